@@ -1,0 +1,5 @@
+"""Orthonormal bases for curves."""
+
+from torchfclust.bases.wavelet import WaveletBasis
+
+__all__ = ["WaveletBasis"]

@@ -1,0 +1,56 @@
+"""Priors for hyperparameters. Give one where a setting should be learned, a number to fix it."""
+
+import math
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torchfclust.checks import positive_number
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A distribution whose parameters are all positive."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            name = f"{type(self).__name__}'s {field.name}"
+            object.__setattr__(self, field.name, positive_number(name, getattr(self, field.name)))
+
+
+@dataclass(frozen=True)
+class Gamma(Prior):
+    """Density proportional to x^(shape − 1) exp(−rate x)."""
+
+    shape: float
+    rate: float
+
+    def log_density(self, value: Tensor) -> Tensor:
+        constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
+        return constant + (self.shape - 1) * value.log() - self.rate * value
+
+
+@dataclass(frozen=True)
+class InverseGamma(Prior):
+    """The law of 1/x for x ~ Gamma(shape, rate)."""
+
+    shape: float
+    rate: float
+
+
+@dataclass(frozen=True)
+class Beta(Prior):
+    """Density proportional to x^(a − 1) (1 − x)^(b − 1)."""
+
+    a: float
+    b: float
+
+
+def inverse_gamma_log_density(value: Tensor, shape: float, rate: Tensor) -> Tensor:
+    """Elementwise, for rates that follow the data and so differ between levels."""
+    ratio = rate / value
+    return shape * ratio.log() - ratio - torch.log(value) - math.lgamma(shape)
+
+
+PRIORS: dict[str, type[Prior]] = {"gamma": Gamma, "inverse_gamma": InverseGamma, "beta": Beta}
