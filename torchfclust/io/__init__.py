@@ -1,0 +1,5 @@
+"""Read curves from files."""
+
+from torchfclust.io.read import read_curves
+
+__all__ = ["read_curves"]
