@@ -1,0 +1,31 @@
+"""What split-merge needs to know about a kind of cluster."""
+
+from typing import Protocol
+
+from torch import Generator, Tensor
+
+
+class ClusterFamily(Protocol):
+    """A likelihood and its prior, seen through sufficient statistics (chain, slot, feature).
+
+    The marginal likelihood of a partition is `log_marginal` of the clusters' summed `evidence`.
+    Where clusters are independent, the evidence is one number, the cluster's own log marginal.
+    Where they share something that should be summed out too, such as the choice of wavelet
+    coefficients, it is a vector.
+    """
+
+    def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
+        """The evidence (chain, slot, e) of proposed clusters; zero for an empty one.
+
+        A parameter that cannot be integrated out is drawn here, and its importance weight
+        becomes part of the evidence.
+        """
+
+    def log_marginal(self, evidence: Tensor) -> Tensor:
+        """Summed evidence (chain, e) to the log marginal likelihood (chain,)."""
+
+    def fit_roughly(self, statistics: Tensor) -> Tensor:
+        """Natural parameters (chain, slot, feature) that suit clusters of one curve or more.
+
+        They only shape proposals, so they may depend on nothing that a move changes.
+        """

@@ -1,0 +1,92 @@
+"""Curves as feature vectors, the one form in which allocation and split-merge see the data.
+
+Every cluster family here is an exponential family. A curve's log likelihood is the dot product of
+its features with the cluster's natural parameters, and a cluster's sufficient statistics are the
+sum of its curves' features. The last feature is always 1, so the last statistic is the count.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchfclust.kernels.slots import indicator, pick
+
+Rows = slice | Tensor
+
+# Elements in a tile's largest temporary: what stays in cache on a CPU, and fills a GPU.
+_TILE_ELEMENTS_CPU = 2**19
+_TILE_ELEMENTS_GPU = 2**26
+_FEWEST_TILE_ROWS = 250
+
+
+def tile_elements(device: torch.device) -> int:
+    return _TILE_ELEMENTS_CPU if device.type == "cpu" else _TILE_ELEMENTS_GPU
+
+
+class Features:
+    """The features of n curves, in one or more blocks.
+
+    Args:
+        blocks: each (rows, feature), or (chain, rows, feature) where the chains see different
+            values, as they do for a curve with imputed points.
+        order: (n,) the curve that each row of the joined blocks belongs to, if not 0, 1, ...
+    """
+
+    def __init__(self, *blocks: Tensor, order: Tensor | None = None) -> None:
+        self.blocks = [block for block in blocks if block.shape[-2]]
+        self.order = order
+        self.n = sum(block.shape[-2] for block in blocks)
+        self.dtype = blocks[0].dtype
+
+    def tiles(self, width: int) -> Iterator[tuple[Rows, Tensor]]:
+        """Some curves and their features, in turn, few enough to hold `width` numbers for each."""
+        height = max(_FEWEST_TILE_ROWS, tile_elements(self.blocks[0].device) // width)
+        height -= height % 10  # a stride that is a power of two thrashes the cache
+        start = 0
+        for block in self.blocks:
+            for tile in block.split(height, dim=-2):
+                rows = slice(start, start + tile.shape[-2])
+                yield rows if self.order is None else self.order[rows], tile
+                start = rows.stop
+
+    def take(self, curves: Tensor) -> Tensor:
+        """The features of curves (i,) or (chain, i), as (i, feature) or (chain, i, feature)."""
+        if self.order is not None:
+            everyone = torch.arange(self.n, device=curves.device)
+            curves = torch.empty_like(everyone).scatter_(0, self.order, everyone)[curves]
+        taken = _take_rows(self.blocks[0], curves)
+        for previous, block in zip(self.blocks, self.blocks[1:], strict=False):
+            curves = curves - previous.shape[-2]
+            taken = torch.where((curves >= 0)[..., None], _take_rows(block, curves), taken)
+        return taken
+
+    def statistics(self, labels: Tensor, slots: int) -> Tensor:
+        """Sum the features by label: (chain, n) to float64 (chain, slot, feature).
+
+        The label `slots` leaves a curve out. Tiles are added up in float64, so the rounding error
+        does not grow with n.
+        """
+        shape = (len(labels), slots, self.blocks[0].shape[-1])
+        total = labels.new_zeros(shape, dtype=torch.float64)
+        for rows, tile in self.tiles(len(labels) * slots):
+            total += weighted_sums(indicator(labels[:, rows], slots, self.dtype), tile)
+        return total
+
+
+def scores(natural: Tensor, tile: Tensor) -> Tensor:
+    """Log likelihoods (chain, slot, rows) under natural parameters (chain, slot, feature)."""
+    return natural.contiguous() @ tile.mT
+
+
+def weighted_sums(weights: Tensor, tile: Tensor) -> Tensor:
+    """Statistics (chain, slot, feature) from the weights (chain, slot, rows) of a tile's rows."""
+    # Contiguous weights let a shared tile meet all chains in one product.
+    return weights.contiguous() @ tile
+
+
+def _take_rows(block: Tensor, rows: Tensor) -> Tensor:
+    rows = rows.clamp(0, block.shape[-2] - 1)
+    if block.ndim == 2:
+        return block.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+    return pick(block, rows.expand(len(block), -1))
