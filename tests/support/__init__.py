@@ -1,0 +1,1 @@
+"""References and harnesses that the tests share."""

@@ -1,0 +1,63 @@
+"""The wavelet mixture's marginal likelihood, from dense SciPy densities of four-point curves."""
+
+import itertools
+
+import numpy as np
+import pywt
+from scipy import linalg, special, stats
+
+from tests.support.enumeration import blocks
+
+HAAR = np.hstack(pywt.wavedec(np.eye(4), "haar", "periodization", level=2)).T
+
+
+def log_likelihood(values, model):
+    """labels -> log p(observed values | partition), for a model whose settings are all fixed."""
+
+    def summed_over_indicators(labels):
+        terms = []
+        for details in itertools.product([0, 1], repeat=3):
+            prior = np.prod([model.inclusion if on else 1 - model.inclusion for on in details])
+            if prior:
+                slab = model.slab_scale * np.array([1, *details])
+                terms.append(np.log(prior) + _given_slab(values, labels, slab, model))
+        return special.logsumexp(terms)
+
+    return summed_over_indicators
+
+
+def _given_slab(values, labels, slab, model):
+    clusters = [values[members] for members in blocks(labels)]
+    if model.noise == "coefficient":
+        return sum(_by_coefficient(cluster, slab, model.noise_prior) for cluster in clusters)
+    signal = HAAR.T @ np.diag(slab) @ HAAR
+    shapes = [np.eye(c.size) + np.kron(np.ones((len(c), len(c))), signal) for c in clusters]
+    if model.noise == "shared":
+        clusters, shapes = [np.vstack(clusters)], [linalg.block_diag(*shapes)]
+    total = 0.0
+    for cluster, shape in zip(clusters, shapes, strict=True):
+        seen = ~np.isnan(cluster.ravel())
+        if seen.any():
+            total += _density(shape[np.ix_(seen, seen)], model.noise_prior)(cluster.ravel()[seen])
+    return total
+
+
+def _by_coefficient(cluster, slab, prior):
+    """Up to two missing points are integrated on a grid that reaches far into the tails."""
+    gaps = np.isnan(cluster)
+    nodes, step = np.linspace(-4, 4, 61, retstep=True)
+    grid = np.array(list(itertools.product(nodes, repeat=gaps.sum())))
+    completed = np.repeat(cluster[None], len(grid), axis=0)
+    completed[:, gaps] = np.sinh(grid)
+    log_weights = np.log(step * np.cosh(grid)).sum(1)
+    coefficients = completed @ HAAR.T
+    density = sum(
+        _density(np.eye(len(cluster)) + slab[t], prior)(coefficients[:, :, t]) for t in range(4)
+    )
+    return special.logsumexp(density + log_weights)
+
+
+def _density(shape, prior):
+    if isinstance(prior, float):
+        return stats.multivariate_normal(cov=prior * shape).logpdf
+    return stats.multivariate_t(shape=prior.rate / prior.shape * shape, df=2 * prior.shape).logpdf

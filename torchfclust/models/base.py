@@ -1,0 +1,89 @@
+"""What every model offers the runner.
+
+A `Model` is a frozen set of settings. Bound to data it becomes a `Sampler`, which holds nothing
+that changes: all of that is in a `State`, a flat set of tensors with the chain axis first.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchfclust.data import Curves
+
+State = dict[str, Tensor]
+"""Always holds "labels", (chain, n)."""
+
+Moves = dict[str, tuple[Tensor, Tensor]]
+"""For each kind of Metropolis move, which were accepted and which proposed: (chain, proposal)."""
+
+Calibration = dict[str, Tensor]
+"""What a model takes from the data before sampling: centre, scale, default priors. It is saved
+with a run, so that the run means the same on another machine and in a later version."""
+
+
+class Sampler(ABC):
+    """A model bound to data, on one device."""
+
+    @abstractmethod
+    def init(self, labels: Tensor, generator: Generator) -> State:
+        """A state that starts from these labels (chain, n)."""
+
+    @abstractmethod
+    def step(self, state: State, generator: Generator) -> tuple[State, Moves]:
+        """One sweep of every chain. Shapes stay fixed, and nothing waits for the device."""
+
+    @abstractmethod
+    def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
+        """Change the state's shapes if the chains need it. Runs between sweeps, now and then."""
+
+    @abstractmethod
+    def log_joint(self, state: State) -> Tensor:
+        """The log posterior (chain,) up to a constant, with the atoms integrated out."""
+
+    @abstractmethod
+    def trace(self, state: State) -> dict[str, Tensor]:
+        """Quantities (chain,) that do not depend on how the clusters are numbered."""
+
+    @abstractmethod
+    def simulate_state(self, chains: int, generator: Generator) -> State:
+        """Independent draws from the prior."""
+
+    @abstractmethod
+    def simulate_data(self, state: State, generator: Generator) -> Tensor:
+        """One data set for each chain, drawn from the likelihood, in the form `observe` takes."""
+
+    @abstractmethod
+    def observe(self, data: Tensor) -> Self:
+        """This sampler with other data for each chain, but the same priors and the same gaps."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(ABC):
+    """Settings. Every model works with no arguments."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def resolve(self, curves: Curves) -> Self:
+        """Check that the model suits the data, and spell out the settings left to their default."""
+
+    @abstractmethod
+    def calibrate(self, curves: Curves) -> Calibration: ...
+
+    @abstractmethod
+    def bind(
+        self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype
+    ) -> Sampler:
+        """`dtype` is that of the large products; sums over clusters are always float64."""
+
+    def needs_float64(self, calibration: Calibration) -> bool:
+        """Whether rounding in float32 would distort the posterior of these data."""
+        return False
+
+    def _set(self, **checked: object) -> None:
+        """Store checked settings as plain Python values, past the frozen dataclass's guard."""
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)

@@ -1,0 +1,193 @@
+"""The half of a mixture's sampler that is the same for every kind of cluster."""
+
+import copy
+from abc import abstractmethod
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from torchfclust import random
+from torchfclust.data import Curves
+from torchfclust.kernels import (
+    Anchors,
+    ClusterFamily,
+    Features,
+    Partition,
+    PitmanYorLaw,
+    draw_concentration,
+    split_merge,
+)
+from torchfclust.kernels.partition_laws import PartitionLaw
+from torchfclust.kernels.slots import compact, slot_counts
+from torchfclust.models.base import Moves, Sampler, State
+from torchfclust.models.partition_prior import MixtureModel
+from torchfclust.priors import Gamma
+
+_FEWEST_SLOTS = 8
+_SLOTS_FOR_EACH_PROPOSAL = 6
+_MOST_PROPOSALS = 16
+
+
+class MixtureSampler(Sampler):
+    """The partition, its prior, and the number of slots.
+
+    The state holds "labels" (chain, n), their float64 "statistics" (chain, slot, feature) and
+    "concentration" (chain,). Subclasses add the atoms. Whatever is as large as the data is built
+    on first use, so that binding a sampler only to summarise its draws is cheap.
+    """
+
+    launch_rounds = 3
+
+    def __init__(
+        self, model: MixtureModel, n: int, device: torch.device, dtype: torch.dtype
+    ) -> None:
+        self.n, self.device, self.dtype = n, device, dtype
+        self._partition_prior = model
+
+    @abstractmethod
+    def points(self) -> Tensor:
+        """The curves as points (n, d) with no gaps, to choose split-merge anchors by."""
+
+    @abstractmethod
+    def draw_atoms(self, state: State, generator: Generator) -> State:
+        """Every slot's parameters given the statistics; empty slots draw from the prior."""
+
+    @abstractmethod
+    def mean_curves(self, state: State) -> Tensor:
+        """Each slot's mean curve (chain, slot, m), in the data's units."""
+
+    @abstractmethod
+    def draw_curves(self, state: State, slots: Tensor, generator: Generator) -> Tensor:
+        """New curves (chain, i, m) from the slots (chain, i), in the data's units."""
+
+    @abstractmethod
+    def denoised(self, state: State) -> Tensor:
+        """The curves (n, m) without their noise, averaged over the chains."""
+
+    @abstractmethod
+    def imputed(self, state: State) -> Tensor:
+        """The missing points, row by row, averaged over the chains."""
+
+    @abstractmethod
+    def log_likelihoods(self, state: State, curves: Curves) -> Tensor:
+        """Of new curves in each slot and, last, in a new cluster: (chain, slot + 1, new)."""
+
+    def predict(self, state: State, curves: Curves) -> Tensor:
+        """The probability that new curves join each slot or, last, open a new cluster."""
+        log_prior = self.law(state).log_predictive(counts_of(state))[..., None]
+        log_joint = log_prior + self.log_likelihoods(state, curves)
+        return log_joint.masked_fill(log_prior.isinf(), -torch.inf).softmax(1)
+
+    def law(self, state: State) -> PartitionLaw:
+        return self._partition_prior.partition_law(self.n, state["concentration"])
+
+    def split_or_merge(
+        self,
+        state: State,
+        features: Features,
+        evidence: Tensor,
+        family: ClusterFamily,
+        generator: Generator,
+    ) -> tuple[State, Tensor, Moves]:
+        """The new partition, its summed evidence, and how the proposals fared."""
+        chains, slots = evidence.shape[:2]
+        proposals = min(1 + slots // _SLOTS_FOR_EACH_PROPOSAL, _MOST_PROPOSALS)
+        partition, info = split_merge(
+            features,
+            Partition(state["labels"], state["statistics"]),
+            evidence,
+            family,
+            self.law(state),
+            self._anchors.draw(chains, proposals, generator),
+            generator,
+            self.launch_rounds,
+        )
+        moves = {
+            "split": (info.accepted & info.split, info.split),
+            "merge": (info.accepted & info.merge, info.merge),
+        }
+        return partition._asdict(), info.evidence, moves
+
+    def draw_concentration(self, state: State, generator: Generator) -> State:
+        law, prior = self.law(state), self._partition_prior.concentration
+        if not (isinstance(prior, Gamma) and isinstance(law, PitmanYorLaw)):
+            return {}
+        return {"concentration": draw_concentration(law, counts_of(state), prior, generator)}
+
+    def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
+        """Keep slots to spare in every chain. After warm-up they only grow, so this ends."""
+        counts = counts_of(state)
+        slots, clusters = counts.shape[1], int((counts > 0).sum(1).max())
+        wanted = self._slots_for(clusters)
+        is_tight = slots - clusters < max(2, clusters // 8)
+        if not ((is_tight and wanted > slots) or (warming_up and wanted < slots)):
+            return state
+        occupied_first = (counts == 0).byte().argsort(dim=1, stable=True)[..., None]
+        statistics = state["statistics"].take_along_dim(occupied_first, dim=1)
+        state = state | {
+            "labels": compact(state["labels"], slots),
+            "statistics": pad(statistics, (0, 0, 0, wanted - slots)),
+        }
+        return state | self.draw_atoms(state, generator)
+
+    def trace(self, state: State) -> dict[str, Tensor]:
+        return {
+            "log_posterior": self.log_joint(state),
+            "n_clusters": (counts_of(state) > 0).sum(1),
+            "concentration": state["concentration"],
+        }
+
+    def log_partition_prior(self, state: State) -> Tensor:
+        log_prior = self.law(state).log_probability(counts_of(state))
+        prior = self._partition_prior.concentration
+        if isinstance(prior, Gamma):
+            return log_prior + prior.log_density(state["concentration"])
+        return log_prior
+
+    def start_partition(self, labels: Tensor, features: Features) -> State:
+        """The shared part of `init`, from labels numbered 0, 1, ... in each chain."""
+        prior = self._partition_prior.concentration
+        concentration = prior.shape / prior.rate if isinstance(prior, Gamma) else prior
+        slots = self._slots_for(int(labels.max()) + 1)
+        labels = labels.to(self.device)
+        return {
+            "labels": labels,
+            "statistics": features.statistics(labels, slots),
+            "concentration": self.constant(concentration, len(labels)),
+        }
+
+    def simulate_partition(self, chains: int, width: int, generator: Generator) -> State:
+        """The shared part of `simulate_state`, with `width` statistics, all zero but the count."""
+        prior = self._partition_prior.concentration
+        if isinstance(prior, Gamma):
+            concentration = random.gamma(self.constant(prior.shape, chains), generator) / prior.rate
+        else:
+            concentration = self.constant(prior, chains)
+        labels = self.law({"concentration": concentration}).simulate(concentration, generator)
+        statistics = pad(slot_counts(labels, self.n)[..., None], (width - 1, 0))
+        return {"labels": labels, "statistics": statistics, "concentration": concentration}
+
+    def twin(self) -> Self:
+        """A shallow copy that draws the same anchors, for `observe` to give other data."""
+        other = copy.copy(self)
+        other._anchors = self._anchors
+        return other
+
+    def constant(self, value: float | None, *shape: int) -> Tensor:
+        assert value is not None, "the model was not resolved"
+        return torch.full(shape, value, dtype=torch.float64, device=self.device)
+
+    @cached_property
+    def _anchors(self) -> Anchors:
+        return Anchors(self.points())
+
+    def _slots_for(self, clusters: int) -> int:
+        return min(self.n, max(_FEWEST_SLOTS, clusters + max(3, clusters // 4)))
+
+
+def counts_of(state: State) -> Tensor:
+    """The size of each slot's cluster, (chain, slot)."""
+    return state["statistics"][..., -1]

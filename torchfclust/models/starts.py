@@ -1,0 +1,77 @@
+"""The partitions that chains start from."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.cluster.vq import kmeans2, vq
+from torch import Generator, Tensor
+
+from torchfclust import random
+from torchfclust.checks import one_of
+from torchfclust.data import Curves
+from torchfclust.errors import InputError
+from torchfclust.models.pilot import Units, fill_gaps, row_tiles, some_rows
+
+START_KINDS = ("kmeans", "one", "random")
+Start = str | Tensor
+
+_KMEANS_RUNS = 4
+_KMEANS_SAMPLE = 2000
+_MOST_START_CLUSTERS = 16
+
+
+def check_start(init: Any, chains: int, n: int) -> Start:
+    """A kind of start, or labels of any type, (n,) or (chain, n), as integers (1 or chain, n)."""
+    if isinstance(init, str):
+        return one_of("init", init, ("spread", *START_KINDS))
+    labels = np.asarray(init.cpu() if isinstance(init, Tensor) else init)
+    if labels.shape not in ((n,), (1, n), (chains, n)):
+        raise InputError(
+            f"init must be a kind of start, or labels of shape ({n},) or ({chains}, {n}), "
+            f"not of shape {labels.shape}"
+        )
+    if (labels != labels).any():
+        raise InputError("init must give every curve a label, but some are NaN")
+    rows = np.atleast_2d(labels.astype(str) if labels.dtype == object else labels)
+    return torch.from_numpy(np.stack([np.unique(row, return_inverse=True)[1] for row in rows]))
+
+
+def start_groups(start: Start, chains: int) -> Tensor:
+    """Which chains (chain,) share a kind of start."""
+    kinds = len(START_KINDS) if isinstance(start, str) and start == "spread" else 1
+    return torch.arange(chains) % kinds
+
+
+def start_labels(start: Start, curves: Curves, chains: int, generator: Generator) -> Tensor:
+    """Labels (chain, n) on the CPU. "spread" deals the kinds of start to the chains in turn."""
+    if isinstance(start, Tensor):
+        return start.expand(chains, -1).clone()
+    labels = torch.zeros(chains, len(curves), dtype=torch.long)
+    clusters = min(max(2, math.isqrt(len(curves))), _MOST_START_CLUSTERS)
+    kinds = START_KINDS if start == "spread" else (start,)
+    for offset, kind in enumerate(kinds):
+        share = labels[offset :: len(kinds)]
+        if kind == "random":
+            share[:] = random.integers(clusters, share.shape, share, generator)
+        elif kind == "kmeans":
+            runs = _kmeans(curves, clusters, min(len(share), _KMEANS_RUNS), generator)
+            share[:] = runs[torch.arange(len(share)) % len(runs)]
+    return labels
+
+
+def _kmeans(curves: Curves, clusters: int, runs: int, generator: Generator) -> Tensor:
+    """Labels (run, n), with centres fitted to a sample."""
+    units = Units.of(curves.values)
+    sample = fill_gaps(units.standardize(some_rows(curves.values, _KMEANS_SAMPLE)))
+    clusters = min(clusters, len(sample.round(decimals=6).unique(dim=0)))
+    seeds = random.integers(2**31, (runs,), sample, generator).tolist()
+    with warnings.catch_warnings(action="ignore"):  # a centre left empty does no harm here
+        centers = [kmeans2(sample.numpy(), clusters, minit="++", seed=seed)[0] for seed in seeds]
+    labels = []
+    for tile in row_tiles(curves.values):
+        points = fill_gaps(units.standardize(tile)).numpy()
+        labels.append(np.stack([vq(points, run)[0] for run in centers]))
+    return torch.from_numpy(np.hstack(labels)).long()

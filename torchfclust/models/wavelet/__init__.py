@@ -1,0 +1,5 @@
+"""Ray and Mallick's mixture of curves in a wavelet basis."""
+
+from torchfclust.models.wavelet.model import WaveletMixture
+
+__all__ = ["WaveletMixture"]

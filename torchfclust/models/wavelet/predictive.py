@@ -1,0 +1,107 @@
+"""The density of new curves, partly observed ones too, under one draw of the wavelet mixture.
+
+The cluster means are integrated out: a small cluster's sampled mean is too noisy to score against.
+That leaves a normal law with independent coefficients for each cluster. A new cluster has no
+sampled variance, so that is integrated out as well.
+"""
+
+import torch
+from torch import Tensor
+
+from torchfclust.bases import WaveletBasis
+from torchfclust.errors import notify
+from torchfclust.kernels import ClusterNoise, CoefficientNoise, SharedNoise
+from torchfclust.kernels.gaps import ColoredGaps
+from torchfclust.kernels.nig import LOG_TWO_PI, SpikeSlabFamily
+from torchfclust.models.base import State
+
+
+def new_curve_log_likelihoods(
+    family: SpikeSlabFamily, state: State, basis: WaveletBasis, filled: Tensor, missing: Tensor
+) -> Tensor:
+    """(chain, slot + 1, new) for standardised curves (new, m) with a stand-in for each gap."""
+    statistics = torch.nn.functional.pad(state["statistics"], (0, 0, 0, 1))
+    by_level = family.prior.mean_variance(statistics[..., -1])
+    uncertainty = family.prior.levels.spread(by_level) * state["included"][:, None]
+    means = uncertainty * statistics[..., : basis.length]
+    inflation = 1 + uncertainty
+    curves = _NewCurves(basis, filled, missing)
+
+    known = curves.log_density(*curves.fit(means[:, :-1], inflation[:, :-1] * state["variance"]))
+    zero, prior_inflation = means[:, -1:], inflation[:, -1:]
+    if isinstance(family, SharedNoise):
+        new = curves.log_density(*curves.fit(zero, prior_inflation * state["variance"]))
+    elif isinstance(family, ClusterNoise):
+        squares, volume = curves.fit(zero, prior_inflation)
+        new = family.integrate_variance(curves.observed / 2, squares / 2) - volume / 2
+    else:
+        assert isinstance(family, CoefficientNoise)
+        new = _student_log_density(family, curves, prior_inflation)
+    return torch.cat([known, new], 1)
+
+
+class _NewCurves:
+    def __init__(self, basis: WaveletBasis, filled: Tensor, missing: Tensor) -> None:
+        self.coefficients = basis.analyze(filled)
+        self.observed = (~missing).sum(1).double()
+        self.incomplete = missing.any(1).nonzero()[:, 0]
+        self._basis, self._filled, self._missing = basis, filled, missing
+        self.gaps = None
+        if len(self.incomplete) and ColoredGaps.is_affordable(missing):
+            self.gaps = ColoredGaps(missing[self.incomplete], basis.analyze, filled.device)
+        elif len(self.incomplete):
+            notify("the gaps are too long to integrate out exactly; predictions are approximate")
+
+    def log_density(self, squares: Tensor, volume: Tensor) -> Tensor:
+        return -(squares + volume + self.observed * LOG_TWO_PI) / 2
+
+    def fit(self, means: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The observed points' squared distance from each slot (chain, slot, m), and the log
+        determinant of their covariance: both (chain, slot, new)."""
+        precision = 1 / variance
+        squares = (
+            precision @ self.coefficients.square().T
+            - 2 * (precision * means) @ self.coefficients.T
+            + (precision * means.square()).sum(-1, keepdim=True)
+        )
+        volume = variance.log().sum(-1, keepdim=True).expand_as(squares).clone()
+        for slot in range(means.shape[1] if len(self.incomplete) else 0):
+            own = slice(slot, slot + 1)
+            fit = self._fit_incomplete(means[:, own], variance[:, own])
+            squares[:, slot, self.incomplete], volume[:, slot, self.incomplete] = fit
+        return squares, volume
+
+    def _fit_incomplete(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        rows = self.incomplete
+        if self.gaps is not None:
+            labels = rows.new_zeros(len(mean), len(rows))
+            return self.gaps.observed_fit(self.coefficients[rows], labels, mean, variance)
+        # As if the noise were white, at its average variance.
+        residual = (self._filled[rows] - self._basis.synthesize(mean)) * ~self._missing[rows]
+        white = variance.mean(-1)
+        return residual.square().sum(-1) / white, self.observed[rows] * white.log()
+
+
+def _student_log_density(family: CoefficientNoise, curves: _NewCurves, inflation: Tensor) -> Tensor:
+    """(chain, 1, new), exact for complete curves.
+
+    Gaps cannot be integrated out of a product of Student densities, so they are integrated out of
+    the normal density that is tangent to it at the filled curve.
+    """
+    half_squares = curves.coefficients.square() / (2 * inflation)
+    half = torch.tensor(0.5, dtype=torch.float64)
+    student = (family.integrate_variance(half, half_squares) - inflation.log() / 2).sum(-1)
+    share = curves.observed / inflation.shape[-1]
+    result = student * share
+    if curves.gaps is not None:
+        rows = curves.incomplete
+        variance = (inflation * (family.rate + half_squares) / (family.shape + 0.5))[:, rows]
+        points = curves.coefficients[rows]
+        own = torch.arange(len(rows)).expand(len(variance), -1)
+        squares, volume = curves.gaps.observed_fit(
+            points, own, torch.zeros_like(variance), variance
+        )
+        partial = -(squares + volume + curves.observed[rows] * LOG_TWO_PI) / 2
+        whole = -(points.square() / variance + variance.log() + LOG_TWO_PI).sum(-1) / 2
+        result[:, rows] += partial - whole * share[rows]
+    return result[:, None]
