@@ -27,6 +27,10 @@ class Gaussians(NamedTuple):
     means: Tensor
     precision: Tensor
 
+    def root(self) -> Tensor:
+        """R (chain, slot, d, d), with R R' the covariance."""
+        return invert_lower(cholesky(self.precision)).mT
+
     def natural(self) -> Tensor:
         """Natural parameters (chain, slot, feature)."""
         linear = (self.precision @ self.means[..., None])[..., 0]
@@ -40,7 +44,7 @@ class Gaussians(NamedTuple):
 
 @dataclass(frozen=True)
 class NormalInverseWishart:
-    """A `ClusterFamily`. `scale` is float64 (chain, d, d); statistics (chain, slot, feature)."""
+    """A `ClusterFamily`. `scale` is float64 (chain or 1, d, d)."""
 
     mean_precision: float
     degrees: float

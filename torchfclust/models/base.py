@@ -5,6 +5,7 @@ that changes: all of that is in a `State`, a flat set of tensors with the chain 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -22,6 +23,10 @@ Moves = dict[str, tuple[Tensor, Tensor]]
 Calibration = dict[str, Tensor]
 """What a model takes from the data before sampling: centre, scale, default priors. It is saved
 with a run, so that the run means the same on another machine and in a later version."""
+
+# A calibration's "sharpness" is the largest squared norm over the least variance. Past this,
+# float32 rounds a log likelihood by more than 0.01.
+_SHARPEST_FOR_FLOAT32 = 1e5
 
 
 class Sampler(ABC):
@@ -59,6 +64,31 @@ class Sampler(ABC):
     def observe(self, data: Tensor) -> Self:
         """This sampler with other data for each chain, but the same priors and the same gaps."""
 
+    # The rest reads kept states on the CPU, and answers in the data's units.
+
+    @abstractmethod
+    def draw_cluster_curves(
+        self, state: State, slots: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """For slots (chain, i), a mean curve and a new curve: both (chain, i, m)."""
+
+    @abstractmethod
+    def denoised(self, states: list[State]) -> Tensor:
+        """The curves (n, m) without their noise."""
+
+    @abstractmethod
+    def imputed(self, states: list[State]) -> Tensor:
+        """The posterior mean of the missing points, row by row."""
+
+    @abstractmethod
+    def estimates(self, states: list[State]) -> dict[str, Tensor]:
+        """Posterior means of the model's own quantities, by name."""
+
+    @abstractmethod
+    def predict(self, states: list[State], curves: Curves) -> Iterator[Tensor]:
+        """For each state, the probability (chain, slot + 1, new) that new curves join each slot
+        or, last, open a new cluster."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Model(ABC):
@@ -81,7 +111,7 @@ class Model(ABC):
 
     def needs_float64(self, calibration: Calibration) -> bool:
         """Whether rounding in float32 would distort the posterior of these data."""
-        return False
+        return "sharpness" in calibration and bool(calibration["sharpness"] > _SHARPEST_FOR_FLOAT32)
 
     def _set(self, **checked: object) -> None:
         """Store checked settings as plain Python values, past the frozen dataclass's guard."""

@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Self
 
@@ -49,40 +50,27 @@ class MixtureSampler(Sampler):
 
     @abstractmethod
     def points(self) -> Tensor:
-        """The curves as points (n, d) with no gaps, to choose split-merge anchors by."""
+        """The curves as points (n, d) on the CPU, with no gaps, to choose split-merge anchors by."""
 
     @abstractmethod
     def draw_atoms(self, state: State, generator: Generator) -> State:
         """Every slot's parameters given the statistics; empty slots draw from the prior."""
 
     @abstractmethod
-    def mean_curves(self, state: State) -> Tensor:
-        """Each slot's mean curve (chain, slot, m), in the data's units."""
-
-    @abstractmethod
-    def draw_curves(self, state: State, slots: Tensor, generator: Generator) -> Tensor:
-        """New curves (chain, i, m) from the slots (chain, i), in the data's units."""
-
-    @abstractmethod
-    def denoised(self, state: State) -> Tensor:
-        """The curves (n, m) without their noise, averaged over the chains."""
-
-    @abstractmethod
-    def imputed(self, state: State) -> Tensor:
-        """The missing points, row by row, averaged over the chains."""
-
-    @abstractmethod
-    def log_likelihoods(self, state: State, curves: Curves) -> Tensor:
+    def log_likelihoods(self, states: list[State], curves: Curves) -> Iterator[Tensor]:
         """Of new curves in each slot and, last, in a new cluster: (chain, slot + 1, new)."""
 
-    def predict(self, state: State, curves: Curves) -> Tensor:
-        """The probability that new curves join each slot or, last, open a new cluster."""
-        log_prior = self.law(state).log_predictive(counts_of(state))[..., None]
-        log_joint = log_prior + self.log_likelihoods(state, curves)
-        return log_joint.masked_fill(log_prior.isinf(), -torch.inf).softmax(1)
+    def predict(self, states: list[State], curves: Curves) -> Iterator[Tensor]:
+        for state, log_likelihood in zip(states, self.log_likelihoods(states, curves), strict=True):
+            log_prior = self.law(state).log_predictive(counts_of(state))[..., None]
+            yield (log_prior + log_likelihood).masked_fill(log_prior.isinf(), -torch.inf).softmax(1)
 
     def law(self, state: State) -> PartitionLaw:
         return self._partition_prior.partition_law(self.n, state["concentration"])
+
+    def tally(self, state: State, labels: Tensor, features: Features) -> State:
+        """The statistics of the labels that follow the state's."""
+        return {"statistics": features.statistics(labels, counts_of(state).shape[1])}
 
     def split_or_merge(
         self,
@@ -182,7 +170,7 @@ class MixtureSampler(Sampler):
 
     @cached_property
     def _anchors(self) -> Anchors:
-        return Anchors(self.points())
+        return Anchors(self.points().to(self.device))
 
     def _slots_for(self, clusters: int) -> int:
         return min(self.n, max(_FEWEST_SLOTS, clusters + max(3, clusters // 4)))
@@ -191,3 +179,9 @@ class MixtureSampler(Sampler):
 def counts_of(state: State) -> Tensor:
     """The size of each slot's cluster, (chain, slot)."""
     return state["statistics"][..., -1]
+
+
+def mean_over_chains(states: list[State], name: str) -> Tensor:
+    """Of an entry whose shape does not depend on the slots, over all the states' chains."""
+    total = torch.stack([state[name].double().sum(0) for state in states]).sum(0)
+    return total / sum(len(state[name]) for state in states)

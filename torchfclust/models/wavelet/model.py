@@ -29,8 +29,6 @@ _PILOT_CURVES = 4096
 # A variance for each coefficient rests on few values, so its prior must say more.
 _NOISE_SHAPE = {"cluster": 1.0, "shared": 1.0, "coefficient": 2.0}
 _SLAB_SHAPE = 1.0
-# Past this squared norm over variance, float32 rounds a log likelihood by more than 0.01.
-_SHARPEST_FOR_FLOAT32 = 1e5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,9 +113,6 @@ class WaveletMixture(MixtureModel):
             "slab_rate": slab_rate,
             "sharpness": sample.square().nansum(1).max() / least_noise,
         }
-
-    def needs_float64(self, calibration: Calibration) -> bool:
-        return bool(calibration["sharpness"] > _SHARPEST_FOR_FLOAT32)
 
     def bind(
         self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype

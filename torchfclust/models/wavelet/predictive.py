@@ -16,16 +16,13 @@ from torchfclust.kernels.nig import LOG_TWO_PI, SpikeSlabFamily
 from torchfclust.models.base import State
 
 
-def new_curve_log_likelihoods(
-    family: SpikeSlabFamily, state: State, basis: WaveletBasis, filled: Tensor, missing: Tensor
-) -> Tensor:
-    """(chain, slot + 1, new) for standardised curves (new, m) with a stand-in for each gap."""
+def new_curve_log_likelihoods(family: SpikeSlabFamily, state: State, curves: "NewCurves") -> Tensor:
+    """(chain, slot + 1, new)"""
     statistics = torch.nn.functional.pad(state["statistics"], (0, 0, 0, 1))
     by_level = family.prior.mean_variance(statistics[..., -1])
     uncertainty = family.prior.levels.spread(by_level) * state["included"][:, None]
-    means = uncertainty * statistics[..., : basis.length]
+    means = uncertainty * statistics[..., : uncertainty.shape[-1]]
     inflation = 1 + uncertainty
-    curves = _NewCurves(basis, filled, missing)
 
     known = curves.log_density(*curves.fit(means[:, :-1], inflation[:, :-1] * state["variance"]))
     zero, prior_inflation = means[:, -1:], inflation[:, -1:]
@@ -40,7 +37,9 @@ def new_curve_log_likelihoods(
     return torch.cat([known, new], 1)
 
 
-class _NewCurves:
+class NewCurves:
+    """Standardised curves (new, m), with a stand-in for each gap."""
+
     def __init__(self, basis: WaveletBasis, filled: Tensor, missing: Tensor) -> None:
         self.coefficients = basis.analyze(filled)
         self.observed = (~missing).sum(1).double()
@@ -82,7 +81,7 @@ class _NewCurves:
         return residual.square().sum(-1) / white, self.observed[rows] * white.log()
 
 
-def _student_log_density(family: CoefficientNoise, curves: _NewCurves, inflation: Tensor) -> Tensor:
+def _student_log_density(family: CoefficientNoise, curves: NewCurves, inflation: Tensor) -> Tensor:
     """(chain, 1, new), exact for complete curves.
 
     Gaps cannot be integrated out of a product of Student densities, so they are integrated out of

@@ -10,23 +10,24 @@ Beside the partition, the state holds, in standardised units:
     imputed             (chain, q) the missing points
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import logsigmoid, pad
+from torch.nn.functional import embedding_bag, logsigmoid, pad
 
 from torchfclust import kernels, random
 from torchfclust.bases import WaveletBasis
 from torchfclust.data import Curves
 from torchfclust.kernels.nig import KnownNoise, SpikeSlabFamily
-from torchfclust.kernels.slots import indicator, pick
+from torchfclust.kernels.slots import pick
 from torchfclust.models.base import Calibration, Moves, State
-from torchfclust.models.mixture import MixtureSampler, counts_of
+from torchfclust.models.mixture import MixtureSampler, counts_of, mean_over_chains
 from torchfclust.models.pilot import Units, fill_gaps, row_tiles
 from torchfclust.models.wavelet.observations import Observations
-from torchfclust.models.wavelet.predictive import new_curve_log_likelihoods
+from torchfclust.models.wavelet.predictive import NewCurves, new_curve_log_likelihoods
 from torchfclust.priors import Beta, inverse_gamma_log_density
 
 if TYPE_CHECKING:
@@ -67,12 +68,12 @@ class WaveletSampler(MixtureSampler):
 
     def points(self) -> Tensor:
         tiles = row_tiles(self._values)
-        return torch.cat([self._prepare(tile).to(self.device, self.dtype) for tile in tiles])
+        return torch.cat([self._prepare(tile).to(self.dtype) for tile in tiles])
 
     def step(self, state: State, generator: Generator) -> tuple[State, Moves]:
-        state = state | self.draw_labels_and_missing_points(state, generator)
-        features = self.data.features(state["imputed"])
-        state["statistics"] = features.statistics(state["labels"], state["means"].shape[1])
+        update = self.draw_labels_and_missing_points(state, generator)
+        features = self.data.features(update["imputed"])
+        state = state | update | self.tally(state, update["labels"], features)
         state |= self.draw_slab_scale(state, generator)
         update, moves = self.draw_partition_and_included(state, features, generator)
         state |= update
@@ -172,34 +173,42 @@ class WaveletSampler(MixtureSampler):
         return state | partition | self.draw_atoms(state | no_data, generator)
 
     def simulate_data(self, state: State, generator: Generator) -> Tensor:
-        return self.draw_curves(state, state["labels"], generator)
+        return self.draw_cluster_curves(state, state["labels"], generator)[1]
 
     def observe(self, data: Tensor) -> Self:
         other = self.twin()
         other.data = self._observations(data.cpu().masked_fill(self._missing, torch.nan))
         return other
 
-    def mean_curves(self, state: State) -> Tensor:
-        return self.units.restore(self.basis.synthesize(state["means"]))
-
-    def draw_curves(self, state: State, slots: Tensor, generator: Generator) -> Tensor:
+    def draw_cluster_curves(
+        self, state: State, slots: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
         means = pick(state["means"], slots)
         spread = pick(state["variance"].sqrt().expand(-1, state["means"].shape[1], -1), slots)
         coefficients = means + spread * random.normal(means.shape, means, generator)
-        return self.units.restore(self.basis.synthesize(coefficients))
+        return self._as_curves(means), self._as_curves(coefficients)
 
-    def denoised(self, state: State) -> Tensor:
-        means = self.mean_curves(state)
-        members = indicator(state["labels"], means.shape[1], means.dtype)
-        return members.flatten(0, 1).T @ means.flatten(0, 1) / len(means)
+    def denoised(self, states: list[State]) -> Tensor:
+        total = torch.zeros_like(self._values)
+        for state in states:
+            chains, slots = state["means"].shape[:2]
+            rows = (state["labels"] + slots * torch.arange(chains)[:, None]).T.contiguous()
+            total += embedding_bag(rows, state["means"].flatten(0, 1).double(), mode="sum")
+        return self._as_curves(total / sum(len(state["labels"]) for state in states))
 
-    def imputed(self, state: State) -> Tensor:
+    def imputed(self, states: list[State]) -> Tensor:
         column = self._missing.nonzero()[:, 1]
-        return state["imputed"].double().mean(0) * self.units.scale + self.units.center[column]
+        return mean_over_chains(states, "imputed") * self.units.scale + self.units.center[column]
 
-    def log_likelihoods(self, state: State, curves: Curves) -> Tensor:
-        filled, missing = self._prepare(curves.values), curves.values.isnan()
-        return new_curve_log_likelihoods(self.family(state), state, self.basis, filled, missing)
+    def estimates(self, states: list[State]) -> dict[str, Tensor]:
+        return {"inclusion": mean_over_chains(states, "included")}
+
+    def log_likelihoods(self, states: list[State], curves: Curves) -> Iterator[Tensor]:
+        new = NewCurves(self.basis, self._prepare(curves.values), curves.values.isnan())
+        return (new_curve_log_likelihoods(self.family(state), state, new) for state in states)
+
+    def _as_curves(self, coefficients: Tensor) -> Tensor:
+        return self.units.restore(self.basis.synthesize(coefficients))
 
     def _typical_hyperparameters(self, chains: int) -> State:
         levels, (slab_shape, slab_rate) = len(self.levels.sizes), self._slab_prior

@@ -1,4 +1,4 @@
-"""Rough looks at the data, for scaling, default priors and starts. All on CPU float64 (n, m)."""
+"""Units, samples of rows, stand-ins for gaps and a first idea of the noise, of curves (n, m)."""
 
 import math
 from typing import NamedTuple

@@ -1,0 +1,5 @@
+"""`python -m torchfclust`."""
+
+from torchfclust.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,128 @@
+"""Fit a model, resume a run, or open one."""
+
+import sys
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import torch
+
+from torchfclust.checks import whole_number
+from torchfclust.data import as_curves
+from torchfclust.errors import InputError
+from torchfclust.models import Model
+from torchfclust.posterior import Posterior
+from torchfclust.runner.chains import Chains
+from torchfclust.runner.directory import RunDirectory
+from torchfclust.runner.settings import RunSettings, resolve_device
+
+
+def fit(
+    curves: Any,
+    model: Model | None = None,
+    *,
+    chains: int = RunSettings.chains,
+    warmup: int = RunSettings.warmup,
+    draws: int = 500,
+    seed: int = RunSettings.seed,
+    device: str | torch.device = RunSettings.device,
+    dtype: str | torch.dtype = RunSettings.dtype,
+    init: Any = RunSettings.init,
+    until_converged: bool = False,
+    run_dir: str | PathLike[str] | None = None,
+    checkpoint_every: int | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Posterior:
+    """Sample the posterior over the clusterings of some curves.
+
+    Args:
+        curves: `Curves`, or an (n, m) array, tensor or DataFrame with NaN for missing points.
+        model: by default one is chosen from the data; `posterior.reason` says why.
+        chains: how many chains run at once.
+        warmup: sweeps of each chain that are discarded.
+        draws: sweeps of each chain that are kept.
+        seed: the same seed gives the same draws. The global random state is left alone.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        dtype: "float32", "float64", or "auto" for float32 wherever that is accurate enough.
+        init: "one", "random", "kmeans", labels (n,) or (chain, n), or "spread" to deal the three
+            kinds of start to the chains in turn, so that their agreement means something.
+        until_converged: stop before `draws` if the diagnostics pass at 100, 200, 400, ... draws.
+        run_dir: where to keep checkpoints, TensorBoard events and the results.
+        checkpoint_every: sweeps between checkpoints. By default they are 30 seconds apart.
+        overwrite: replace a run that is already in `run_dir`.
+        progress: say what is being fitted and show a progress bar, on standard error.
+
+    Raises:
+        InputError: the data or a setting cannot be used. Nothing has been written.
+    """
+    settings = RunSettings(
+        chains=chains,
+        warmup=warmup,
+        draws=whole_number("draws", draws, 1),
+        seed=seed,
+        device=resolve_device(device),
+        dtype=dtype,
+        init=init,
+        checkpoint_every=checkpoint_every,
+        until_converged=until_converged,
+    )
+    if run_dir is None:
+        return _run(Chains.prepare(as_curves(curves), model, settings), None, progress)
+    directory = RunDirectory(run_dir)
+    directory.require_free(overwrite=overwrite)
+    run = Chains.prepare(as_curves(curves), model, settings)
+    with directory.locked():
+        directory.create(run, overwrite=overwrite)
+        return _run(run, directory, progress)
+
+
+def resume(
+    run_dir: str | PathLike[str],
+    *,
+    draws: int | None = None,
+    device: str | torch.device | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Go on from a run's last checkpoint. On a CPU the draws are those of an unbroken run.
+
+    Args:
+        draws: a new total for each chain, to extend the run. It turns `until_converged` off.
+        device: by default, the one that the run last used.
+    """
+    directory = RunDirectory(run_dir)
+    directory.require_run()
+    with directory.locked():
+        run = directory.open()
+        if draws is not None:
+            if whole_number("draws", draws, 1) < run.draws:
+                raise InputError(f"draws={draws} is the total, and the run has {run.draws} already")
+            run.settings = replace(run.settings, draws=draws, until_converged=False)
+            run.converged = False
+        if not run.finished:
+            chosen = resolve_device(device or run.settings.device)
+            run.settings = replace(run.settings, device=chosen)
+        directory.write_config(run)
+        return _run(run, directory, progress)
+
+
+def load(run_dir: str | PathLike[str]) -> Posterior:
+    """The posterior of a run, finished or not, at its last checkpoint. It needs no GPU."""
+    return RunDirectory(run_dir).open().posterior()
+
+
+def _run(run: Chains, directory: RunDirectory | None, progress: bool) -> Posterior:
+    # Lightning and Matplotlib take seconds to import, which bad input should not wait for.
+    from torchfclust.report import figures
+    from torchfclust.report.results import write_results
+    from torchfclust.runner.training import sample
+
+    if progress:
+        print(f"Data: {run.curves.describe()}.", file=sys.stderr)
+        print(f"Model: {type(run.model).__name__}. {run.reason or ''}".strip(), file=sys.stderr)
+    posterior = (
+        run.posterior() if run.finished else sample(run, directory, figures, progress=progress)
+    )
+    if directory:
+        write_results(posterior, directory)
+    return posterior

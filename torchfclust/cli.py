@@ -1,0 +1,167 @@
+"""The command line. Heavy imports wait until a command needs them, so --help is instant."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import torchfclust as tfc
+from torchfclust.errors import InputError, Notice
+
+if TYPE_CHECKING:
+    from torchfclust.posterior import Posterior
+
+_RUN_OPTIONS = (
+    "chains",
+    "warmup",
+    "draws",
+    "seed",
+    "device",
+    "checkpoint_every",
+    "until_converged",
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 1 the run or the system failed, 2 bad input, 130 interrupted."""
+    try:
+        options = _parser().parse_args(arguments)
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", Notice)
+            warnings.showwarning = _show_warning
+            options.command(options)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, OSError, FloatingPointError) as error:
+        print(f"torchfclust: error: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("torchfclust: interrupted; `torchfclust resume` takes a run up", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _fit(options: argparse.Namespace) -> None:
+    from torchfclust.runner.config import model_from_dict, read_config
+
+    settings = read_config(options.config) if options.config else {}
+    settings.pop("format_version", None)
+    described = settings.pop("model", None) or {}
+    if options.model and described.setdefault("name", options.model) != options.model:
+        raise InputError(f"--model is {options.model}, but the config's is {described['name']}")
+    model = model_from_dict(described) if described else None
+    given = {name: getattr(options, name) for name in _RUN_OPTIONS}
+    settings |= {name: value for name, value in given.items() if value is not None}
+
+    curves = tfc.read_curves(options.data) if options.data else tfc.doppler_curves()[0]
+    name = options.data.stem if options.data else "demo"
+    out = options.out or _unused_directory(Path("runs") / name)
+    posterior = tfc.fit(
+        curves,
+        model,
+        **settings,
+        run_dir=out,
+        overwrite=options.overwrite,
+        progress=not options.quiet,
+    )
+    _announce(posterior, out)
+
+
+def _resume(options: argparse.Namespace) -> None:
+    posterior = tfc.resume(
+        options.run, draws=options.draws, device=options.device, progress=not options.quiet
+    )
+    _announce(posterior, options.run)
+
+
+def _report(options: argparse.Namespace) -> None:
+    from torchfclust.report.results import write_results
+    from torchfclust.runner.directory import RunDirectory
+
+    directory = RunDirectory(options.run)
+    directory.require_run()
+    with directory.locked():
+        posterior = tfc.load(options.run)
+        write_results(posterior, directory)
+    _announce(posterior, options.run)
+
+
+def _predict(options: argparse.Namespace) -> None:
+    from torchfclust.report.tables import predictions_csv
+
+    curves = tfc.read_curves(options.data)
+    probabilities = tfc.load(options.run).predict_proba(curves)
+    sys.stdout.write(predictions_csv(curves.ids, probabilities))
+
+
+def _announce(posterior: "Posterior", directory: Path) -> None:
+    print(posterior)
+    print(f"Results: {directory / 'report.html'}, {directory / 'labels.csv'}")
+
+
+def _unused_directory(wanted: Path) -> Path:
+    path, attempt = wanted, 1
+    while path.exists():
+        attempt += 1
+        path = wanted.with_name(f"{wanted.name}-{attempt}")
+    return path
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"torchfclust: note: {message}", file=sys.stderr)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _parser() -> argparse.ArgumentParser:
+    # Abbreviated flags would break as soon as a new flag made them ambiguous.
+    parser = _Parser(prog="torchfclust", description=tfc.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=tfc.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(name: str, command: Any, text: str, **defaults: Any) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        sub.set_defaults(command=command, **defaults)
+        return sub
+
+    fit = add("fit", _fit, "cluster the curves in a file")
+    fit.add_argument("data", type=Path, metavar="DATA", help="a CSV file, one curve a row")
+    demo = add("demo", _fit, "cluster 200 built-in simulated curves", data=None)
+    resume = add("resume", _resume, "go on from a run's last checkpoint")
+    report = add("report", _report, "write a run's report and tables again")
+    predict = add("predict", _predict, "print new curves' cluster probabilities as CSV")
+    for sub in (resume, report, predict):
+        sub.add_argument("run", type=Path, metavar="DIR", help="a run directory")
+    predict.add_argument("data", type=Path, metavar="NEW_DATA", help="curves on the run's grid")
+    resume.add_argument("--draws", type=int, metavar="N", help="a new total, to extend the run")
+    for sub in (fit, demo):
+        _add_fit_options(sub)
+    for sub in (fit, demo, resume):
+        sub.add_argument("--device", metavar="D", help="auto, cpu, cuda or cuda:N")
+        sub.add_argument("--quiet", action="store_true", help="show no progress")
+    return parser
+
+
+def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--model", metavar="NAME", help="wavelet or subspace (default: chosen from the data)")
+    add("--config", type=Path, metavar="FILE.yaml", help="settings; flags take precedence")
+    add("--out", type=Path, metavar="DIR", help="the run directory (default: a new one in runs/)")
+    add("--overwrite", action="store_true", help="replace a run that is already in DIR")
+    add("--chains", type=int, metavar="N", help="chains run at once (default: 8)")
+    add("--warmup", type=int, metavar="N", help="sweeps discarded (default: 500)")
+    add("--draws", type=int, metavar="N", help="sweeps kept (default: 500)")
+    add("--seed", type=int, metavar="N", help="(default: 0)")
+    add("--checkpoint-every", type=int, metavar="SWEEPS", help="(default: every 30 seconds)")
+    add(
+        "--until-converged",
+        action="store_const",
+        const=True,
+        help="stop before --draws once the diagnostics pass",
+    )

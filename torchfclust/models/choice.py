@@ -1,0 +1,67 @@
+"""The default model: one rule for all data.
+
+The wavelet mixture takes a cluster to be one curve plus white noise. Where that holds it uses
+every point, and finds small and subtle groups. Where it fails, it explains smooth differences with
+ever more clusters. So: find the groups with clear gaps between them, take out their means, and
+ask whether what is left is white.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfclust.data import Curves
+from torchfclust.models.base import Model
+from torchfclust.models.pilot.survey import Survey
+from torchfclust.models.subspace import SubspaceMixture
+from torchfclust.models.wavelet import WaveletMixture
+
+# White noise scores about 1.
+_WHITE_BELOW = 1.3
+# A few curves that the pilot failed to set apart should not decide.
+_TRIMMED_SHARE = 0.03
+
+
+def choose_model(curves: Curves) -> tuple[Model, str]:
+    """The model, and the reason in a sentence."""
+    survey = Survey(curves.values, directions=1)
+    color = _color(_residuals(survey.values, survey.groups.labels))
+    measured = (
+        f"their main direction has {color:.1f} times the variance that white noise would give it, "
+        f"and the limit is {_WHITE_BELOW}."
+    )
+    if color < _WHITE_BELOW:
+        return WaveletMixture(), f"Curves of one group differ by white noise alone: {measured}"
+    return SubspaceMixture(), f"Curves of one group differ by more than white noise: {measured}"
+
+
+def _residuals(values: Tensor, labels: Tensor) -> Tensor:
+    """(curve, m) contrasts within the groups, with variance 1 in each group, NaN at the gaps."""
+    parts = [values[:0]]
+    for group in labels.unique():
+        members = values[labels == group]
+        seen = ~members.isnan()
+        # Helmert's contrasts stay independent, as differences from the mean do not.
+        before = seen.cumsum(0) - seen.double()
+        centered = (members - members.nanmean(0)).nan_to_num(0.0)
+        contrasts = centered - (centered.cumsum(0) - centered) / before
+        contrasts = (contrasts * (before / (before + 1)).sqrt()).masked_fill(~seen, torch.nan)[1:]
+        if (peak := centered.abs().max()) > 1e-14 * members.nan_to_num(0.0).abs().max():
+            parts.append(contrasts / peak / (contrasts / peak).square().nanmean().sqrt())
+    return torch.cat(parts)
+
+
+def _color(residuals: Tensor) -> float:
+    """The largest eigenvalue of the covariance, over its limit for white noise."""
+    seen = ~residuals.isnan()
+    if not seen.any():
+        return 0.0
+    # Undo what gaps take from each column and row, so that their pattern adds no structure.
+    weights = seen.double() / seen.double().mean(0).clamp(min=1e-9)
+    weights /= weights.mean(1, keepdim=True).clamp(min=1e-9)
+    table = (residuals.nan_to_num(0.0) * weights.sqrt())[seen.any(1)][:, seen.any(0)]
+    along_main = torch.linalg.svd(table, full_matrices=False).U[:, 0].abs()
+    table = table[along_main.argsort()[: math.ceil((1 - _TRIMMED_SHARE) * len(table))]]
+    limit = math.sqrt(table.shape[0]) + math.sqrt(table.shape[1])
+    return float(torch.linalg.svdvals(table)[0] / limit) ** 2

@@ -1,0 +1,14 @@
+"""Looks at the data before sampling, for scaling, default priors, starts and the choice of model.
+
+Everything here works on CPU float64 tensors, and gives the same answer whatever the run's seed.
+"""
+
+from torchfclust.models.pilot.rough import (
+    Units,
+    fill_gaps,
+    neighbor_differences,
+    row_tiles,
+    some_rows,
+)
+
+__all__ = ["Units", "fill_gaps", "neighbor_differences", "row_tiles", "some_rows"]

@@ -1,0 +1,99 @@
+"""One Gaussian for all the curves: principal directions, and white noise beyond them.
+
+It is probabilistic PCA (Tipping and Bishop 1999). It says what a curve's observed points imply
+about its missing ones, at the cost of one small factorisation a curve.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfclust.kernels.linalg import cholesky
+from torchfclust.models.pilot.rough import fill_gaps
+
+_MOST_DIRECTIONS = 32
+_FILLING_ROUNDS = 8
+# Variances below this share of the mean variance are treated as rounding.
+_NOISE_FLOOR = 1e-8
+
+
+class Factors(NamedTuple):
+    """The mean (m,), orthonormal directions (m, r), their variances (r,), and the variance () of
+    every direction beyond them."""
+
+    offset: Tensor
+    directions: Tensor
+    variances: Tensor
+    noise: Tensor
+
+    @classmethod
+    def fit(cls, values: Tensor, at_least: int) -> "Factors":
+        """Keep the directions that stand above the noise, and `at_least` if the data have them."""
+        missing, filled = values.isnan(), fill_gaps(values)
+        factors = cls._fit_complete(filled, at_least)
+        for _ in range(_FILLING_ROUNDS if missing.any() else 0):
+            factors = cls._fit_complete(factors.complete(values), at_least)
+        return factors
+
+    def complete(self, values: Tensor) -> Tensor:
+        """Curves (n, m) with each gap at its mean, given the curve's observed points."""
+        missing = values.isnan()
+        rows = missing.any(1)
+        if not rows.any():
+            return values
+        seen = (values[rows] - self.offset).nan_to_num(0.0)
+        factor = cholesky(self._precision(self._gram(missing[rows])))
+        loadings = torch.cholesky_solve((seen @ self.directions / self.noise)[..., None], factor)
+        guess = loadings[..., 0] @ self.directions.T + self.offset
+        return values.masked_scatter(missing, guess[missing[rows]])
+
+    def whitened(self, complete: Tensor) -> Tensor:
+        """The scores (n, r) of complete curves, each with variance 1."""
+        return (complete - self.offset) @ self.directions / self.variances.sqrt()
+
+    def doubt(self, missing: Tensor) -> Tensor:
+        """The covariance (n, r, r) of the `whitened` scores, given the observed points."""
+        gram = self._gram(missing)
+        root = self.variances.sqrt()
+        return gram @ self._spread(gram) / root / root[:, None]
+
+    def shift(self, missing: Tensor, pull: Tensor) -> Tensor:
+        """The covariance of the missing points with the `whitened` scores, times `pull` (n, r).
+
+        Returns (n, m), of which only the missing points mean anything.
+        """
+        moved = self._spread(self._gram(missing)) @ (pull / self.variances.sqrt())[..., None]
+        return moved[..., 0] @ self.directions.T
+
+    def _gram(self, missing: Tensor) -> Tensor:
+        """The directions' inner products (n, r, r) over the missing points."""
+        products = (self.directions[:, :, None] * self.directions[:, None]).flatten(1)
+        return (missing.double() @ products).unflatten(1, (len(self.variances), -1))
+
+    def _precision(self, gram: Tensor) -> Tensor:
+        """Of the noise-free loadings, given the observed points."""
+        prior = torch.diag(1 / (self.variances - self.noise))
+        return prior + (torch.eye(len(prior)) - gram) / self.noise
+
+    def _spread(self, gram: Tensor) -> Tensor:
+        from_loadings = torch.cholesky_solve(gram, cholesky(self._precision(gram)))
+        return from_loadings + self.noise * torch.eye(len(self.variances))
+
+    @classmethod
+    def _fit_complete(cls, values: Tensor, at_least: int) -> "Factors":
+        (n, m), offset = values.shape, values.mean(0)
+        _, singular, directions = torch.linalg.svd(values - offset, full_matrices=False)
+        variances = singular.square() / n
+        floor = _NOISE_FLOOR * (float(variances.sum()) / m or 1.0)
+        # The hard threshold of Gavish and Donoho (2014) for noise of unknown size.
+        aspect = min(n, m) / max(n, m)
+        threshold = (0.56 * aspect**3 - 0.95 * aspect**2 + 1.82 * aspect + 1.43) * singular.median()
+        wanted = max(at_least, min(int((singular > threshold).sum()), _MOST_DIRECTIONS))
+        rank = max(1, min(wanted, int((variances > 2 * floor).sum())))
+        kept = variances[:rank].clamp(min=2 * floor)
+        noise = (variances[rank:].sum() / max(m - rank, 1)).clamp(floor, 0.99 * float(kept[-1]))
+        # An SVD's signs are arbitrary; fixing them makes the scores the same everywhere.
+        directions = directions[:rank].T
+        signs = directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()
+        return cls(offset, directions * signs, kept, noise)

@@ -1,0 +1,128 @@
+"""The subspace mixture's settings, and the priors that it takes from the data.
+
+For curve i in cluster k, with a point of d unit-variance scores:
+
+    point_i ~ N(mean_k, covariance_k)
+    mean_k ~ N(0, covariance_k / mean_precision)                      κ
+    covariance_k ~ InverseWishart(degrees, scale)                     ν, Ψ
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfclust.bases.wavelet import WaveletBasis, orthogonal_wavelet
+from torchfclust.checks import fraction, positive_number, whole_number
+from torchfclust.data import Curves
+from torchfclust.errors import InputError
+from torchfclust.models.base import Calibration
+from torchfclust.models.partition_prior import MixtureModel
+from torchfclust.models.pilot.groups import Groups
+from torchfclust.models.pilot.survey import Survey
+from torchfclust.models.subspace import directions
+from torchfclust.models.subspace.energy import bands_of
+from torchfclust.models.subspace.projection import Projection
+from torchfclust.models.subspace.sampler import SubspaceSampler
+
+_MEAN_PRECISION = 0.4
+_SCALE, _SCALE_FOR_A_FOURTH_DIRECTION = 0.5, 0.9
+# Past this many curves the scale grows with their number. Otherwise more data would only cut
+# each class, which is never quite Gaussian, into more pieces.
+_CURVES_AT_FULL_RESOLUTION = 100
+# Where the pilot finds Gaussian groups, their pooled covariance counts for this many times as much.
+_POOLED_WEIGHT = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubspaceMixture(MixtureModel):
+    """Gaussian clusters, each with its own covariance, in the curves' leading directions.
+
+    It suits curves that differ smoothly within a cluster, as most real ones do. None lets the data
+    decide. `partition`, `concentration`, `discount` and `expected_clusters` choose the prior on
+    partitions; see `MixtureModel`.
+
+    Args:
+        rank: the number of principal directions of the wavelet coefficients.
+        energy_rank: the number of scores for the energy, by level, beyond those directions.
+        amplitude_power: each curve's distance from the mean curve is raised to this power, at
+            most 1, before the directions are found.
+        wavelet: an orthogonal wavelet, by its PyWavelets name.
+        mean_precision: κ, a cluster's covariance over that of its mean.
+        degrees: ν, the inverse Wishart's degrees of freedom; above the number of scores less 1.
+        scale: Ψ is this times the identity. A smaller scale finds more and tighter clusters.
+    """
+
+    name: ClassVar[str] = "subspace"
+
+    rank: int | None = None
+    energy_rank: int | None = None
+    amplitude_power: float | None = None
+    wavelet: str = "sym8"
+    mean_precision: float | None = None
+    degrees: float | None = None
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        orthogonal_wavelet(self.wavelet)
+        for name, minimum in (("rank", 1), ("energy_rank", 0)):
+            if getattr(self, name) is not None:
+                self._set(**{name: whole_number(name, getattr(self, name), minimum)})
+        for name in ("mean_precision", "degrees", "scale"):
+            if getattr(self, name) is not None:
+                self._set(**{name: positive_number(name, getattr(self, name))})
+        if (power := self.amplitude_power) is not None:
+            self._set(amplitude_power=fraction("amplitude_power", power, allow_one=True))
+
+    def resolve(self, curves: Curves) -> Self:
+        bands = bands_of(WaveletBasis(len(curves.grid), self.wavelet)).shape[1]
+        if (self.energy_rank or 0) > bands:
+            raise InputError(
+                f"energy_rank is {self.energy_rank}, but curves of {len(curves.grid)} points have "
+                f"only {bands} bands of levels"
+            )
+        return super().resolve(curves)
+
+    def calibrate(self, curves: Curves) -> Calibration:
+        survey = Survey(curves.values, self.rank or directions.MOST_LEADING, self.amplitude_power)
+        available = len(survey.factors.variances)
+        if (self.rank or 0) > available:
+            raise InputError(f"rank is {self.rank}, but the curves vary in {available} directions")
+        leading = self.rank or directions.leading_rank(survey)
+        groups = None if self.rank else directions.gaussian_groups(survey)
+        axes = torch.eye(leading, dtype=torch.float64)
+        if groups:
+            axes = directions.separating_axes(groups, leading)
+            groups = Groups(groups.points @ axes, groups.labels)
+        axes = pad(axes, (0, 0, 0, available - len(axes)))
+        calibration = Projection.calibrate(survey, axes, self.wavelet, self.energy_rank)
+        points = Projection(calibration, self.wavelet).points(curves.values)
+        prior = self._prior(len(curves), points.shape[1], axes.shape[1], groups)
+        least_variance = torch.linalg.eigvalsh(prior["scale"])[0] / (prior["degrees"] + len(curves))
+        return calibration | prior | {"sharpness": points.square().sum(1).max() / least_variance}
+
+    def bind(
+        self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype
+    ) -> SubspaceSampler:
+        return SubspaceSampler(self, self.wavelet, curves, calibration, device, dtype)
+
+    def _prior(self, n: int, d: int, rank: int, groups: Groups | None) -> dict[str, Tensor]:
+        if self.degrees is not None and self.degrees <= d - 1:
+            raise InputError(f"degrees must be above {d - 1} for {d} scores, not {self.degrees:g}")
+        crowd, identity = max(n / _CURVES_AT_FULL_RESOLUTION, 1), torch.eye(d, dtype=torch.float64)
+        mean_precision, degrees = _MEAN_PRECISION, d + 2.0
+        is_wide = rank > directions.FEWEST_LEADING
+        scale = crowd * (_SCALE_FOR_A_FOURTH_DIRECTION if is_wide else _SCALE) * identity
+        if groups:
+            pooled = torch.block_diag(groups.covariance, identity[rank:, rank:])
+            mean_precision *= float((groups.covariance.logdet() / rank).exp())
+            degrees += _POOLED_WEIGHT * rank
+            scale = _POOLED_WEIGHT * (crowd + rank) * pooled
+        return {
+            "mean_precision": identity.new_tensor(self.mean_precision or mean_precision),
+            "degrees": identity.new_tensor(self.degrees or degrees),
+            "scale": self.scale * identity if self.scale else scale,
+        }

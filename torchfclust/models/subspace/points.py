@@ -1,0 +1,64 @@
+"""The data as the subspace sampler sees them: exact points, and readings of the others."""
+
+import torch
+from torch import Generator, Tensor
+
+from torchfclust.kernels import Features, NormalInverseWishart, allocate
+from torchfclust.kernels.allocation import allocate_by_proposal
+from torchfclust.kernels.features import scores
+from torchfclust.kernels.niw import Gaussians
+from torchfclust.kernels.readings import Readings
+from torchfclust.kernels.slots import pick
+
+
+class Points:
+    """Complete and incomplete curves, kept apart so that the complete ones pay nothing for gaps.
+
+    Args:
+        exact: (complete, d) or (chain, complete, d), in the dtype and on the device of the run.
+        readings: of the other curves.
+        has_gap: (n,) on the CPU.
+    """
+
+    def __init__(self, exact: Tensor, readings: Readings, has_gap: Tensor) -> None:
+        self.has_gaps = bool(has_gap.any())
+        self.readings = Readings(*(part.to(exact.device) for part in readings))
+        self.complete = (~has_gap).nonzero()[:, 0].to(exact.device)
+        self.incomplete = has_gap.nonzero()[:, 0].to(exact.device)
+        self._order = torch.cat([self.complete, self.incomplete])
+        self._features = NormalInverseWishart.features(exact)
+        self._rough = self.readings.rough_points()
+
+    def stand_ins(self, chains: int) -> Tensor:
+        """A first point (chain, g, d) for each incomplete curve."""
+        return self._rough.expand(chains, -1, -1)
+
+    def features(self, imputed: Tensor) -> Features:
+        """Of all the curves, completed by `imputed` (chain, g, d)."""
+        if not self.has_gaps:
+            return Features(self._features)
+        own = NormalInverseWishart.features(imputed).to(self._features)
+        return Features(self._features, own, order=self._order)
+
+    def allocate(
+        self, labels: Tensor, log_weights: Tensor, atoms: Gaussians, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Labels (chain, n) from what was observed, then the incomplete curves' points."""
+        natural, complete = atoms.natural(), Features(self._features)
+        if not self.has_gaps:
+            labels = allocate(complete, labels, log_weights, natural, generator)
+            return labels, self.stand_ins(len(labels))
+
+        labels, own, root = labels.clone(), labels[:, self.incomplete], atoms.root()
+        if complete.n:
+            current = labels[:, self.complete]
+            labels[:, self.complete] = allocate(complete, current, log_weights, natural, generator)
+
+        def log_likelihood(candidate: Tensor) -> Tensor:
+            return self.readings.log_likelihood(pick(atoms.means, candidate), pick(root, candidate))
+
+        known_share = 1 - self.readings.noise.mean(-1)
+        guesses = scores(natural, NormalInverseWishart.features(self._rough)) * known_share
+        own = allocate_by_proposal(own, log_weights, guesses, log_likelihood, generator)
+        labels[:, self.incomplete] = own
+        return labels, self.readings.draw_points(pick(atoms.means, own), pick(root, own), generator)

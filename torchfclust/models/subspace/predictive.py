@@ -1,0 +1,53 @@
+"""The density of new curves, partly observed ones too, under draws of the subspace mixture."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfclust.kernels import NormalInverseWishart
+from torchfclust.kernels.features import scores
+from torchfclust.kernels.linalg import cholesky
+from torchfclust.kernels.niw import Gaussians
+from torchfclust.kernels.readings import Readings
+from torchfclust.models.subspace.projection import Projection
+
+# The scores cannot see a curve that is strange in other directions. Past this many times the
+# fitted curves' energy there, the odds of a new cluster grow with this power of the energy.
+_STRANGE_FROM, _STRANGE_POWER = 2.0, 20.0
+_NODES = 128
+
+
+class NewCurves:
+    """`farthest` is the `remoteness` that nearly all the fitted curves stay within."""
+
+    def __init__(
+        self, values: Tensor, projection: Projection, family: NormalInverseWishart, farthest: Tensor
+    ) -> None:
+        self._features = family.features(projection.points(values))
+        self._has_gap = values.isnan().any(1)
+        self._readings = projection.readings(values[self._has_gap])
+        self._if_new = family.evidence(self._features[None])[0, :, 0]
+        self._if_new[self._has_gap] = _prior_predictive(self._readings, family)
+        excess = projection.remoteness(values) / (_STRANGE_FROM * farthest + 1e-9)
+        self._if_new += _STRANGE_POWER * excess.nan_to_num(1.0, 1.0).clamp(min=1).log()
+
+    def log_likelihoods(self, atoms: Gaussians) -> Tensor:
+        """(chain, slot + 1, new)"""
+        known, root = scores(atoms.natural(), self._features), atoms.root()
+        for slot in range(root.shape[1] if self._has_gap.any() else 0):
+            own = atoms.means[:, slot, None], root[:, slot, None]
+            known[:, slot, self._has_gap] = self._readings.log_likelihood(*own)
+        return torch.cat([known, self._if_new.expand(len(known), 1, -1)], 1)
+
+
+def _prior_predictive(readings: Readings, family: NormalInverseWishart) -> Tensor:
+    """(g,). A point is a Student t: a normal whose precision has a gamma factor, summed on a grid."""
+    d = family.scale.shape[-1]
+    half = (family.degrees - d + 1) / 2
+    root = cholesky(family.scale[0] * (1 + 1 / family.mean_precision) / (2 * half))
+    width = 1 / math.sqrt(half)
+    logs = torch.linspace(-10 * width - 10 / half, 3 + 4 * width, _NODES, dtype=torch.float64)
+    log_weights = (half * (logs - logs.exp())).log_softmax(0)
+    terms = [readings.log_likelihood(root.new_zeros(d), root / (log / 2).exp()) for log in logs]
+    return (torch.stack(terms) + log_weights[:, None]).logsumexp(0)

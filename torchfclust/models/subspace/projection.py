@@ -1,0 +1,143 @@
+"""From curves to the points that the subspace mixture clusters, and back."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfclust.bases import WaveletBasis
+from torchfclust.kernels.readings import Readings
+from torchfclust.models.base import Calibration
+from torchfclust.models.pilot.amplitude import Amplitude, surrogates
+from torchfclust.models.pilot.factors import Factors
+from torchfclust.models.pilot.survey import Survey
+from torchfclust.models.subspace.energy import Energy, bands_of
+
+_TILE_VALUES = 2**21
+_SURROGATES = 1000
+_MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
+
+
+class Projection:
+    """A curve's point is its shape scores, then its energy scores, each with variance 1.
+
+    The transform is orthonormal, so principal directions are the same among the wavelet
+    coefficients as among the points; they are kept as curves, where gaps are simple.
+    """
+
+    def __init__(self, calibration: Calibration, wavelet: str) -> None:
+        self._amplitude = Amplitude(*(calibration[name] for name in Amplitude._fields))
+        self._factors = Factors(*(calibration[name] for name in Factors._fields))
+        self._axes = calibration["axes"]
+        self._basis = WaveletBasis(len(self._amplitude.center), wavelet)
+        self._bands = bands_of(self._basis)
+        scaled = self._factors.directions / self._factors.variances.sqrt()
+        self._span = torch.linalg.qr(scaled @ self._axes).Q
+        self._calibration = calibration
+
+    @classmethod
+    def calibrate(
+        cls, survey: Survey, axes: Tensor, wavelet: str, energy_rank: int | None
+    ) -> Calibration:
+        """`axes` (r, rank) picks the shape scores from among the survey's whitened ones."""
+        shapes = survey.amplitude._asdict() | survey.factors._asdict() | {"axes": axes}
+        shapes["surveyed"] = torch.tensor(len(survey.values))
+        projection = cls(shapes, wavelet)
+        deviations = projection._deviations(survey.values, survey.complete)
+        found = projection._energies(deviations, survey.values.isnan())
+        look_alikes = surrogates(deviations, min(_SURROGATES, 4 * len(deviations) + 100))
+        gaussian = projection._energies(look_alikes, look_alikes.isnan())
+        return shapes | Energy.fit(found, gaussian, energy_rank)._asdict()
+
+    def points(self, values: Tensor) -> Tensor:
+        """(n, d). For a curve with gaps, it is the best guess before any clustering."""
+        return torch.cat([self._points(tile) for tile in self._tiles(values)])
+
+    def readings(self, values: Tensor) -> Readings:
+        """What curves with gaps (g, m) say about their points."""
+        doubt = torch.cat([self._doubt(tile.isnan()) for tile in self._tiles(values)])
+        return Readings.from_beliefs(self.points(values), doubt)
+
+    def complete(self, values: Tensor, points: Tensor) -> Tensor:
+        """Curves (g, m) with each gap at its mean, given the observed points and `points`."""
+        parts, rank = [], self._axes.shape[1]
+        for tile, known in zip(self._tiles(values), points.split(self._height), strict=True):
+            missing, surprise = tile.isnan(), (known - self._points(tile))[:, :rank, None]
+            doubt = self._doubt(missing)[:, :rank, :rank]
+            pull = torch.linalg.pinv(doubt, atol=1e-6, hermitian=True) @ surprise
+            tempered = self._complete(tile) + self._factors.shift(
+                missing, pull[..., 0] @ self._axes.T
+            )
+            parts.append(torch.where(missing, self._restore(tempered, tile), tile))
+        return torch.cat(parts)
+
+    def denoise(self, complete: Tensor) -> Tensor:
+        """Keep the directions that stand above the noise, and the rest's large coefficients."""
+        parts, factors = [], self._factors
+        for tile in self._tiles(complete):
+            centered = self._amplitude.temper(tile) - factors.offset
+            loadings = centered @ factors.directions
+            rest = self._basis.analyze(centered - loadings @ factors.directions.T)
+            noise = rest.abs().median(1, keepdim=True).values / _MEDIAN_OF_ABSOLUTE_NORMAL
+            rest *= rest.abs() > noise * math.sqrt(2 * math.log(rest.shape[1]))
+            signal = (loadings * self._signal_share()) @ factors.directions.T
+            parts.append(
+                self._restore(signal + self._basis.synthesize(rest) + factors.offset, tile)
+            )
+        return torch.cat(parts)
+
+    def remoteness(self, values: Tensor) -> Tensor:
+        """(n,) the energy that the shape scores do not see; NaN for an empty curve."""
+        parts = [
+            self._energies(self._deviations(tile, self._complete(tile)), tile.isnan()).sum(1)
+            for tile in self._tiles(values)
+        ]
+        return torch.cat(parts)
+
+    def leverage(self) -> Tensor:
+        """(m,) the share of each wavelet coefficient that lies in the subspace."""
+        return self._basis.analyze(self._span.T).square().sum(0)
+
+    @property
+    def _height(self) -> int:
+        return max(1, _TILE_VALUES // (self._basis.length + len(self._axes) ** 2))
+
+    def _tiles(self, values: Tensor) -> tuple[Tensor, ...]:
+        return values.split(self._height)
+
+    def _complete(self, values: Tensor) -> Tensor:
+        return self._factors.complete(self._amplitude.temper(values))
+
+    def _restore(self, tempered: Tensor, values: Tensor) -> Tensor:
+        return tempered / self._amplitude.factor(values) + self._amplitude.center
+
+    def _deviations(self, values: Tensor, tempered: Tensor) -> Tensor:
+        """With their amplitudes restored, which the energy scores are there to see."""
+        return tempered / (self._amplitude.factor(values) * self._amplitude.radius)
+
+    def _energies(self, deviations: Tensor, missing: Tensor) -> Tensor:
+        residuals = deviations - deviations @ self._span @ self._span.T
+        observed_share = (~missing).double().mean(1, keepdim=True)
+        return self._basis.analyze(residuals).square() @ self._bands / observed_share
+
+    def _points(self, values: Tensor) -> Tensor:
+        tempered, missing = self._complete(values), values.isnan()
+        energy = Energy(*(self._calibration[name] for name in Energy._fields))
+        texture = energy.scores(self._energies(self._deviations(values, tempered), missing))
+        texture = texture.nan_to_num(0.0, 0.0, 0.0) * (~missing).double().mean(1, keepdim=True)
+        return torch.cat([self._factors.whitened(tempered) @ self._axes, texture], 1)
+
+    def _doubt(self, missing: Tensor) -> Tensor:
+        """(g, d, d). An energy score is taken to be unknown in the share that is missing."""
+        rank, energy_rank = self._axes.shape[1], self._calibration["energy_weights"].shape[1]
+        doubt = torch.diag_embed(
+            missing.double().mean(1, keepdim=True).repeat(1, rank + energy_rank)
+        )
+        doubt[:, :rank, :rank] = self._axes.T @ self._factors.doubt(missing) @ self._axes
+        return doubt
+
+    def _signal_share(self) -> Tensor:
+        """Of each direction's variance. Noise alone gives a sample's directions up to the edge."""
+        factors, m = self._factors, self._basis.length
+        edge = (1 + math.sqrt(m / float(self._calibration["surveyed"]))) ** 2 * factors.noise
+        return (1 - (edge / factors.variances).square()).clamp(min=0)

@@ -1,0 +1,147 @@
+"""The subspace mixture's sweep.
+
+Beside the partition, the state holds, in float64 and in the units of the scores:
+
+    means       (chain, slot, d)
+    precision   (chain, slot, d, d)
+    imputed     (chain, g, d) the points of the curves that have gaps
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchfclust import kernels, random
+from torchfclust.data import Curves
+from torchfclust.kernels.niw import Gaussians
+from torchfclust.kernels.slots import pick
+from torchfclust.models.base import Calibration, Moves, State
+from torchfclust.models.mixture import MixtureSampler, counts_of, mean_over_chains
+from torchfclust.models.partition_prior import MixtureModel
+from torchfclust.models.subspace.points import Points
+from torchfclust.models.subspace.pointwise import draw_pointwise
+from torchfclust.models.subspace.predictive import NewCurves
+from torchfclust.models.subspace.projection import Projection
+
+
+class SubspaceSampler(MixtureSampler):
+    def __init__(
+        self,
+        model: MixtureModel,
+        wavelet: str,
+        curves: Curves,
+        calibration: Calibration,
+        device: torch.device,
+        dtype: torch.dtype,
+    ) -> None:
+        super().__init__(model, len(curves), device, dtype)
+        self._values, self._center = curves.values, calibration["center"]
+        self._has_gap = curves.values.isnan().any(1)
+        self.projection = Projection(calibration, wavelet)
+        self.family = kernels.NormalInverseWishart(
+            float(calibration["mean_precision"]),
+            float(calibration["degrees"]),
+            calibration["scale"][None].to(device),
+        )
+
+    @cached_property
+    def data(self) -> Points:
+        readings = self.projection.readings(self._values[self._has_gap])
+        return Points(self.points()[~self._has_gap].to(self.device), readings, self._has_gap)
+
+    def points(self) -> Tensor:
+        return self._guessed_points.to(self.dtype)
+
+    def step(self, state: State, generator: Generator) -> tuple[State, Moves]:
+        update = self.draw_labels_and_points(state, generator)
+        features = self.data.features(update["imputed"])
+        state = state | update | self.tally(state, update["labels"], features)
+        update, moves = self.draw_partition(state, features, generator)
+        state |= update
+        state |= self.draw_concentration(state, generator)
+        state |= self.draw_atoms(state, generator)
+        return state, moves
+
+    def draw_labels_and_points(self, state: State, generator: Generator) -> State:
+        log_weights = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
+        labels, imputed = self.data.allocate(state["labels"], log_weights, _atoms(state), generator)
+        return {"labels": labels, "imputed": imputed}
+
+    def draw_partition(
+        self, state: State, features: kernels.Features, generator: Generator
+    ) -> tuple[State, Moves]:
+        evidence = self.family.evidence(state["statistics"])
+        partition, _, moves = self.split_or_merge(state, features, evidence, self.family, generator)
+        return partition, moves
+
+    def draw_atoms(self, state: State, generator: Generator) -> State:
+        return self.family.draw(state["statistics"], generator)._asdict()
+
+    def init(self, labels: Tensor, generator: Generator) -> State:
+        imputed = self.data.stand_ins(len(labels))
+        state = self.start_partition(labels, self.data.features(imputed)) | {"imputed": imputed}
+        return state | self.draw_atoms(state, generator)
+
+    def log_joint(self, state: State) -> Tensor:
+        evidence = self.family.evidence(state["statistics"]).sum((1, 2))
+        readings = self.data.readings.log_density(state["imputed"]).sum(1)
+        return evidence + readings + self.log_partition_prior(state)
+
+    def simulate_state(self, chains: int, generator: Generator) -> State:
+        d = self.family.scale.shape[-1]
+        partition = self.simulate_partition(chains, d + d * d + 1, generator)
+        atoms = self.draw_atoms(
+            {"statistics": torch.zeros_like(partition["statistics"])}, generator
+        )
+        return partition | atoms | {"imputed": self.data.stand_ins(chains)}
+
+    def simulate_data(self, state: State, generator: Generator) -> Tensor:
+        """(chain, n, d): the points of the complete curves, and readings of the others."""
+        atoms, labels, rows = _atoms(state), state["labels"], self.data.incomplete
+        means = pick(atoms.means, labels)
+        noise = random.normal((*means.shape, 1), means, generator)
+        points = means + (pick(atoms.root(), labels) @ noise)[..., 0]
+        return points.index_copy(1, rows, self.data.readings.simulate(points[:, rows], generator))
+
+    def observe(self, data: Tensor) -> Self:
+        other, exact = self.twin(), data[:, self.data.complete].to(self.dtype)
+        readings = self.data.readings._replace(values=data[:, self.data.incomplete])
+        other.data = Points(exact, readings, self._has_gap)
+        return other
+
+    def draw_cluster_curves(
+        self, state: State, slots: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        return draw_pointwise(self._values, self._center, state["labels"], slots, generator)
+
+    def denoised(self, states: list[State]) -> Tensor:
+        complete = self._values.masked_scatter(self._values.isnan(), self.imputed(states))
+        return self.projection.denoise(complete)
+
+    def imputed(self, states: list[State]) -> Tensor:
+        values = self._values[self._has_gap]
+        return self.projection.complete(values, mean_over_chains(states, "imputed"))[values.isnan()]
+
+    def estimates(self, states: list[State]) -> dict[str, Tensor]:
+        scores = self._guessed_points.clone()
+        scores[self._has_gap] = mean_over_chains(states, "imputed")
+        return {"scores": scores, "leverage": self.projection.leverage()}
+
+    def log_likelihoods(self, states: list[State], curves: Curves) -> Iterator[Tensor]:
+        new = NewCurves(curves.values, self.projection, self.family, self._farthest)
+        return (new.log_likelihoods(_atoms(state)) for state in states)
+
+    @cached_property
+    def _guessed_points(self) -> Tensor:
+        return self.projection.points(self._values)
+
+    @cached_property
+    def _farthest(self) -> Tensor:
+        return self.projection.remoteness(self._values).nan_to_num(0.0, 0.0).quantile(0.99)
+
+
+def _atoms(state: State) -> Gaussians:
+    return Gaussians(state["means"], state["precision"])

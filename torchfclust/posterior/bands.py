@@ -1,0 +1,67 @@
+"""Each cluster's mean curve, with pointwise bands."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfclust import random
+from torchfclust.models.base import Sampler
+from torchfclust.posterior.partitions import contingency
+from torchfclust.posterior.samples import Samples
+
+# Curves drawn for each cluster: as many as fit in the budget of values, within these limits.
+_FEWEST_CURVES, _MOST_CURVES, _MOST_VALUES = 256, 4096, 2**24
+# Reading a state can take a pass over the data, so large data sets are read in fewer states.
+_FEWEST_STATES, _MOST_VALUES_READ = 64, 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterCurves:
+    """Every tensor is (cluster, m), in the data's units.
+
+    Attributes:
+        mean: the posterior mean of each cluster's mean curve.
+        lower, upper: the credible band, for the mean curve.
+        predictive_lower, predictive_upper: the predictive band, for a new curve of the cluster.
+        level: the probability that a band holds its curve at any one point.
+    """
+
+    mean: Tensor
+    lower: Tensor
+    upper: Tensor
+    predictive_lower: Tensor
+    predictive_upper: Tensor
+    level: float
+
+
+def cluster_curves(
+    partition: Tensor, samples: Samples, sampler: Sampler, m: int, level: float
+) -> ClusterCurves:
+    """In each draw, a cluster of the partition (n,) is the slot that holds most of its curves."""
+    k, generator = int(partition.max()) + 1, random.seeded(0)
+    wanted = min(max(_MOST_VALUES // (k * m), _FEWEST_CURVES), _MOST_CURVES)
+    affordable = max(_MOST_VALUES_READ // (len(partition) * m), _FEWEST_STATES)
+    states = list(samples.some_states(min(wanted, affordable)))
+    repeats = math.ceil(wanted / sum(len(state["labels"]) for state in states))
+    drawn = []
+    for state in states:
+        slots = _homes(partition, state["labels"], k).repeat(1, repeats)
+        both = sampler.draw_cluster_curves(state, slots, generator)
+        drawn.append(torch.stack(both).view(2, -1, k, m))
+    means, new_curves = torch.cat(drawn, 1).numpy()
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    bands = [*np.quantile(means, tails, axis=0), *np.quantile(new_curves, tails, axis=0)]
+    lower, upper, predictive_lower, predictive_upper = map(torch.from_numpy, bands)
+    mean = torch.from_numpy(means.mean(axis=0))
+    return ClusterCurves(mean, lower, upper, predictive_lower, predictive_upper, level)
+
+
+def _homes(partition: Tensor, labels: Tensor, k: int) -> Tensor:
+    """(chain, k)"""
+    cells = contingency(partition, labels)
+    overlap = torch.zeros(len(labels), int(labels.max()) + 1, k, dtype=torch.long)
+    overlap[cells.draw, cells.slot, cells.cluster] = cells.curves
+    return overlap.argmax(1)

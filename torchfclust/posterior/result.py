@@ -1,0 +1,191 @@
+"""The object that `fit` returns."""
+
+import textwrap
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfclust.checks import fraction
+from torchfclust.data import Curves, as_curves, list_some
+from torchfclust.errors import InputError
+from torchfclust.models.base import Model, Sampler, State
+from torchfclust.posterior import bands, prediction
+from torchfclust.posterior.credible_ball import CredibleBall, credible_ball
+from torchfclust.posterior.diagnostics import Diagnostics, diagnose
+from torchfclust.posterior.membership import membership
+from torchfclust.posterior.partitions import Loss, by_size, similarity
+from torchfclust.posterior.point_estimate import point_estimate
+from torchfclust.posterior.samples import Samples
+from torchfclust.posterior.supported import keep_supported_clusters
+
+# Averages over states use as many as fit in the budget of values read, within these limits.
+_FEWEST_STATES, _MOST_STATES, _MOST_VALUES_READ = 64, 1024, 2**30
+
+
+class Posterior:
+    """What a run found. Results are CPU tensors, and none depends on how draws number clusters.
+
+    Get one from `fit`, `resume`, `load` or `GibbsModule.posterior`.
+
+    Attributes:
+        curves: the data.
+        model: the model, with its defaults spelled out.
+        reason: why that model was chosen, or None if it was given.
+        warmup, n_draws: the sweeps of each chain that were discarded, and that were made since.
+        traces: the scalars of `draws`, each (chain, draw), at every sweep of any but a vast run.
+    """
+
+    def __init__(
+        self, curves: Curves, model: Model, reason: str | None, samples: Samples, sampler: Sampler
+    ) -> None:
+        self.curves, self.model, self.reason = curves, model, reason
+        self.warmup, self.n_draws, self.traces = samples.warmup, samples.draws, samples.traces
+        self._samples, self._sampler = samples, sampler
+
+    @cached_property
+    def labels(self) -> Tensor:
+        """(n,) the point estimate; 0 is the largest cluster.
+
+        It is `partition()`, but a curve that is merely in doubt joins its likeliest cluster.
+        """
+        return keep_supported_clusters(self.partition(), self._samples.labels)
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters in `labels`."""
+        return int(self.labels.max()) + 1
+
+    @cached_property
+    def draws(self) -> dict[str, Tensor]:
+        """Every `thinning`-th sweep after warm-up: "labels" (chain, draw, n), and "n_clusters",
+        "log_posterior" and the model's other traces (chain, draw)."""
+        samples = self._samples
+        step = self.thinning // samples.trace_stride
+        traces = {name: trace[:, ::step] for name, trace in samples.traces.items()}
+        labels = samples.labels[:, :: self.thinning // samples.label_stride]
+        return {"labels": labels.long()} | traces
+
+    @property
+    def thinning(self) -> int:
+        """The sweeps from one of `draws` to the next: 1, unless memory would not hold them all."""
+        return max(self._samples.label_stride, self._samples.trace_stride)
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, effective sample sizes, the chains' agreement, and a verdict in plain words."""
+        samples = self._samples
+        return diagnose(samples.traces, samples.labels, samples.start_groups)
+
+    @cached_property
+    def estimates(self) -> dict[str, Tensor]:
+        """Posterior means of the model's own quantities, which its page in docs/ lists."""
+        return self._sampler.estimates(self._states())
+
+    def partition(self, loss: Loss = "vi", n_clusters: int | None = None) -> Tensor:
+        """(n,) the partition with the least expected loss, searched for beyond the draws.
+
+        Args:
+            loss: "vi" for variation of information, or "binder", which keeps more small clusters.
+            n_clusters: the exact number of clusters wanted.
+        """
+        return point_estimate(self._samples.labels, loss, n_clusters)
+
+    def membership(self, labels: Any = None) -> Tensor:
+        """(n, cluster) each curve's probability of belonging to each cluster of `labels`."""
+        return membership(self._or_own(labels), self._samples.labels)
+
+    def similarity(self, rows: Any = None) -> Tensor:
+        """(n, n) the probability that two curves share a cluster, or that of some rows alone."""
+        if rows is None:
+            return similarity(self._samples.labels)
+        try:
+            chosen = self._samples.labels[..., torch.as_tensor(rows).flatten()]
+        except (IndexError, TypeError, ValueError) as error:
+            raise InputError(f"rows must be row numbers of the curves: {error}") from error
+        return similarity(chosen)
+
+    def n_clusters_distribution(self) -> dict[int, float]:
+        """The probability of each number of clusters."""
+        numbers, times = self.traces["n_clusters"].unique(return_counts=True)
+        return dict(zip(numbers.tolist(), (times.double() / times.sum()).tolist(), strict=True))
+
+    def credible_ball(self, level: float = 0.95, loss: Loss = "vi") -> CredibleBall:
+        """The smallest ball of partitions around `labels` that holds `level` of the draws."""
+        return credible_ball(self.labels, self._samples.labels, level, loss)
+
+    def cluster_curves(self, level: float = 0.95, labels: Any = None) -> bands.ClusterCurves:
+        """Each cluster's mean curve, with pointwise credible and predictive bands."""
+        partition, m = self._or_own(labels), len(self.curves.grid)
+        level = fraction("level", level)
+        return bands.cluster_curves(partition, self._samples, self._sampler, m, level)
+
+    def denoised(self) -> Tensor:
+        """(n, m) the posterior mean of each curve without its noise."""
+        return self._sampler.denoised(self._states())
+
+    def imputed(self) -> Tensor:
+        """(n, m) the data, with each missing point replaced by its posterior mean."""
+        values = self.curves.values
+        if not values.isnan().any():
+            return values.clone()
+        return values.masked_scatter(values.isnan(), self._sampler.imputed(self._states()))
+
+    def predict_proba(self, curves: Any, labels: Any = None) -> Tensor:
+        """(new, cluster + 1) the probability that each new curve joins each cluster of `labels`.
+
+        The last column is for a new cluster. New curves are on the same grid, with NaN where they
+        were not observed, and are judged one at a time.
+        """
+        new = as_curves(curves)
+        prediction.require_same_points(new, self.curves)
+        return prediction.predict_proba(self._or_own(labels), self._samples, self._sampler, new)
+
+    def predict(self, curves: Any) -> Tensor:
+        """(new,) each new curve's likeliest cluster, or −1 if that is a new one."""
+        likeliest = self.predict_proba(curves).argmax(1)
+        return likeliest.masked_fill(likeliest == self.n_clusters, -1)
+
+    def to_arviz(self) -> Any:
+        """The traces as ArviZ data. Labels are left out, since their numbers mean nothing."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+        traces = {name: trace.numpy() for name, trace in self.traces.items()}
+        groups = {"posterior": traces, "sample_stats": {"lp": traces["log_posterior"]}}
+        # ArviZ 1 takes the groups in one dictionary.
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+
+    def __repr__(self) -> str:
+        chains, model = len(self._samples.labels), type(self.model).__name__
+        return (
+            f"Posterior({model}, {self.curves.describe()}, "
+            f"{chains:,} chains of {self.n_draws:,} draws)"
+        )
+
+    def __str__(self) -> str:
+        sizes = [f"{size:,}" for size in self.labels.bincount().tolist()]
+        counts = self.traces["n_clusters"].flatten().sort().values
+        tail = int(0.025 * len(counts))
+        low, high = int(counts[tail]), int(counts[-1 - tail])
+        found = (
+            f"{len(sizes):,} cluster{'s' * (len(sizes) > 1)}, of {list_some(sizes)} curves. "
+            f"95% of the draws have {low if low == high else f'{low} to {high}'}."
+        )
+        return "\n".join(textwrap.fill(text, 100) for text in (found, self.diagnostics.verdict))
+
+    def _or_own(self, labels: Any) -> Tensor:
+        """Other labels, such as `partition`'s, must number their clusters 0, 1, ..."""
+        if labels is None:
+            return self.labels
+        partition = torch.as_tensor(labels)
+        if by_size(partition).max() != partition.max():
+            raise InputError("labels must number their clusters 0, 1, 2, ... with none left out")
+        return partition.long()
+
+    def _states(self) -> list[State]:
+        affordable = _MOST_VALUES_READ // self.curves.values.numel()
+        return list(self._samples.some_states(min(max(affordable, _FEWEST_STATES), _MOST_STATES)))

@@ -1,0 +1,40 @@
+"""The draws that a run hands over."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfclust.models.base import State
+from torchfclust.posterior.label_arrays import spread
+
+
+@dataclass(frozen=True, kw_only=True)
+class Samples:
+    """Draws on the CPU. Each kind is kept at every so many sweeps, a power of two.
+
+    Attributes:
+        traces: (chain, draw) quantities that do not depend on how the clusters are numbered.
+        labels: (chain, draw, n), in a narrow integer type.
+        states: some whole states of all the chains.
+        start_groups: (chain,) equal for chains that share a kind of start.
+        draws: the sweeps made since warm-up, kept or not.
+    """
+
+    traces: dict[str, Tensor]
+    trace_stride: int
+    labels: Tensor
+    label_stride: int
+    states: list[State]
+    start_groups: Tensor
+    warmup: int
+    draws: int
+
+    def some_states(self, most: int) -> Iterator[State]:
+        """States with about `most` chains in all, spread over the sweeps and the chains."""
+        chains = torch.from_numpy(spread(len(self.labels), most))
+        for index in spread(len(self.states), math.ceil(most / len(chains))):
+            state = {name: value[chains] for name, value in self.states[index].items()}
+            yield state | {"labels": state["labels"].long()}

@@ -1,0 +1,35 @@
+"""Clear a point estimate of clusters that only stand for doubt.
+
+The loss is least if a curve joins a cluster only when it shares it in over half of the draws. A
+curve that is torn between three clusters is therefore set apart, though no draw leaves it alone.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfclust.posterior.label_arrays import as_draws, spread
+from torchfclust.posterior.membership import membership
+from torchfclust.posterior.partitions import by_size, contingency
+
+_DRAWS = 256
+
+
+def keep_supported_clusters(estimate: Tensor, draws: Tensor) -> Tensor:
+    """Keep the clusters that lead some slot, as its largest part, in at least half of the draws.
+
+    The curves of the others go to their likeliest kept cluster. `estimate` is (n,), numbered by
+    size, and so is the result.
+    """
+    labels = as_draws(draws)
+    some = torch.from_numpy(labels[spread(len(labels), _DRAWS)])
+    draw, slot, cluster, curves = (part.numpy() for part in contingency(estimate, some))
+    order = np.lexsort((cluster, -curves, slot, draw))
+    is_first = np.diff(np.stack([draw, slot])[:, order], prepend=-1).any(axis=0)
+    _, leaders = np.unique(np.stack([draw, cluster])[:, order[is_first]], axis=1)
+    support = torch.from_numpy(np.bincount(leaders, minlength=int(estimate.max()) + 1))
+    is_kept = 2 * support >= min(len(some), 2 * int(support.max()))
+    if is_kept.all():
+        return estimate
+    likeliest = membership(estimate, some).masked_fill(~is_kept, -1).argmax(1)
+    return by_size(torch.where(is_kept[estimate], estimate, likeliest))

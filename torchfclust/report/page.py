@@ -1,0 +1,82 @@
+"""The report: one HTML file with its pictures inside, and no scripts."""
+
+import base64
+import io
+from importlib.resources import files
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import yaml
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchfclust.data import list_some
+from torchfclust.posterior import Posterior
+from torchfclust.report import plots
+from torchfclust.report.style import color
+from torchfclust.report.tables import certainty, summarize
+from torchfclust.runner.storage import write_text
+
+_DOTS_PER_INCH = 130
+_MOST_CLUSTER_ROWS = 100
+_MOST_MEMBERS_NAMED = 15
+_MOST_DOUBTFUL = 15
+_DOUBTFUL_BELOW = 0.9
+
+
+def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
+    """Write the page that a run directory holds as report.html."""
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["count"] = "{:,}".format
+    environment.filters["list_some"] = list_some
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    summary, sureness = summarize(posterior), certainty(posterior)
+    doubtful = sureness.argsort(stable=True)[: int((sureness < _DOUBTFUL_BELOW).sum())].tolist()
+    page = template.render(
+        summary,
+        data=posterior.curves.describe(),
+        model_name=type(posterior.model).__name__,
+        settings=yaml.safe_dump({"model": summary["model"]}, sort_keys=False),
+        pictures={name: _as_uri(figure) for name, figure in plots.figures(posterior).items()},
+        limits=plots,
+        clusters=_cluster_rows(posterior, sureness),
+        n_doubtful=len(doubtful),
+        doubtful_below=_DOUBTFUL_BELOW,
+        doubtful=_doubtful_rows(posterior, doubtful[:_MOST_DOUBTFUL]),
+        checks=posterior.diagnostics,
+    )
+    write_text(Path(path), page)
+
+
+def _cluster_rows(posterior: Posterior, sureness: Tensor) -> list[dict[str, Any]]:
+    rows = []
+    for cluster in range(min(posterior.n_clusters, _MOST_CLUSTER_ROWS)):
+        members = (posterior.labels == cluster).nonzero()[:, 0]
+        surest_first = members[sureness[members].argsort(descending=True, stable=True)].tolist()
+        names = list_some([posterior.curves.ids[row] for row in surest_first], _MOST_MEMBERS_NAMED)
+        mean = float(sureness[members].mean())
+        rows.append({"color": color(cluster), "size": len(members), "mean": mean, "names": names})
+    return rows
+
+
+def _doubtful_rows(posterior: Posterior, rows: list[int]) -> list[dict[str, Any]]:
+    if not rows:
+        return []
+    labels, membership = posterior.labels[rows], posterior.membership()[rows]
+    own = membership.gather(1, labels[:, None])[:, 0]
+    rival, rivals = membership.scatter(1, labels[:, None], -1).max(1)
+    columns = (part.tolist() for part in (labels, own, rivals, rival))
+    return [
+        {"id": posterior.curves.ids[row], "cluster": k, "own": p, "other": other, "rival": q}
+        for row, k, p, other, q in zip(rows, *columns, strict=True)
+    ]
+
+
+def _as_uri(figure: Figure) -> str:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()

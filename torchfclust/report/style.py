@@ -1,0 +1,58 @@
+"""What the figures have in common."""
+
+import math
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchfclust.data import Curves
+
+WIDTH = 10.0
+INK = "#30353b"
+
+_PAIRS = [to_hex(color) for color in colormaps["tab20"](np.arange(20))]
+_COLORS = _PAIRS[0::2] + _PAIRS[1::2]
+_NAMED_TICKS = 4
+_LONGEST_TICK = 14
+
+
+def color(cluster: int) -> str:
+    return _COLORS[cluster % len(_COLORS)]
+
+
+def panels(
+    count: int, columns: int, height: float, width: float = WIDTH, share: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """A figure outside pyplot, so that a script's own figures and backend are left alone."""
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(width, rows * height), layout="constrained")
+    grid = list(figure.subplots(rows, columns, squeeze=False, sharey=share).flat)
+    for axes in grid:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+    for unused in grid[count:]:
+        unused.remove()
+    return figure, grid[:count]
+
+
+def title(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="left", fontsize=10, color=INK)
+
+
+def label_points(axes: Axes, curves: Curves) -> None:
+    """Put the columns' names along the horizontal axis, unless they are just the grid."""
+    try:
+        is_grid = np.allclose([float(name) for name in curves.columns], curves.grid.numpy())
+    except ValueError:
+        is_grid = False
+    if is_grid:
+        axes.xaxis.set_major_locator(MaxNLocator(_NAMED_TICKS + 1))
+        return
+    at = np.unique(np.linspace(0, len(curves.grid) - 1, _NAMED_TICKS).round().astype(int))
+    names = [curves.columns[column] for column in at]
+    short = [n if len(n) <= _LONGEST_TICK else f"{n[: _LONGEST_TICK - 1]}…" for n in names]
+    axes.set_xticks(curves.grid.numpy()[at], short, parse_math=False, rotation=20, ha="right")

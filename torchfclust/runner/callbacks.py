@@ -1,0 +1,108 @@
+"""What `fit` does between steps: show progress, save checkpoints, and stop when asked."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pytorch_lightning as pl
+from pytorch_lightning.loggers import TensorBoardLogger
+from tqdm.auto import tqdm
+
+from torchfclust.posterior import Posterior
+from torchfclust.runner.chains import Chains
+from torchfclust.runner.directory import RunDirectory
+
+Illustrator = Callable[[Posterior], dict[str, Any]]
+"""Makes named Matplotlib figures of a posterior."""
+
+_CHECKPOINT_SECONDS = 30.0
+_FEWEST_SECONDS_BETWEEN_FIGURES = 60.0
+# Drawing figures may take at most about a tenth of the run.
+_SAMPLING_PER_DRAWING = 10
+
+
+class ProgressBar(pl.Callback):
+    def __init__(self, chains: Chains) -> None:
+        self._chains = chains
+        self._bar = tqdm(total=chains.last_sweep, initial=chains.sweep, unit="sweep")
+
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
+        clusters = float(trainer.callback_metrics["n_clusters"])
+        self._bar.set_description("sampling" if self._chains.draws else "warm-up", refresh=False)
+        self._bar.set_postfix_str(f"{clusters:.1f} clusters", refresh=False)
+        self._bar.update(self._chains.sweep - self._bar.n)
+
+    def on_train_end(self, *_: Any) -> None:
+        self._bar.close()
+
+    def on_exception(self, *_: Any) -> None:
+        self._bar.close()
+
+
+class StopOnSignal(pl.Callback):
+    """Turns Ctrl-C and SIGTERM into a stop at the end of the step, where the state is whole."""
+
+    def __init__(self) -> None:
+        self.received: int | None = None
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        is_main = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+        previous = {number: signal.signal(number, self._receive) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
+        if self.received:
+            trainer.should_stop = True
+
+    def _receive(self, number: int, frame: Any) -> None:
+        if self.received == number == signal.SIGINT:
+            raise KeyboardInterrupt  # the second Ctrl-C does not wait
+        self.received = number
+
+
+class Checkpoints(pl.Callback):
+    """Saves every `checkpoint_every` sweeps, or else twice a minute, and whenever the run stops."""
+
+    def __init__(self, chains: Chains, directory: RunDirectory) -> None:
+        self._chains, self._directory = chains, directory
+        self._saved_at = time.monotonic()
+
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
+        sweep, every = self._chains.sweep, self._chains.settings.checkpoint_every
+        waited = time.monotonic() - self._saved_at
+        if trainer.should_stop or (sweep % every == 0 if every else waited > _CHECKPOINT_SECONDS):
+            path = self._directory.checkpoint_path(sweep)
+            trainer.save_checkpoint(path, weights_only=False)
+            self._directory.prune_checkpoints(path)
+            self._saved_at = time.monotonic()
+
+
+class Figures(pl.Callback):
+    """Sends figures of the draws so far to TensorBoard: half way through them, and now and then."""
+
+    def __init__(self, chains: Chains, logger: TensorBoardLogger, illustrate: Illustrator) -> None:
+        self._chains, self._logger, self._illustrate = chains, logger, illustrate
+        self._due = time.monotonic() + _FEWEST_SECONDS_BETWEEN_FIGURES
+        self._has_drawn = False
+
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
+        draws, began = self._chains.draws, time.monotonic()
+        is_first = not self._has_drawn and 2 * draws >= (self._chains.settings.draws or 0)
+        if draws and not trainer.should_stop and (is_first or began > self._due):
+            self.draw(self._chains.posterior())
+            pause = _SAMPLING_PER_DRAWING * (time.monotonic() - began)
+            self._due = time.monotonic() + max(pause, _FEWEST_SECONDS_BETWEEN_FIGURES)
+
+    def draw(self, posterior: Posterior) -> None:
+        for name, figure in self._illustrate(posterior).items():
+            self._logger.experiment.add_figure(name, figure, self._chains.sweep, close=False)
+        self._has_drawn = True

@@ -1,0 +1,96 @@
+"""The draws that a run keeps, in bounded memory."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfclust.errors import notify
+from torchfclust.models.base import State
+
+_MOST_DRAWS = 2**16
+_MOST_TRACE_VALUES = 2**23
+_MOST_LABELS = 2**25
+# Whole states serve bands and predictions, for which a few hundred are enough.
+_MOST_CHAIN_STATES = 1024
+_MOST_STATE_BYTES = 2**27
+
+
+class Thinned:
+    """Every `stride`-th draw. When there are too many, the stride doubles and half of them go."""
+
+    def __init__(self, stride: int = 1, entries: list[State] | None = None) -> None:
+        self.stride = stride
+        self.entries = entries or []
+        self._on_cpu = len(self.entries)
+
+    def wants(self, draw: int) -> bool:
+        return draw % self.stride == 0
+
+    def add(self, entry: State, most: int) -> None:
+        self.entries.append(entry)
+        while len(self.entries) > max(2, min(most, _MOST_DRAWS)):
+            self.entries, self.stride = self.entries[::2], 2 * self.stride
+            self._on_cpu = (self._on_cpu + 1) // 2
+
+    def offload(self) -> None:
+        """Move new entries to the CPU. Doing so at every draw would stall a GPU."""
+        for entry in self.entries[self._on_cpu :]:
+            entry.update({name: value.cpu() for name, value in entry.items()})
+        self._on_cpu = len(self.entries)
+
+    def stacked(self) -> State:
+        """Entries of one shape, as tensors (chain, draw, ...)."""
+        names = self.entries[0] if self.entries else ()
+        return {name: torch.stack([entry[name] for entry in self.entries], 1) for name in names}
+
+    @classmethod
+    def from_stacked(cls, stride: int, stacked: State) -> "Thinned":
+        draws = zip(*(value.unbind(1) for value in stacked.values()), strict=True)
+        copies = ([value.clone() for value in draw] for draw in draws)
+        return cls(stride, [dict(zip(stacked, draw, strict=True)) for draw in copies])
+
+
+class History:
+    """Scalar traces, labels and whole states, each thinned to its own budget."""
+
+    def __init__(self) -> None:
+        self.traces, self.labels, self.states = Thinned(), Thinned(), Thinned()
+
+    def record(self, draw: int, state: State, trace: dict[str, Tensor]) -> None:
+        chains, n = state["labels"].shape
+        if self.traces.wants(draw):
+            self.traces.add(dict(trace), _MOST_TRACE_VALUES // (chains * len(trace)))
+        if not (self.labels.wants(draw) or self.states.wants(draw)):
+            return
+        slots = state["statistics"].shape[1] if "statistics" in state else n
+        small = {"labels": state["labels"].to(torch.int16 if slots <= 2**15 else torch.int32)}
+        if self.labels.wants(draw):
+            was_whole = self.labels.stride == 1
+            self.labels.add(small, _MOST_LABELS // (chains * n))
+            if was_whole and self.labels.stride > 1:
+                notify(
+                    "to bound memory, only evenly spaced draws of the labels are kept; "
+                    "posterior.thinning gives the spacing"
+                )
+        if self.states.wants(draw):
+            size = sum(value.nbytes for value in (state | small).values())
+            self.states.add(
+                state | small, min(_MOST_CHAIN_STATES // chains, _MOST_STATE_BYTES // size)
+            )
+
+    def offload(self) -> None:
+        for kept in (self.traces, self.labels, self.states):
+            kept.offload()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "traces": {"stride": self.traces.stride, "stacked": self.traces.stacked()},
+            "labels": {"stride": self.labels.stride, "stacked": self.labels.stacked()},
+            "states": {"stride": self.states.stride, "entries": list(self.states.entries)},
+        }
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.traces = Thinned.from_stacked(**saved["traces"])
+        self.labels = Thinned.from_stacked(**saved["labels"])
+        self.states = Thinned(**saved["states"])

@@ -1,0 +1,126 @@
+"""The sampler as a LightningModule."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from torchfclust.checks import whole_number
+from torchfclust.data import as_curves
+from torchfclust.errors import InputError
+from torchfclust.models import Model
+from torchfclust.posterior import Posterior
+from torchfclust.runner.chains import Chains
+from torchfclust.runner.settings import RunSettings, resolve_device
+from torchfclust.runner.storage import CHECKPOINT_KEY
+
+SWEEPS_PER_STEP = 10
+
+
+class ChainsModule(pl.LightningModule):
+    """Advances prepared chains, a few sweeps at each training step."""
+
+    def __init__(self, chains: Chains, sweeps_per_step: int = SWEEPS_PER_STEP) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self._chains = chains
+        self._sweeps_per_step = whole_number("sweeps_per_step", sweeps_per_step, 1)
+
+    @property
+    def sweep(self) -> int:
+        """The sweeps made so far, warm-up included."""
+        return self._chains.sweep
+
+    def posterior(self) -> Posterior:
+        """The draws made since warm-up."""
+        return self._chains.posterior()
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # Lightning counts optimizer steps, so max_steps and ModelCheckpoint need one to count.
+        return torch.optim.SGD([torch.zeros((), requires_grad=True)], lr=0.0)
+
+    def train_dataloader(self) -> "_Ticks":
+        return _Ticks()
+
+    def on_train_start(self) -> None:
+        if self.trainer.world_size > 1:
+            raise InputError("GibbsModule runs its chains on one device: pass devices=1")
+        self._chains.attach(resolve_device(self.device))
+
+    def training_step(self, batch: int) -> None:
+        watched = self._chains.advance(self._sweeps_to_next_stop())
+        optimizer = self.optimizers()
+        assert not isinstance(optimizer, list)
+        optimizer.step()
+        metrics = _mean_and_spread(watched)
+        for logger in self.loggers:
+            logger.log_metrics(metrics, step=self.sweep)
+        for name in ("log_posterior", "n_clusters"):
+            self.log(name, metrics[f"{name}/mean"], logger=False, prog_bar=True, batch_size=1)
+        if self._chains.finished:
+            self.trainer.should_stop = True
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[CHECKPOINT_KEY] = self._chains.state_dict()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if CHECKPOINT_KEY not in checkpoint:
+            raise InputError("the checkpoint was not written by a GibbsModule")
+        self._chains.load_state_dict(checkpoint[CHECKPOINT_KEY])
+
+    def _sweeps_to_next_stop(self) -> int:
+        periods = (self._sweeps_per_step, self._chains.settings.checkpoint_every)
+        return min(period - self.sweep % period for period in periods if period)
+
+
+class GibbsModule(ChainsModule):
+    """The sampler for your own Lightning script. It samples until the Trainer stops it.
+
+    One training step is `sweeps_per_step` sweeps of all the chains, on the Trainer's device.
+    Loggers get each quantity's mean and spread over the chains, against the sweep number;
+    callbacks can monitor "log_posterior" and "n_clusters". The other arguments are `fit`'s.
+    """
+
+    def __init__(
+        self,
+        curves: Any,
+        model: Model | None = None,
+        *,
+        chains: int = RunSettings.chains,
+        warmup: int = RunSettings.warmup,
+        seed: int = RunSettings.seed,
+        dtype: str | torch.dtype = RunSettings.dtype,
+        init: Any = RunSettings.init,
+        sweeps_per_step: int = SWEEPS_PER_STEP,
+    ) -> None:
+        settings = RunSettings(
+            chains=chains, warmup=warmup, draws=None, seed=seed, dtype=dtype, init=init
+        )
+        super().__init__(Chains.prepare(as_curves(curves), model, settings), sweeps_per_step)
+
+
+class _Ticks:
+    """An endless stand-in for a DataLoader, which would draw a seed from the global generator.
+
+    It declares its (empty) state, so that Lightning knows that resuming within it is safe.
+    """
+
+    def __iter__(self) -> Iterator[int]:
+        return itertools.count()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """There is nothing to restore."""
+
+
+def _mean_and_spread(watched: dict[str, Tensor]) -> dict[str, float]:
+    metrics = {"sweeps_per_second": float(watched.pop("sweeps_per_second"))}
+    for name, by_chain in watched.items():
+        spread, mean = torch.std_mean(by_chain.double(), correction=0)
+        metrics |= {f"{name}/mean": float(mean), f"{name}/spread": float(spread)}
+    return metrics
