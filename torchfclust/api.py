@@ -14,7 +14,7 @@ from torchfclust.models import Model
 from torchfclust.posterior import Posterior
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.directory import RunDirectory
-from torchfclust.runner.settings import RunSettings, resolve_device
+from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings, resolve_device
 
 
 def fit(
@@ -23,7 +23,7 @@ def fit(
     *,
     chains: int = RunSettings.chains,
     warmup: int = RunSettings.warmup,
-    draws: int = 500,
+    draws: int = DEFAULT_DRAWS,
     seed: int = RunSettings.seed,
     device: str | torch.device = RunSettings.device,
     dtype: str | torch.dtype = RunSettings.dtype,

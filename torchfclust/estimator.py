@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torchfclust import api
 from torchfclust.data import Curves, as_curves
 from torchfclust.models import Model
-from torchfclust.runner.settings import RunSettings
+from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings
 
 
 class FunctionalClustering(ClusterMixin, BaseEstimator):
@@ -36,7 +36,7 @@ class FunctionalClustering(ClusterMixin, BaseEstimator):
         n_clusters: int | None = None,
         chains: int = RunSettings.chains,
         warmup: int = RunSettings.warmup,
-        draws: int = 500,
+        draws: int = DEFAULT_DRAWS,
         device: str = RunSettings.device,
         random_state: Any = RunSettings.seed,
     ) -> None:

@@ -18,6 +18,10 @@ Rows = slice | Tensor
 _TILE_ELEMENTS_CPU = 2**19
 _TILE_ELEMENTS_GPU = 2**26
 _FEWEST_TILE_ROWS = 250
+# Moving one curve between two sums costs about as much as adding it to this many in a product.
+_SPARSE_COST = 200
+# `@` goes to MKL, which on AMD processors runs at half the speed of oneDNN.
+_HAS_ONEDNN = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
 def tile_elements(device: torch.device) -> int:
@@ -73,10 +77,36 @@ class Features:
             total += weighted_sums(indicator(labels[:, rows], slots, self.dtype), tile)
         return total
 
+    def updated(self, statistics: Tensor, before: Tensor, after: Tensor) -> Tensor:
+        """The statistics of the labels `after`, given those of the labels `before`.
+
+        On a CPU it reads only the curves that moved. Listing them would stall a GPU.
+        """
+        (chains, slots, width), block = statistics.shape, self.blocks[0]
+        if not block.is_cpu or block.ndim > 2 or self.order is not None:
+            return self.statistics(after, slots)
+        chain, curve = (before != after).nonzero().T
+        if len(curve) * _SPARSE_COST > chains * slots * self.n:
+            return self.statistics(after, slots)
+        if not len(curve):
+            return statistics
+        total = statistics.flatten(0, 1).clone()
+        height = max(1, _TILE_ELEMENTS_CPU // width)
+        for own, rows in zip(chain.split(height), curve.split(height), strict=True):
+            moved, left = block[rows].double(), own * slots + before[own, rows]
+            total.index_add_(0, own * slots + after[own, rows], moved)
+            total.index_add_(0, left, moved, alpha=-1)
+            total.index_fill_(0, left[total[left, -1] == 0], 0)
+        return total.view_as(statistics)
+
 
 def scores(natural: Tensor, tile: Tensor) -> Tensor:
     """Log likelihoods (chain, slot, rows) under natural parameters (chain, slot, feature)."""
-    return natural.contiguous() @ tile.mT
+    natural = natural.contiguous()
+    is_plain = tile.is_cpu and tile.dtype == torch.float32 and tile.ndim == 2
+    if is_plain and _HAS_ONEDNN and not (natural.requires_grad or tile.requires_grad):
+        return torch.ops.mkldnn._linear_pointwise(natural, tile.contiguous(), None, "none", [], "")
+    return natural @ tile.mT
 
 
 def weighted_sums(weights: Tensor, tile: Tensor) -> Tensor:

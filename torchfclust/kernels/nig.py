@@ -58,6 +58,10 @@ class SpikeSlabFamily(ABC):
     def variance_posterior(self, statistics: Tensor, included: Tensor) -> tuple[Tensor, Tensor]:
         """What the data add to the prior's shape and rate, with the means integrated out."""
 
+    def log_bayes_factors(self, statistics: Tensor, variance: Tensor) -> Tensor:
+        """For including each coefficient, (chain, m): the summed evidence less its first entry."""
+        return self.evidence(statistics, variance)[..., 1:].sum(1)
+
     def log_marginal(self, evidence: Tensor) -> Tensor:
         return self.prior.log_marginal(evidence)
 
@@ -104,6 +108,12 @@ class ClusterNoise(SpikeSlabFamily):
     def evidence(self, statistics: Tensor, variance: Tensor) -> Tensor:
         return self._evidence(_Scatter(statistics), variance)
 
+    def log_bayes_factors(self, statistics: Tensor, variance: Tensor) -> Tensor:
+        sums, _, count = _unpack(statistics)
+        levels, ratio = self.prior.levels, self.prior.signal_to_noise(count[..., 0])
+        gain = levels.spread(self.prior.mean_variance(count[..., 0]) / variance)
+        return (gain.mul_(sums).mul_(sums).sum(1) - levels.spread(ratio.log1p().sum(1))) / 2
+
     def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
         scatter = _Scatter(statistics)
         return self._evidence(scatter, self._propose_variance(scatter, generator))
@@ -117,9 +127,9 @@ class ClusterNoise(SpikeSlabFamily):
 
     def variance_posterior(self, statistics: Tensor, included: Tensor) -> tuple[Tensor, Tensor]:
         sums, squares, count = _unpack(statistics)
-        energy = self.prior.levels.total(sums.square().mul_(included[:, None].to(sums)))
-        shrink = self.prior.mean_variance(count[..., 0])
-        residual = (squares - (energy * shrink).sum(-1, keepdim=True)).clamp(min=0)
+        shrink = self.prior.levels.spread(self.prior.mean_variance(count[..., 0]))
+        explained = shrink.mul_(sums).mul_(sums).mul_(included.to(sums)[:, None])
+        residual = (squares - explained.sum(-1, keepdim=True)).clamp_(min=0)
         return count * (sums.shape[-1] / 2), residual / 2
 
     def _propose_variance(self, scatter: "_Scatter", generator: Generator) -> Tensor:

@@ -51,13 +51,13 @@ class Readings(NamedTuple):
         return -torch.where(self.noise > _EXACT, squares / self.noise, 0).sum(-1) / 2
 
     def log_likelihood(self, means: Tensor, root: Tensor) -> Tensor:
-        """(..., g), if each point is normal with these means (..., g, d) and covariance root root'."""
+        """(..., g), for normal points with these means (..., g, d) and covariance root root'."""
         factor = self._factor(self.design @ root)
         squares = solve_lower(factor, self.values - _apply(self.design, means)).square().sum(-1)
         return -(squares + log_determinant(factor) + means.shape[-1] * LOG_TWO_PI) / 2
 
     def draw_points(self, means: Tensor, root: Tensor, generator: Generator) -> Tensor:
-        """The points (..., g, d) given their readings: a prior draw, corrected by its own misfit."""
+        """The points (..., g, d) given their readings: a prior draw, corrected by its misfit."""
         points = means + _apply(root, random.normal(means.shape, means, generator))
         seen_root = self.design @ root
         factor = self._factor(seen_root)

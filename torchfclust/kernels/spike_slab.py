@@ -52,15 +52,17 @@ class SpikeSlab:
         log_spike, log_slab = self._log_priors
         return evidence[:, 0] + torch.logaddexp(log_spike, log_slab + evidence[:, 1:]).sum(1)
 
-    def draw_included(self, evidence: Tensor, generator: Generator) -> Tensor:
-        """All the indicators (chain, m) in one draw, given summed evidence (chain, 1 + m)."""
-        log_spike, log_slab = self._log_priors
-        return random.bernoulli(log_slab - log_spike + evidence[:, 1:], generator)
+    def draw_included(self, log_bayes_factors: Tensor, generator: Generator) -> Tensor:
+        """All the indicators (chain, m) in one draw, given the clusters' summed factors."""
+        log_odds = self.inclusion_log_odds.index_select(1, self.levels.level_of)
+        return random.bernoulli(log_odds + log_bayes_factors, generator)
 
     def log_prior(self, included: Tensor) -> Tensor:
         """Of the indicators (chain, m), as (chain,)."""
-        log_spike, log_slab = self._log_priors
-        return torch.where(included, log_slab, log_spike).sum(1)
+        count, log_odds = self.levels.total(included.double()), self.inclusion_log_odds
+        excluded = self.levels.sizes - count
+        spikes = torch.where(excluded > 0, excluded * log_odds, 0)
+        return (self.levels.sizes * logsigmoid(log_odds) - spikes).sum(1)
 
     def signal_to_noise(self, counts: Tensor) -> Tensor:
         """The slab's variance over that of a cluster's sample mean: (chain, slot, level)."""
@@ -80,15 +82,15 @@ class SpikeSlab:
 
         `variance` broadcasts against them, and `counts` is (chain, slot).
         """
-        root = self.levels.spread(self.mean_variance(counts).sqrt().to(sums))
-        root *= included[:, None].to(sums)
+        root = self.levels.spread(self.mean_variance(counts).sqrt_().to(sums))
+        root *= included.to(sums)[:, None]
         noise = random.normal(sums.shape, sums, generator).mul_(variance.sqrt().to(sums))
         return noise.addcmul_(root, sums).mul_(root)
 
     @cached_property
     def _log_priors(self) -> tuple[Tensor, Tensor]:
         both = logsigmoid(torch.stack([-self.inclusion_log_odds, self.inclusion_log_odds]))
-        log_spike, log_slab = both[..., self.levels.level_of]
+        log_spike, log_slab = both.index_select(2, self.levels.level_of)
         return log_spike, log_slab
 
 

@@ -37,8 +37,19 @@ class Sampler(ABC):
         """A state that starts from these labels (chain, n)."""
 
     @abstractmethod
-    def step(self, state: State, generator: Generator) -> tuple[State, Moves]:
-        """One sweep of every chain. Shapes stay fixed, and nothing waits for the device."""
+    def step(
+        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+    ) -> tuple[State, Moves]:
+        """One sweep of every chain. Shapes stay fixed, and nothing waits for the device.
+
+        Args:
+            jump: whether to include the moves that change many labels at once.
+            recount: whether running sums must start afresh, and so shed their rounding errors.
+        """
+
+    def is_settled(self, state: State) -> bool:
+        """Whether the chains agree so closely that jumps have little left to find."""
+        return False
 
     @abstractmethod
     def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:

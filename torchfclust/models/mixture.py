@@ -30,6 +30,9 @@ from torchfclust.priors import Gamma
 _FEWEST_SLOTS = 8
 _SLOTS_FOR_EACH_PROPOSAL = 6
 _MOST_PROPOSALS = 16
+# Chains are settled if their cluster sizes differ by this share of the curves: mostly, and at most.
+_SETTLED_SHARE, _STRAY_SHARE = 0.002, 0.02
+_FEWEST_CHAINS_TO_AGREE = 4
 
 
 class MixtureSampler(Sampler):
@@ -50,7 +53,7 @@ class MixtureSampler(Sampler):
 
     @abstractmethod
     def points(self) -> Tensor:
-        """The curves as points (n, d) on the CPU, with no gaps, to choose split-merge anchors by."""
+        """The curves as points (n, d) on the CPU, with no gaps, to choose anchors by."""
 
     @abstractmethod
     def draw_atoms(self, state: State, generator: Generator) -> State:
@@ -68,9 +71,11 @@ class MixtureSampler(Sampler):
     def law(self, state: State) -> PartitionLaw:
         return self._partition_prior.partition_law(self.n, state["concentration"])
 
-    def tally(self, state: State, labels: Tensor, features: Features) -> State:
+    def tally(self, state: State, labels: Tensor, features: Features, recount: bool) -> State:
         """The statistics of the labels that follow the state's."""
-        return {"statistics": features.statistics(labels, counts_of(state).shape[1])}
+        if recount:
+            return {"statistics": features.statistics(labels, counts_of(state).shape[1])}
+        return {"statistics": features.updated(state["statistics"], state["labels"], labels)}
 
     def split_or_merge(
         self,
@@ -120,6 +125,12 @@ class MixtureSampler(Sampler):
             "statistics": pad(statistics, (0, 0, 0, wanted - slots)),
         }
         return state | self.draw_atoms(state, generator)
+
+    def is_settled(self, state: State) -> bool:
+        sizes = counts_of(state).sort(1).values
+        strays = (sizes - sizes.median(0).values).abs().sum(1) / 2
+        agree = strays.mean() <= _SETTLED_SHARE * self.n and strays.max() <= _STRAY_SHARE * self.n
+        return len(sizes) >= _FEWEST_CHAINS_TO_AGREE and bool(agree)
 
     def trace(self, state: State) -> dict[str, Tensor]:
         return {

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 from scipy.optimize import brentq
 from scipy.special import digamma
@@ -15,7 +15,6 @@ from torchfclust.kernels.partition_laws import FiniteMixtureLaw, PartitionLaw, P
 from torchfclust.models.base import Model
 from torchfclust.priors import Gamma
 
-_DEFAULT_CONCENTRATION = Gamma(2.0, 2.0)
 _DEFAULT_DISCOUNT = 0.25
 _DEFAULT_COMPONENTS = 3.0
 # A concentration set by `expected_clusters` is known to about half its size.
@@ -31,12 +30,14 @@ class MixtureModel(Model):
     Args:
         partition: "dirichlet" (the Dirichlet process), "pitman-yor", or "finite" (a mixture of
             finite mixtures).
-        concentration: α, a number or a `Gamma` prior; by default Gamma(2, 2). For "finite" it is
-            each component's Dirichlet weight, a number; by default 1.
+        concentration: α, a number or a `Gamma` prior; by default the model's own. For "finite" it
+            is each component's Dirichlet weight, a number; by default 1.
         discount: Pitman-Yor's d, between 0 and 1; by default 0.25.
         expected_clusters: "I expect about this many". It sets the prior of the concentration or,
             for "finite", the mean number of components (by default 3).
     """
+
+    default_concentration: ClassVar[Gamma] = Gamma(2.0, 2.0)
 
     partition: str = "dirichlet"
     concentration: float | Gamma | None = None
@@ -73,7 +74,7 @@ class MixtureModel(Model):
                 expected_clusters=expected or _DEFAULT_COMPONENTS,
             )
         discount = (self.discount or _DEFAULT_DISCOUNT) if self.partition == "pitman-yor" else None
-        concentration = self.concentration or _DEFAULT_CONCENTRATION
+        concentration = self.concentration or self.default_concentration
         if expected is not None:
             mean = _concentration_expecting(expected, len(curves), discount or 0.0)
             concentration = Gamma(_ELICITED_SHAPE, _ELICITED_SHAPE / mean)

@@ -15,7 +15,7 @@ from torchfclust.errors import InputError
 from torchfclust.posterior.convergence import MIN_DRAWS, as_groups
 from torchfclust.posterior.label_arrays import as_labels, spread
 from torchfclust.posterior.partitions import adjusted_rand, variation_of_information
-from torchfclust.posterior.point_estimate import point_estimate
+from torchfclust.posterior.supported import supported_estimate
 
 # Evenly spread subsets keep the check cheap enough to repeat during a run.
 MAX_CURVES = 2_000
@@ -100,5 +100,6 @@ def _compare_halves(labels: np.ndarray, curves: np.ndarray, groups: np.ndarray) 
     for chains in (by_start[0::2], by_start[1::2]):
         kept = spread(len(chains) * n_draws, LABELS_PER_HALF // len(curves))
         chain, draw = np.divmod(kept[:, None], n_draws)
-        estimates.append(point_estimate(torch.from_numpy(labels[chains[chain], draw, curves])))
+        half = torch.from_numpy(labels[chains[chain], draw, curves])
+        estimates.append(supported_estimate(half))
     return float(adjusted_rand(*estimates))

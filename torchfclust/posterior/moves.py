@@ -115,7 +115,7 @@ def _price_reallocations(current: Candidate) -> tuple[np.ndarray, np.ndarray, np
         return dense_if_small(csr_array((values, table.indices, table.indptr), shape=table.shape))
 
     size_changes = np.flatnonzero(np.diff(objective.unit_size, prepend=0, append=0))
-    for start, stop in pairwise(size_changes):
+    for start, stop in pairwise(size_changes.tolist()):
         size = objective.unit_size[start]
         gained, lost = overlap(table.data, size), overlap((table.data - size).clip(min=0), size)
         for rows in tiles(stop - start, max(current.k, len(objective.blocks))):

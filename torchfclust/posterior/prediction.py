@@ -46,5 +46,5 @@ def require_same_points(new: Curves, fitted: Curves) -> None:
     for at, (name, fitted_name) in enumerate(zip(new.columns, fitted.columns, strict=True)):
         if is_moved[at] or (is_reordered and name != fitted_name):
             raise InputError(
-                f"the new curves have the point {name!r} where the run has {fitted_name!r}: {advice}"
+                f"the new curves have point {name!r} where the run has {fitted_name!r}: {advice}"
             )

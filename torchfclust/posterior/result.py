@@ -18,7 +18,7 @@ from torchfclust.posterior.membership import membership
 from torchfclust.posterior.partitions import Loss, by_size, similarity
 from torchfclust.posterior.point_estimate import point_estimate
 from torchfclust.posterior.samples import Samples
-from torchfclust.posterior.supported import keep_supported_clusters
+from torchfclust.posterior.supported import supported_estimate
 
 # Averages over states use as many as fit in the budget of values read, within these limits.
 _FEWEST_STATES, _MOST_STATES, _MOST_VALUES_READ = 64, 1024, 2**30
@@ -48,9 +48,9 @@ class Posterior:
     def labels(self) -> Tensor:
         """(n,) the point estimate; 0 is the largest cluster.
 
-        It is `partition()`, but a curve that is merely in doubt joins its likeliest cluster.
+        It is `partition("binder")`, but a curve that is merely in doubt joins its likeliest cluster.
         """
-        return keep_supported_clusters(self.partition(), self._samples.labels)
+        return supported_estimate(self._samples.labels)
 
     @property
     def n_clusters(self) -> int:
@@ -156,8 +156,9 @@ class Posterior:
         traces = {name: trace.numpy() for name, trace in self.traces.items()}
         groups = {"posterior": traces, "sample_stats": {"lp": traces["log_posterior"]}}
         # ArviZ 1 takes the groups in one dictionary.
+        from_dict: Any = arviz.from_dict
         is_old = arviz.__version__.startswith("0.")
-        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+        return from_dict(**groups) if is_old else from_dict(groups)
 
     def __repr__(self) -> str:
         chains, model = len(self._samples.labels), type(self.model).__name__

@@ -1,7 +1,8 @@
-"""Clear a point estimate of clusters that only stand for doubt.
+"""The point estimate that users see: Binder's, less the clusters that only stand for doubt.
 
-The loss is least if a curve joins a cluster only when it shares it in over half of the draws. A
-curve that is torn between three clusters is therefore set apart, though no draw leaves it alone.
+Where clusters overlap, the two usual losses err in opposite ways. Variation of information merges
+them, down to one cluster though every draw has three. Binder's loss keeps them, but sets apart each
+curve that is torn between them, though no draw leaves it alone. The second is easy to undo.
 """
 
 import numpy as np
@@ -11,8 +12,14 @@ from torch import Tensor
 from torchfclust.posterior.label_arrays import as_draws, spread
 from torchfclust.posterior.membership import membership
 from torchfclust.posterior.partitions import by_size, contingency
+from torchfclust.posterior.point_estimate import point_estimate
 
 _DRAWS = 256
+
+
+def supported_estimate(draws: Tensor) -> Tensor:
+    """(n,) labels, numbered by size, from (draw, n) or (chain, draw, n) draws."""
+    return keep_supported_clusters(point_estimate(draws, "binder"), draws)
 
 
 def keep_supported_clusters(estimate: Tensor, draws: Tensor) -> Tensor:

@@ -27,6 +27,9 @@ from torchfclust.runner.storage import FORMAT_VERSION, require_known_format
 # Adapting reads the state from the device, so it is not done at every sweep.
 _ADAPT_EVERY = 5
 _FIRST_CONVERGENCE_CHECK = 100
+# Sums start afresh this often. Chains that end warm-up in agreement jump only this often too.
+_THOROUGH_EVERY = 10
+_SHORTEST_WARMUP_TO_SETTLE = 100
 
 
 class Chains:
@@ -46,7 +49,7 @@ class Chains:
         self.curves, self.model, self.settings = curves, model, settings
         self.calibration, self.reason = calibration, reason
         self.sweep = 0
-        self.converged = False
+        self.converged = self.settled = False
         self.state: State = {}
         self.history = History()
         self._generator = random.seeded(settings.seed)
@@ -135,6 +138,7 @@ class Chains:
             "calibration": self.calibration,
             "sweep": self.sweep,
             "converged": self.converged,
+            "settled": self.settled,
             "state": {name: value.cpu() for name, value in self.state.items()},
             "generator": self._generator_state(),
             "history": self.history.state_dict(),
@@ -151,13 +155,19 @@ class Chains:
             )
         self.calibration, self.sweep = saved["calibration"], saved["sweep"]
         self.converged = saved["converged"] and self.settings.until_converged
+        self.settled = saved["settled"]
         self.state, self._saved_generator = dict(saved["state"]), saved["generator"]
         self.history.load_state_dict(saved["history"])
         self.detach()
 
     def _sweep_once(self, sampler: Sampler) -> Moves:
-        state, moves = sampler.step(self.state, self._generator)
+        is_due = self.sweep % _THOROUGH_EVERY == 0
+        jump = is_due or not self.settled
+        state, moves = sampler.step(self.state, self._generator, jump=jump, recount=is_due)
         self.sweep += 1
+        # Decided once, before the first draw, so that the kept sweeps follow one fixed kernel.
+        if self.sweep == self.settings.warmup >= _SHORTEST_WARMUP_TO_SETTLE:
+            self.settled = sampler.is_settled(state)
         if self.sweep % _ADAPT_EVERY == 0:
             state = sampler.adapt(state, self._generator, warming_up=not self.draws)
         # Strides can change rounding, and a checkpoint does not promise to keep them.
@@ -250,15 +260,18 @@ def _acceptance(tallies: list[Moves]) -> dict[str, Tensor]:
 
 @contextmanager
 def _full_precision() -> Iterator[None]:
-    """Shield the likelihood from a script's TF32 or autocast settings."""
-    matmul = torch.backends.cuda.matmul
-    before, matmul.fp32_precision = matmul.fp32_precision, "ieee"
+    """Shield the likelihood from a script's TF32, bfloat16 or autocast settings."""
+    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+    before = [backend.fp32_precision for backend in backends]
     try:
+        for backend in backends:
+            backend.fp32_precision = "ieee"
         with (
-            torch.no_grad(),
+            torch.inference_mode(),
             torch.autocast("cpu", enabled=False),
             torch.autocast("cuda", enabled=False),
         ):
             yield
     finally:
-        matmul.fp32_precision = before
+        for backend, precision in zip(backends, before, strict=True):
+            backend.fp32_precision = precision

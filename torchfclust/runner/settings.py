@@ -8,6 +8,7 @@ import torch
 from torchfclust.checks import flag, one_of, whole_number
 from torchfclust.errors import InputError
 
+DEFAULT_DRAWS = 1000
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -16,8 +17,8 @@ class RunSettings:
     """The arguments of `fit` that are not the model's. `draws=None` samples until stopped."""
 
     chains: int = 8
-    warmup: int = 500
-    draws: int | None = 500
+    warmup: int = 1000
+    draws: int | None = DEFAULT_DRAWS
     seed: int = 0
     device: Any = "auto"
     dtype: Any = "auto"

@@ -24,12 +24,14 @@ def leading_rank(survey: Survey) -> int:
     return min(MOST_LEADING if share < _ENOUGH_VARIANCE else FEWEST_LEADING, len(variances))
 
 
-def gaussian_groups(survey: Survey) -> Groups | None:
+def gaussian_groups(survey: Survey, leading: int) -> Groups | None:
     """The pilot's groups, if they hold nearly all the curves and look like copies of a Gaussian.
 
     Other gaps are often those of a thin sample of a curved cloud.
     """
     found = survey.groups
+    if found.points.shape[1] < leading:  # too few curves to have searched the leading directions
+        return None
     is_grouped = found.is_sizeable[found.labels]
     if found.is_sizeable.sum() < 2 or is_grouped.double().mean() < _FEWEST_GROUPED:
         return None

@@ -26,14 +26,16 @@ from torchfclust.models.subspace import directions
 from torchfclust.models.subspace.energy import bands_of
 from torchfclust.models.subspace.projection import Projection
 from torchfclust.models.subspace.sampler import SubspaceSampler
+from torchfclust.priors import Gamma
 
 _MEAN_PRECISION = 0.4
-_SCALE, _SCALE_FOR_A_FOURTH_DIRECTION = 0.5, 0.9
+_SCALE, _SCALE_FOR_A_FOURTH_DIRECTION = 0.75, 1.35
 # Past this many curves the scale grows with their number. Otherwise more data would only cut
 # each class, which is never quite Gaussian, into more pieces.
-_CURVES_AT_FULL_RESOLUTION = 100
-# Where the pilot finds Gaussian groups, their pooled covariance counts for this many times as much.
-_POOLED_WEIGHT = 2.0
+_CURVES_AT_FULL_RESOLUTION = 150
+# Where the pilot finds Gaussian groups, the scale is a multiple of their pooled covariance, and
+# the prior gains this many degrees of freedom for each direction.
+_POOLED_SCALE, _POOLED_DEGREES = 3.0, 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +58,8 @@ class SubspaceMixture(MixtureModel):
     """
 
     name: ClassVar[str] = "subspace"
+    # In a few dimensions a cluster is cheap to open; this keeps a small Gaussian sample whole.
+    default_concentration: ClassVar[Gamma] = Gamma(2.0, 40.0)
 
     rank: int | None = None
     energy_rank: int | None = None
@@ -92,7 +96,7 @@ class SubspaceMixture(MixtureModel):
         if (self.rank or 0) > available:
             raise InputError(f"rank is {self.rank}, but the curves vary in {available} directions")
         leading = self.rank or directions.leading_rank(survey)
-        groups = None if self.rank else directions.gaussian_groups(survey)
+        groups = None if self.rank else directions.gaussian_groups(survey, leading)
         axes = torch.eye(leading, dtype=torch.float64)
         if groups:
             axes = directions.separating_axes(groups, leading)
@@ -119,8 +123,8 @@ class SubspaceMixture(MixtureModel):
         if groups:
             pooled = torch.block_diag(groups.covariance, identity[rank:, rank:])
             mean_precision *= float((groups.covariance.logdet() / rank).exp())
-            degrees += _POOLED_WEIGHT * rank
-            scale = _POOLED_WEIGHT * (crowd + rank) * pooled
+            degrees += _POOLED_DEGREES * rank
+            scale = (_POOLED_SCALE * crowd + _POOLED_DEGREES * rank) * pooled
         return {
             "mean_precision": identity.new_tensor(self.mean_precision or mean_precision),
             "degrees": identity.new_tensor(self.degrees or degrees),

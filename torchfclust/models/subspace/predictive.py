@@ -42,7 +42,7 @@ class NewCurves:
 
 
 def _prior_predictive(readings: Readings, family: NormalInverseWishart) -> Tensor:
-    """(g,). A point is a Student t: a normal whose precision has a gamma factor, summed on a grid."""
+    """(g,). A point is Student: normal, with a gamma factor in its precision, summed on a grid."""
     d = family.scale.shape[-1]
     half = (family.degrees - d + 1) / 2
     root = cholesky(family.scale[0] * (1 + 1 / family.mean_precision) / (2 * half))

@@ -28,6 +28,9 @@ from torchfclust.models.subspace.projection import Projection
 
 
 class SubspaceSampler(MixtureSampler):
+    # A covariance takes longer to find its side than a mean does.
+    launch_rounds = 6
+
     def __init__(
         self,
         model: MixtureModel,
@@ -55,11 +58,13 @@ class SubspaceSampler(MixtureSampler):
     def points(self) -> Tensor:
         return self._guessed_points.to(self.dtype)
 
-    def step(self, state: State, generator: Generator) -> tuple[State, Moves]:
+    def step(
+        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+    ) -> tuple[State, Moves]:
         update = self.draw_labels_and_points(state, generator)
         features = self.data.features(update["imputed"])
-        state = state | update | self.tally(state, update["labels"], features)
-        update, moves = self.draw_partition(state, features, generator)
+        state = state | update | self.tally(state, update["labels"], features, recount)
+        update, moves = self.draw_partition(state, features, generator) if jump else ({}, {})
         state |= update
         state |= self.draw_concentration(state, generator)
         state |= self.draw_atoms(state, generator)

@@ -70,12 +70,17 @@ class WaveletSampler(MixtureSampler):
         tiles = row_tiles(self._values)
         return torch.cat([self._prepare(tile).to(self.dtype) for tile in tiles])
 
-    def step(self, state: State, generator: Generator) -> tuple[State, Moves]:
+    def step(
+        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+    ) -> tuple[State, Moves]:
         update = self.draw_labels_and_missing_points(state, generator)
         features = self.data.features(update["imputed"])
-        state = state | update | self.tally(state, update["labels"], features)
+        state = state | update | self.tally(state, update["labels"], features, recount)
         state |= self.draw_slab_scale(state, generator)
-        update, moves = self.draw_partition_and_included(state, features, generator)
+        if jump:
+            update, moves = self.draw_partition_and_included(state, features, generator)
+        else:
+            update, moves = self.draw_included(state, generator), {}
         state |= update
         state |= self.draw_inclusion(state, generator)
         state |= self.draw_concentration(state, generator)
@@ -106,7 +111,12 @@ class WaveletSampler(MixtureSampler):
         family = self.family(state)
         evidence = family.evidence(state["statistics"], state["variance"])
         partition, total, moves = self.split_or_merge(state, features, evidence, family, generator)
-        return partition | {"included": family.prior.draw_included(total, generator)}, moves
+        return partition | {"included": family.prior.draw_included(total[:, 1:], generator)}, moves
+
+    def draw_included(self, state: State, generator: Generator) -> State:
+        family = self.family(state)
+        factors = family.log_bayes_factors(state["statistics"], state["variance"])
+        return {"included": family.prior.draw_included(factors, generator)}
 
     def draw_inclusion(self, state: State, generator: Generator) -> State:
         prior = self.model.inclusion
