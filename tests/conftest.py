@@ -30,3 +30,10 @@ def real_data():
         return Path(folder).resolve() / name
 
     return find
+
+
+@pytest.fixture
+def without_figures(monkeypatch):
+    """Drawing takes longer than a short run, so tests that are not about it leave it out."""
+    monkeypatch.setattr("torchfclust.report.figures", lambda posterior: {})
+    monkeypatch.setattr("torchfclust.report.plots.figures", lambda posterior: {})

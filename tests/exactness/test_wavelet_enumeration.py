@@ -10,7 +10,7 @@ import torch
 from tests.support import enumeration, wavelet_reference
 from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE, p_value, partitions
 from tests.support.samplers import FIVE_CURVES, bind, run, with_gaps
-from torchfclust.kernels import ClusterNoise, sticks
+from torchfclust.kernels import ClusterNoise, features, sticks
 from torchfclust.kernels.gaps import ColoredGaps, WhiteGaps
 from torchfclust.kernels.two_way_split import TwoWaySplit
 from torchfclust.models import WaveletMixture, mixture
@@ -49,10 +49,7 @@ def agreement(model, data="complete", move=None, **options):
 
 
 def allocation_alone(sampler, state, generator):
-    state = state | sampler.draw_labels_and_missing_points(state, generator)
-    features = sampler.data.features(state["imputed"])
-    state["statistics"] = features.statistics(state["labels"], state["means"].shape[1])
-    return state | sampler.draw_atoms(state, generator)
+    return sampler.step(state, generator, jump=False, recount=False)[0]
 
 
 def split_merge_alone(sampler, state, generator):
@@ -78,8 +75,9 @@ def test_known_variance():
 
 @pytest.mark.parametrize("data", ["complete", "gaps"])
 @pytest.mark.parametrize("noise", NOISES)
-def test_allocation_alone(noise, data):
-    model = replace(MODEL, noise=noise, inclusion=1.0)
+def test_allocation_alone(noise, data, monkeypatch):
+    monkeypatch.setattr(features, "_SPARSE_COST", 0)  # so that sums follow the curves that move
+    model = replace(MODEL, noise=noise)
     assert agreement(model, data, allocation_alone, chains=2000, sweeps=200) > PASS_ABOVE
 
 

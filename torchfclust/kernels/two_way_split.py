@@ -1,9 +1,11 @@
 """The proposal inside split-merge: divide a set of curves between two anchors.
 
-A few rounds of soft, parallel reallocation fit one cluster to each anchor. They start from the
-anchors alone and see only a sample of the curves, so their cost does not grow with n. Each curve
-then picks a side independently. Now and then the sides are drawn blindly instead: that makes any
-division probable enough to be merged, however little it resembles the fitted one.
+A few rounds of soft, parallel reallocation fit one cluster to each anchor. They see only a sample
+of the curves, so their cost does not grow with n. They start from the anchors alone, which tends to
+halve the set, or with all of it on the second anchor's side, which peels a small group off it.
+
+Each curve then picks a side independently. Now and then the sides are drawn blindly instead: that
+makes any division probable enough to be merged, however little it resembles the fitted one.
 """
 
 import math
@@ -20,6 +22,7 @@ from torchfclust.kernels.slots import indicator
 
 _SAMPLE = 1000
 _BLIND_SHARE = 0.05
+_PEELING_SHARE = 0.4
 
 
 class TwoWaySplit(NamedTuple):
@@ -70,7 +73,8 @@ def fit_two_way_split(
     everyone = weighted_sums(members, sample)
     seeds = features.take(torch.cat(anchors, 1))
 
-    boundary = _boundary(family, seeds)
+    peels = random.uniform((chains, proposals, 1), sample, generator) < _PEELING_SHARE
+    boundary = _boundary(family, seeds + pad(everyone * peels, (0, 0, proposals, 0)))
     for _ in range(rounds - 1):
         first = weighted_sums(_share(scores(boundary, sample)).mul_(members), sample)
         boundary = _boundary(family, seeds + torch.cat([first, everyone - first], 1))

@@ -48,7 +48,7 @@ class Posterior:
     def labels(self) -> Tensor:
         """(n,) the point estimate; 0 is the largest cluster.
 
-        It is `partition("binder")`, but a curve that is merely in doubt joins its likeliest cluster.
+        It is `partition("binder")`, but a curve that is only in doubt joins its likeliest cluster.
         """
         return supported_estimate(self._samples.labels)
 

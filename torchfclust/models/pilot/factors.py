@@ -19,13 +19,14 @@ _NOISE_FLOOR = 1e-8
 
 
 class Factors(NamedTuple):
-    """The mean (m,), orthonormal directions (m, r), their variances (r,), and the variance () of
-    every direction beyond them."""
+    """The mean (m,), orthonormal directions (m, r), their variances (r,), the variance () of
+    every direction beyond them, and how many () of them stand above that noise."""
 
     offset: Tensor
     directions: Tensor
     variances: Tensor
     noise: Tensor
+    signal_rank: Tensor
 
     @classmethod
     def fit(cls, values: Tensor, at_least: int) -> "Factors":
@@ -89,11 +90,12 @@ class Factors(NamedTuple):
         # The hard threshold of Gavish and Donoho (2014) for noise of unknown size.
         aspect = min(n, m) / max(n, m)
         threshold = (0.56 * aspect**3 - 0.95 * aspect**2 + 1.82 * aspect + 1.43) * singular.median()
-        wanted = max(at_least, min(int((singular > threshold).sum()), _MOST_DIRECTIONS))
+        signal_rank = (singular > threshold).sum().clamp(max=_MOST_DIRECTIONS)
+        wanted = max(at_least, int(signal_rank))
         rank = max(1, min(wanted, int((variances > 2 * floor).sum())))
         kept = variances[:rank].clamp(min=2 * floor)
         noise = (variances[rank:].sum() / max(m - rank, 1)).clamp(floor, 0.99 * float(kept[-1]))
         # An SVD's signs are arbitrary; fixing them makes the scores the same everywhere.
         directions = directions[:rank].T
         signs = directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()
-        return cls(offset, directions * signs, kept, noise)
+        return cls(offset, directions * signs, kept, noise, signal_rank)

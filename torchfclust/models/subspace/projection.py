@@ -41,7 +41,6 @@ class Projection:
     ) -> Calibration:
         """`axes` (r, rank) picks the shape scores from among the survey's whitened ones."""
         shapes = survey.amplitude._asdict() | survey.factors._asdict() | {"axes": axes}
-        shapes["surveyed"] = torch.tensor(len(survey.values))
         projection = cls(shapes, wavelet)
         deviations = projection._deviations(survey.values, survey.complete)
         found = projection._energies(deviations, survey.values.isnan())
@@ -73,17 +72,14 @@ class Projection:
 
     def denoise(self, complete: Tensor) -> Tensor:
         """Keep the directions that stand above the noise, and the rest's large coefficients."""
-        parts, factors = [], self._factors
+        parts, offset = [], self._factors.offset
+        directions = self._factors.directions[:, : int(self._factors.signal_rank)]
         for tile in self._tiles(complete):
-            centered = self._amplitude.temper(tile) - factors.offset
-            loadings = centered @ factors.directions
-            rest = self._basis.analyze(centered - loadings @ factors.directions.T)
+            tempered = self._amplitude.temper(tile)
+            rest = self._basis.analyze(_without(tempered - offset, directions))
             noise = rest.abs().median(1, keepdim=True).values / _MEDIAN_OF_ABSOLUTE_NORMAL
-            rest *= rest.abs() > noise * math.sqrt(2 * math.log(rest.shape[1]))
-            signal = (loadings * self._signal_share()) @ factors.directions.T
-            parts.append(
-                self._restore(signal + self._basis.synthesize(rest) + factors.offset, tile)
-            )
+            is_noise = rest.abs() <= noise * math.sqrt(2 * math.log(rest.shape[1]))
+            parts.append(self._restore(tempered - self._basis.synthesize(rest * is_noise), tile))
         return torch.cat(parts)
 
     def remoteness(self, values: Tensor) -> Tensor:
@@ -116,7 +112,7 @@ class Projection:
         return tempered / (self._amplitude.factor(values) * self._amplitude.radius)
 
     def _energies(self, deviations: Tensor, missing: Tensor) -> Tensor:
-        residuals = deviations - deviations @ self._span @ self._span.T
+        residuals = _without(deviations, self._span)
         observed_share = (~missing).double().mean(1, keepdim=True)
         return self._basis.analyze(residuals).square() @ self._bands / observed_share
 
@@ -136,8 +132,7 @@ class Projection:
         doubt[:, :rank, :rank] = self._axes.T @ self._factors.doubt(missing) @ self._axes
         return doubt
 
-    def _signal_share(self) -> Tensor:
-        """Of each direction's variance. Noise alone gives a sample's directions up to the edge."""
-        factors, m = self._factors, self._basis.length
-        edge = (1 + math.sqrt(m / float(self._calibration["surveyed"]))) ** 2 * factors.noise
-        return (1 - (edge / factors.variances).square()).clamp(min=0)
+
+def _without(curves: Tensor, directions: Tensor) -> Tensor:
+    """What is left of curves (n, m) beside some orthonormal directions (m, r)."""
+    return curves - curves @ directions @ directions.T

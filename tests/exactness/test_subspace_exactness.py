@@ -1,0 +1,153 @@
+"""The subspace mixture against enumeration, and against its own joint distribution."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, stats
+
+from tests.support import enumeration
+from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE, blocks, p_value, partitions
+from tests.support.geweke import partition_summary, smallest_p_value
+from tests.support.samplers import FIVE_CURVES, bind, run, with_gaps
+from torchfclust import Gamma, SubspaceMixture, random
+from torchfclust.kernels.readings import Readings
+from torchfclust.kernels.slots import pick
+from torchfclust.kernels.two_way_split import TwoWaySplit
+
+MODEL = SubspaceMixture(
+    rank=2, energy_rank=0, concentration=1.0, mean_precision=0.5, degrees=4.0, scale=1.5
+)
+NOISY = FIVE_CURVES @ np.random.default_rng(1).normal(size=(4, 6))
+DATA = {
+    "complete": NOISY,
+    "gaps": with_gaps(NOISY, (4, slice(0, 5))),
+    "an empty curve": with_gaps(NOISY, 4),
+}
+
+
+def predictive(others):
+    """The Student t of one more point: its centre, shape and degrees of freedom."""
+    n, kappa = len(others), MODEL.mean_precision + len(others)
+    mean = others.mean(0) if n else np.zeros(2)
+    shrunk = MODEL.mean_precision * n / kappa * np.outer(mean, mean)
+    scale = MODEL.scale * np.eye(2) + (others - mean).T @ (others - mean) + shrunk
+    df = MODEL.degrees + n - 1
+    return n * mean / kappa, scale * (kappa + 1) / (kappa * df), df
+
+
+def reading_density(readings, center, shape, df):
+    value, design, noise = (part[0].numpy() for part in readings)
+
+    def given(weight):
+        covariance = design @ shape @ design.T / weight + np.diag(noise)
+        normal = stats.multivariate_normal(design @ center, covariance, allow_singular=True)
+        return normal.pdf(value) * stats.gamma(df / 2, scale=2 / df).pdf(weight)
+
+    return integrate.quad(given, 1e-4, 30)[0]
+
+
+@cache
+def exact(data):
+    sampler = bind(MODEL, DATA[data], dtype=torch.float64)
+    points = sampler.points().numpy()
+
+    @cache
+    def log_marginal(members):
+        if not members:
+            return 0.0
+        *others, last = members
+        law = predictive(points[others])
+        if last == 4 and data != "complete":
+            return log_marginal(tuple(others)) + np.log(
+                reading_density(sampler.data.readings, *law)
+            )
+        return log_marginal(tuple(others)) + stats.multivariate_t(*law).logpdf(points[last])
+
+    def log_likelihood(labels):
+        return sum(log_marginal(tuple(members)) for members in blocks(labels))
+
+    return enumeration.exact_posterior(5, enumeration.pitman_yor(1.0), log_likelihood)
+
+
+def agreement(data, move=None, **options):
+    return p_value(run(bind(MODEL, DATA[data]), move, **options)["labels"], exact(data))
+
+
+def allocation_alone(sampler, state, generator):
+    return sampler.step(state, generator, jump=False)[0]
+
+
+def split_merge_alone(sampler, state, generator):
+    features = sampler.data.features(state["imputed"])
+    return state | sampler.draw_partition(state, features, generator)[0]
+
+
+@pytest.mark.parametrize("data", DATA)
+def test_whole_sweep(data):
+    assert agreement(data, chains=3000, sweeps=30) > PASS_ABOVE
+
+
+@pytest.mark.parametrize("data", ["complete", "gaps"])
+def test_allocation_alone(data):
+    assert agreement(data, allocation_alone, chains=2000, sweeps=80) > PASS_ABOVE
+
+
+def test_split_merge_alone():
+    assert agreement("complete", split_merge_alone, chains=2000, sweeps=80) > PASS_ABOVE
+
+
+def test_log_joint_differences():
+    sampler = bind(MODEL, NOISY, dtype=torch.float64)
+    state = sampler.init(torch.tensor(partitions(5)), torch.Generator())
+    np.testing.assert_allclose(sampler.log_joint(state).softmax(0), exact("complete"), rtol=1e-8)
+
+
+def geweke(**settings):
+    values = np.random.default_rng(0).normal(size=(8, 6))
+    model = replace(MODEL, **{"concentration": Gamma(2.0, 2.0), "energy_rank": 1} | settings)
+    sampler = bind(model, with_gaps(values, (0, 1), (0, 2), (0, 4), (3, 5), 6))
+
+    def summarize(state, data):
+        first = state["labels"][:, :1]
+        mean, precision = pick(state["means"], first)[:, 0], pick(state["precision"], first)[:, 0]
+        readings = sampler.data.readings._replace(values=data[:, sampler.data.incomplete])
+        atoms = mean[:, None], torch.linalg.inv(torch.linalg.cholesky(precision)).mT[:, None]
+        summary = partition_summary(state) | {
+            "mean": mean[:, 0],
+            "mean over spread": torch.einsum("ci,cij,cj->c", mean, precision, mean),
+            "volume": precision.logdet(),
+            "tilt": precision[:, 0, 1] / precision[:, 0, 0],
+            "misfit": readings.log_likelihood(*atoms)[:, 0],
+        }
+        if isinstance(model.concentration, Gamma):
+            summary["concentration"] = state["concentration"]
+        return summary
+
+    return smallest_p_value(sampler, summarize, chains=2000, sweeps=20)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"partition": "pitman-yor"}, {"partition": "finite", "concentration": 0.5}],
+    ids=["dirichlet", "pitman-yor", "finite"],
+)
+def test_geweke(settings):
+    assert geweke(**settings) > PASS_ABOVE
+
+
+class TestPlantedBugs:
+    def test_no_proposal_probability(self, monkeypatch):
+        monkeypatch.setattr(TwoWaySplit, "log_probability", lambda *_: 0.0)
+        assert agreement("complete", chains=3000, sweeps=30) < FAIL_BELOW
+
+    def test_wishart_with_a_degree_too_many(self, monkeypatch):
+        right = random.wishart_factor
+        monkeypatch.setattr(random, "wishart_factor", lambda df, *rest: right(df + 1, *rest))
+        assert geweke() < FAIL_BELOW
+
+    def test_missing_points_left_at_their_first_guess(self, monkeypatch):
+        monkeypatch.setattr(Readings, "draw_points", lambda self, *_: self.rough_points())
+        assert geweke() < FAIL_BELOW
