@@ -1,0 +1,13 @@
+# Ray and Mallick's model 1: a noise variance for each cluster. Every value here is the default.
+model:
+  name: wavelet
+  noise: cluster
+  wavelet: sym8
+  concentration: {gamma: {shape: 2, rate: 2}}
+  inclusion: {beta: {a: 1, b: 1}}
+chains: 8
+warmup: 1000
+draws: 1000
+seed: 0
+device: auto
+init: spread

@@ -1,0 +1,78 @@
+"""Planted structure is found, from any start and in any units."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchfclust as tfc
+from tests.support.simulations import EVERY_MODEL, punctured, quick_fit, three_waves
+from torchfclust.posterior.partitions import adjusted_rand
+
+DOPPLER, CLASSES = tfc.doppler_curves(noise=0.1)
+
+
+def is_planted(labels, classes=CLASSES):
+    return adjusted_rand(torch.as_tensor(classes), labels) == 1
+
+
+@pytest.mark.parametrize("init", ["one", "random"])
+@pytest.mark.parametrize("noise", ["cluster", "shared"])
+def test_chains_reach_the_doppler_classes_within_300_sweeps(noise, init):
+    model = tfc.WaveletMixture(noise=noise)
+    posterior = quick_fit(DOPPLER, model, chains=16, warmup=0, draws=300, init=init)
+    assert is_planted(posterior.draws["labels"]).any(1).sum() >= 15
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e4)])
+def test_units_do_not_matter(factor, shift):
+    posterior = quick_fit(DOPPLER.values * factor + shift, tfc.WaveletMixture(), warmup=150)
+    assert is_planted(posterior.labels)
+    assert posterior.draws["noise"].mean() == pytest.approx(0.1 * factor, rel=0.05)
+
+
+@pytest.mark.parametrize("model", EVERY_MODEL.values(), ids=EVERY_MODEL)
+@pytest.mark.parametrize("init", ["one", "random"])
+def test_every_model_finds_three_classes_despite_gaps(model, init):
+    values, classes = three_waves(n=60, m=32)
+    posterior = quick_fit(punctured(values, 0.1), model, init=init)
+    assert posterior.labels.tolist() == classes.tolist()
+
+
+def test_the_number_of_clusters_is_not_capped():
+    rng, classes = np.random.default_rng(0), np.arange(240) % 60
+    values = rng.normal(size=(60, 32))[classes] + 0.05 * rng.normal(size=(240, 32))
+    posterior = quick_fit(values, tfc.WaveletMixture(noise="shared"), init="one", warmup=400)
+    assert is_planted(posterior.labels, classes)
+
+
+def test_a_signal_ten_thousand_times_the_noise():
+    values, classes = three_waves(noise=1e-4)
+    with pytest.warns(tfc.Notice, match="float64 is used"):
+        narrow = quick_fit(values, tfc.WaveletMixture(), dtype="float32")
+    wide = quick_fit(values, tfc.WaveletMixture(), dtype="float64")
+    assert is_planted(narrow.labels, classes)
+    assert torch.equal(narrow.draws["log_posterior"], wide.draws["log_posterior"])
+    assert narrow.draws["noise"].mean() == pytest.approx(1e-4, rel=0.2)
+
+
+@pytest.mark.parametrize("model", [None, *EVERY_MODEL.values()], ids=["default", *EVERY_MODEL])
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.ones((6, 8)),
+        np.zeros((6, 8)),
+        np.repeat(np.eye(2, 8), 5, axis=0),
+        np.array([[1.0, 2.0], [3.0, 5.0]]),
+        np.where(np.arange(16) == 3, np.nan, three_waves()[0]),
+        np.vstack([three_waves()[0], np.full(16, 1e30)]),
+    ],
+    ids=["constant", "zero", "copies", "two by two", "an empty column", "a fill value"],
+)
+def test_awkward_data_give_finite_answers(model, values):
+    posterior = quick_fit(values, model, warmup=20, draws=10)
+    bands = posterior.cluster_curves()
+    results = [bands.mean, bands.predictive_upper, posterior.denoised(), posterior.imputed()]
+    for result in (*results, posterior.predict_proba(values), posterior.membership()):
+        assert result.isfinite().all()
+    copies = torch.tensor((values[:, None] == values).all(-1))
+    assert (posterior.labels[:, None] == posterior.labels)[copies].all()
