@@ -1,9 +1,10 @@
 """The pilot's Gaussian against dense conditioning."""
 
 import numpy as np
+import pytest
 import torch
 
-from tests.support.simulations import punctured, smooth_curves
+from tests.support.simulations import punctured, smooth_curves, three_waves
 from torchfclust.kernels.readings import Readings
 from torchfclust.models.pilot.factors import Factors
 
@@ -37,3 +38,9 @@ def test_readings_give_back_the_beliefs_that_they_were_made_from():
     points = readings.draw_points(zero, identity, torch.Generator().manual_seed(0))[:, 0]
     torch.testing.assert_close(points.mean(0), mean, atol=0.02, rtol=0)
     torch.testing.assert_close(points.T.cov(), covariance, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("missing", [0, 0.2, 0.4])
+def test_gaps_do_not_turn_noise_into_directions(missing):
+    factors = Factors.fit(torch.tensor(punctured(three_waves(90, 32)[0], missing)), at_least=12)
+    assert factors.signal_rank == 2

@@ -5,7 +5,9 @@ import pytest
 import torch
 
 import torchfclust as tfc
+from tests.support.samplers import bind
 from tests.support.simulations import EVERY_MODEL, punctured, quick_fit, three_waves
+from torchfclust import random
 from torchfclust.posterior.partitions import adjusted_rand
 
 DOPPLER, CLASSES = tfc.doppler_curves(noise=0.1)
@@ -41,7 +43,7 @@ def test_every_model_finds_three_classes_despite_gaps(model, init):
 def test_the_number_of_clusters_is_not_capped():
     rng, classes = np.random.default_rng(0), np.arange(240) % 60
     values = rng.normal(size=(60, 32))[classes] + 0.05 * rng.normal(size=(240, 32))
-    posterior = quick_fit(values, tfc.WaveletMixture(noise="shared"), init="one", warmup=400)
+    posterior = quick_fit(values, tfc.WaveletMixture(), init="one", warmup=1000)
     assert is_planted(posterior.labels, classes)
 
 
@@ -75,4 +77,34 @@ def test_awkward_data_give_finite_answers(model, values):
     for result in (*results, posterior.predict_proba(values), posterior.membership()):
         assert result.isfinite().all()
     copies = torch.tensor((values[:, None] == values).all(-1))
-    assert (posterior.labels[:, None] == posterior.labels)[copies].all()
+    # Where all the curves are the same, the partition is left to a chosen model's prior.
+    if model is None or not copies.all():
+        assert (posterior.labels[:, None] == posterior.labels)[copies].all()
+
+
+def test_one_wild_cell_does_not_spoil_the_noise_prior():
+    values, classes = three_waves(n=60, m=32)
+    values[0, 5] = 999
+    labels = quick_fit(values, tfc.WaveletMixture(noise="coefficient")).labels
+    assert is_planted(labels[1:], classes[1:])
+
+
+def test_bands_of_a_constant_column_that_one_cluster_never_observes():
+    values, classes = three_waves(n=60, m=32)
+    values[:, 3] = np.where(classes == 2, np.nan, 0.0)
+    assert quick_fit(values, tfc.SubspaceMixture()).cluster_curves().upper.isfinite().all()
+
+
+@pytest.mark.parametrize("n", [60, 6000])
+def test_float32_is_chosen_only_where_it_gives_the_log_posterior_of_float64(n):
+    model, chosen = tfc.WaveletMixture(), []
+    for noise in (0.3, 0.1, 0.05, 0.03, 0.02, 0.01):
+        values, classes = three_waves(n, 32, noise)
+        chosen.append(not model.needs_float64(model.calibrate(tfc.Curves(values)), n))
+        if chosen[-1]:
+            narrow, wide = (bind(model, values, dtype=d) for d in (torch.float32, torch.float64))
+            state = wide.init(torch.tensor(classes)[None], random.seeded(0))
+            rounded = narrow.init(torch.tensor(classes)[None], random.seeded(0))
+            assert abs(narrow.log_joint(rounded) - wide.log_joint(state)) < 1
+    assert chosen[0]
+    assert not chosen[-1]

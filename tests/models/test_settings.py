@@ -23,7 +23,7 @@ VALUES, CLASSES = three_waves()
         (tfc.SubspaceMixture, {"rank": 0}, "rank must be a whole number"),
         (tfc.SubspaceMixture, {"rank": 17}, "vary in 16 directions"),
         (tfc.SubspaceMixture, {"energy_rank": 9}, "only 2 bands"),
-        (tfc.SubspaceMixture, {"rank": 3, "degrees": 2}, "degrees must be above"),
+        (tfc.SubspaceMixture, {"rank": 3, "degrees": 2}, "degrees must be at least 3"),
     ],
 )
 def test_bad_model_settings(model, settings, cause):
@@ -62,3 +62,9 @@ def test_labels_of_any_type_can_be_the_start():
     names = np.array(["low", "middle", "high"])[CLASSES]
     posterior = quick_fit(VALUES, tfc.WaveletMixture(), init=names, warmup=0, draws=1)
     assert posterior.labels.tolist() == CLASSES.tolist()
+
+
+def test_a_noise_prior_too_vague_to_fill_gaps_is_refused():
+    model = tfc.WaveletMixture(noise="coefficient", noise_prior=tfc.InverseGamma(0.01, 0.01))
+    with pytest.raises(tfc.InputError, match=r"shape of noise_prior must be at least 0\.5"):
+        quick_fit(np.where(np.eye(30, 16), np.nan, VALUES), model)

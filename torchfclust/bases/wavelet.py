@@ -11,6 +11,7 @@ import numpy as np
 import ptwt
 import pywt
 import torch
+from ptwt import WaveletTensorTuple
 from torch import Tensor
 
 from torchfclust.checks import whole_number
@@ -36,6 +37,7 @@ class WaveletBasis:
         self._wavelet = orthogonal_wavelet(wavelet)
         self._overhang = self._wavelet.dec_len // 2 - 1
         self._matrices: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+        self._filter_banks: dict[torch.device, WaveletTensorTuple] = {}
         lengths = [self.length >> halvings for halvings in range(self.length.bit_length() - 1)]
         self.level_sizes = [1] + [size - size // 2 for size in reversed(lengths)]
         self.levels = torch.repeat_interleave(torch.tensor(self.level_sizes))
@@ -68,6 +70,14 @@ class WaveletBasis:
             self._matrices[key] = self._cascade_down(identity).to(like)
         return self._matrices[key]
 
+    def _filters(self, like: Tensor) -> WaveletTensorTuple:
+        """Kept on each device: ptwt would copy PyWavelets' filters there at every level."""
+        if like.device not in self._filter_banks:
+            with torch.inference_mode(False):
+                bank = like.new_tensor(self._wavelet.filter_bank)
+            self._filter_banks[like.device] = WaveletTensorTuple(*bank)
+        return self._filter_banks[like.device]
+
     # Both cascades run in float64, which also keeps them clear of TF32 convolutions on a GPU.
 
     def _cascade_down(self, curves: Tensor) -> Tensor:
@@ -92,13 +102,13 @@ class WaveletBasis:
 
     def _halve(self, signal: Tensor) -> tuple[Tensor, Tensor]:
         wrapped = _wrap(signal, self._overhang)
-        smooth, detail = ptwt.wavedec(wrapped, self._wavelet, mode="zero", level=1)
+        smooth, detail = ptwt.wavedec(wrapped, self._filters(signal), mode="zero", level=1)
         kept = slice(self._overhang, self._overhang + signal.shape[1] // 2)
         return smooth[:, kept], detail[:, kept]
 
     def _double(self, smooth: Tensor, detail: Tensor) -> Tensor:
         wrapped = [_wrap(smooth, self._overhang), _wrap(detail, self._overhang)]
-        signal = ptwt.waverec(wrapped, self._wavelet)
+        signal = ptwt.waverec(wrapped, self._filters(smooth))
         return signal[:, self._overhang : self._overhang + 2 * smooth.shape[1]]
 
 

@@ -18,6 +18,8 @@ Rows = slice | Tensor
 _TILE_ELEMENTS_CPU = 2**19
 _TILE_ELEMENTS_GPU = 2**26
 _FEWEST_TILE_ROWS = 250
+# Longer sums in float32 round away the scatter within a cluster.
+_MOST_ROWS_SUMMED = 1000
 # Moving one curve between two sums costs about as much as adding it to this many in a product.
 _SPARSE_COST = 200
 # `@` goes to MKL, which on AMD processors runs at half the speed of oneDNN.
@@ -43,9 +45,10 @@ class Features:
         self.n = sum(block.shape[-2] for block in blocks)
         self.dtype = blocks[0].dtype
 
-    def tiles(self, width: int) -> Iterator[tuple[Rows, Tensor]]:
+    def tiles(self, width: int, most: int | None = None) -> Iterator[tuple[Rows, Tensor]]:
         """Some curves and their features, in turn, few enough to hold `width` numbers for each."""
         height = max(_FEWEST_TILE_ROWS, tile_elements(self.blocks[0].device) // width)
+        height = min(height, most or height)
         height -= height % 10  # a stride that is a power of two thrashes the cache
         start = 0
         for block in self.blocks:
@@ -68,12 +71,12 @@ class Features:
     def statistics(self, labels: Tensor, slots: int) -> Tensor:
         """Sum the features by label: (chain, n) to float64 (chain, slot, feature).
 
-        The label `slots` leaves a curve out. Tiles are added up in float64, so the rounding error
-        does not grow with n.
+        The label `slots` leaves a curve out. Short tiles are added up in float64, so the relative
+        rounding error does not grow with n.
         """
         shape = (len(labels), slots, self.blocks[0].shape[-1])
         total = labels.new_zeros(shape, dtype=torch.float64)
-        for rows, tile in self.tiles(len(labels) * slots):
+        for rows, tile in self.tiles(len(labels) * slots, _MOST_ROWS_SUMMED):
             total += weighted_sums(indicator(labels[:, rows], slots, self.dtype), tile)
         return total
 

@@ -116,13 +116,16 @@ class ColoredGaps:
         labels: Tensor,
         means: Tensor,
         variance: Tensor,
-        generator: Generator,
+        generator: Generator | None,
     ) -> Tensor:
-        """The missing points (chain, q), as differences from their stand-ins."""
+        """The missing points (chain, q), as differences from their stand-ins: a draw or, with no
+        generator, their mean."""
         shifts = labels.new_empty((len(labels), self._cells + 1), dtype=torch.float64)
         for tile, law in self._conditionals(coefficients, labels, means, variance):
-            noise = random.normal(law.whitened_mean.shape, shifts, generator)
-            shifts[:, tile.cell] = solve_transposed(law.factor, law.whitened_mean + noise)
+            whitened = law.whitened_mean
+            if generator is not None:
+                whitened = whitened + random.normal(whitened.shape, shifts, generator)
+            shifts[:, tile.cell] = solve_transposed(law.factor, whitened)
         return shifts[:, :-1]
 
     def _conditionals(

@@ -4,6 +4,7 @@ A `Model` is a frozen set of settings. Bound to data it becomes a `Sampler`, whi
 that changes: all of that is in a `State`, a flat set of tensors with the chain axis first.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ with a run, so that the run means the same on another machine and in a later ver
 # A calibration's "sharpness" is the largest squared norm over the least variance. Past this,
 # float32 rounds a log likelihood by more than 0.01.
 _SHARPEST_FOR_FLOAT32 = 1e5
+# Past this many curves the rounding of their sums is the limit, and it grows with √n.
+_CURVES_SUMMED_FREELY = 100
 
 
 class Sampler(ABC):
@@ -120,9 +123,10 @@ class Model(ABC):
     ) -> Sampler:
         """`dtype` is that of the large products; sums over clusters are always float64."""
 
-    def needs_float64(self, calibration: Calibration) -> bool:
-        """Whether rounding in float32 would distort the posterior of these data."""
-        return "sharpness" in calibration and bool(calibration["sharpness"] > _SHARPEST_FOR_FLOAT32)
+    def needs_float64(self, calibration: Calibration, n: int) -> bool:
+        """Whether rounding in float32 would distort the posterior of these n curves."""
+        limit = _SHARPEST_FOR_FLOAT32 / math.sqrt(max(n / _CURVES_SUMMED_FREELY, 1))
+        return "sharpness" in calibration and bool(calibration["sharpness"] > limit)
 
     def _set(self, **checked: object) -> None:
         """Store checked settings as plain Python values, past the frozen dataclass's guard."""

@@ -66,7 +66,7 @@ class Chains:
             raise InputError(f"model must be a model such as WaveletMixture(), not {model!r}")
         model = model.resolve(curves)
         calibration = model.calibrate(curves)
-        needs_float64 = model.needs_float64(calibration)
+        needs_float64 = model.needs_float64(calibration, len(curves))
         if needs_float64 and settings.dtype == "float32":
             notify("the noise is too small beside the signal for float32, so float64 is used")
         dtype = "float64" if needs_float64 or settings.dtype == "float64" else "float32"

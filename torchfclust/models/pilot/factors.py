@@ -7,13 +7,14 @@ about its missing ones, at the cost of one small factorisation a curve.
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchfclust.kernels.linalg import cholesky
+from torchfclust import random
+from torchfclust.kernels.linalg import cholesky, solve_transposed
 from torchfclust.models.pilot.rough import fill_gaps
 
 _MOST_DIRECTIONS = 32
-_FILLING_ROUNDS = 8
+_FILLING_RANKS = (1, 2, 2, 3, 4, 6, 8, 12, 16, 24, *[_MOST_DIRECTIONS] * 10)
 # Variances below this share of the mean variance are treated as rounding.
 _NOISE_FLOOR = 1e-8
 
@@ -31,14 +32,14 @@ class Factors(NamedTuple):
     @classmethod
     def fit(cls, values: Tensor, at_least: int) -> "Factors":
         """Keep the directions that stand above the noise, and `at_least` if the data have them."""
-        missing, filled = values.isnan(), fill_gaps(values)
-        factors = cls._fit_complete(filled, at_least)
-        for _ in range(_FILLING_ROUNDS if missing.any() else 0):
-            factors = cls._fit_complete(factors.complete(values), at_least)
-        return factors
+        filled, generator = fill_gaps(values), random.seeded(0)
+        # Gaps filled with their means, or from spare directions, would pass off noise as signal.
+        for most in _FILLING_RANKS if values.isnan().any() else ():
+            filled = cls._fit_complete(filled, 1, most).complete(values, generator)
+        return cls._fit_complete(filled, at_least, _MOST_DIRECTIONS)
 
-    def complete(self, values: Tensor) -> Tensor:
-        """Curves (n, m) with each gap at its mean, given the curve's observed points."""
+    def complete(self, values: Tensor, generator: Generator | None = None) -> Tensor:
+        """Curves (n, m) with each gap at its mean given the observed points, or else drawn."""
         missing = values.isnan()
         rows = missing.any(1)
         if not rows.any():
@@ -47,6 +48,10 @@ class Factors(NamedTuple):
         factor = cholesky(self._precision(self._gram(missing[rows])))
         loadings = torch.cholesky_solve((seen @ self.directions / self.noise)[..., None], factor)
         guess = loadings[..., 0] @ self.directions.T + self.offset
+        if generator is not None:
+            doubt = solve_transposed(factor, random.normal(factor.shape[:2], seen, generator))
+            noise = self.noise.sqrt() * random.normal(seen.shape, seen, generator)
+            guess += doubt @ self.directions.T + noise
         return values.masked_scatter(missing, guess[missing[rows]])
 
     def whitened(self, complete: Tensor) -> Tensor:
@@ -82,7 +87,7 @@ class Factors(NamedTuple):
         return from_loadings + self.noise * torch.eye(len(self.variances))
 
     @classmethod
-    def _fit_complete(cls, values: Tensor, at_least: int) -> "Factors":
+    def _fit_complete(cls, values: Tensor, at_least: int, most: int) -> "Factors":
         (n, m), offset = values.shape, values.mean(0)
         _, singular, directions = torch.linalg.svd(values - offset, full_matrices=False)
         variances = singular.square() / n
@@ -90,7 +95,7 @@ class Factors(NamedTuple):
         # The hard threshold of Gavish and Donoho (2014) for noise of unknown size.
         aspect = min(n, m) / max(n, m)
         threshold = (0.56 * aspect**3 - 0.95 * aspect**2 + 1.82 * aspect + 1.43) * singular.median()
-        signal_rank = (singular > threshold).sum().clamp(max=_MOST_DIRECTIONS)
+        signal_rank = (singular > threshold).sum().clamp(max=most)
         wanted = max(at_least, int(signal_rank))
         rank = max(1, min(wanted, int((variances > 2 * floor).sum())))
         kept = variances[:rank].clamp(min=2 * floor)

@@ -53,7 +53,7 @@ class SubspaceMixture(MixtureModel):
             most 1, before the directions are found.
         wavelet: an orthogonal wavelet, by its PyWavelets name.
         mean_precision: κ, a cluster's covariance over that of its mean.
-        degrees: ν, the inverse Wishart's degrees of freedom; above the number of scores less 1.
+        degrees: ν, the inverse Wishart's degrees of freedom; at least the number of scores.
         scale: Ψ is this times the identity. A smaller scale finds more and tighter clusters.
     """
 
@@ -114,8 +114,8 @@ class SubspaceMixture(MixtureModel):
         return SubspaceSampler(self, self.wavelet, curves, calibration, device, dtype)
 
     def _prior(self, n: int, d: int, rank: int, groups: Groups | None) -> dict[str, Tensor]:
-        if self.degrees is not None and self.degrees <= d - 1:
-            raise InputError(f"degrees must be above {d - 1} for {d} scores, not {self.degrees:g}")
+        if self.degrees is not None and self.degrees < d:
+            raise InputError(f"degrees must be at least {d} for {d} scores, not {self.degrees:g}")
         crowd, identity = max(n / _CURVES_AT_FULL_RESOLUTION, 1), torch.eye(d, dtype=torch.float64)
         mean_precision, degrees = _MEAN_PRECISION, d + 2.0
         is_wide = rank > directions.FEWEST_LEADING

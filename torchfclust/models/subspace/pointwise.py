@@ -32,7 +32,7 @@ def draw_pointwise(
     scatter = (squares - sums.square() / count.clamp(min=1)).clamp(min=0)
     degrees = (count - 1).clamp(min=0)
 
-    overall = _ratio(squares, count, squares.sum() / count.sum()).clamp(min=1e-300)
+    overall = _ratio(squares, count, squares.sum() / count.sum()).clamp(min=1e-270)
     pooled = _ratio(scatter, degrees, overall)
     count, sums, scatter, degrees = (pick(part, slots) for part in (count, sums, scatter, degrees))
     shape, rate = (_POOLED_CURVES + degrees) / 2, (_POOLED_CURVES * pooled + scatter) / 2

@@ -74,11 +74,14 @@ class Projection:
         """Keep the directions that stand above the noise, and the rest's large coefficients."""
         parts, offset = [], self._factors.offset
         directions = self._factors.directions[:, : int(self._factors.signal_rank)]
+        # The universal threshold, raised because a median of few values often falls short.
+        m = self._basis.length
+        threshold = math.sqrt(2 * math.log(m)) * (1 + 2 / math.sqrt(m))
         for tile in self._tiles(complete):
             tempered = self._amplitude.temper(tile)
             rest = self._basis.analyze(_without(tempered - offset, directions))
             noise = rest.abs().median(1, keepdim=True).values / _MEDIAN_OF_ABSOLUTE_NORMAL
-            is_noise = rest.abs() <= noise * math.sqrt(2 * math.log(rest.shape[1]))
+            is_noise = rest.abs() <= noise * threshold
             parts.append(self._restore(tempered - self._basis.synthesize(rest * is_noise), tile))
         return torch.cat(parts)
 

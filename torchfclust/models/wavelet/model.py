@@ -29,6 +29,10 @@ _PILOT_CURVES = 4096
 # A variance for each coefficient rests on few values, so its prior must say more.
 _NOISE_SHAPE = {"cluster": 1.0, "shared": 1.0, "coefficient": 2.0}
 _SLAB_SHAPE = 1.0
+# Neighbours this many times further apart than most hold a wild value, not noise.
+_WILD_PAIR = 10
+# Under a vaguer prior, empty slots draw variances too unequal for a gap's covariance to factorise.
+_LEAST_SHAPE_WITH_GAPS = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,11 +77,8 @@ class WaveletMixture(MixtureModel):
                 self._set(**{name: positive_number(f"{name}, unless an InverseGamma,", value)})
 
     def resolve(self, curves: Curves) -> Self:
-        if self.noise == "coefficient" and not ColoredGaps.is_affordable(curves.values.isnan()):
-            raise InputError(
-                "the gaps in these curves are too long to fill under noise='coefficient': "
-                "use noise='cluster' or 'shared'"
-            )
+        if self.noise == "coefficient" and (missing := curves.values.isnan()).any():
+            self._require_fillable(missing)
         steps = curves.grid.diff()
         if len(steps) and steps.max() > 1.5 * steps.min():
             notify("the grid is unequally spaced; the wavelet basis uses only the points' order")
@@ -119,6 +120,19 @@ class WaveletMixture(MixtureModel):
     ) -> WaveletSampler:
         return WaveletSampler(self, curves, calibration, device, dtype)
 
+    def _require_fillable(self, missing: torch.Tensor) -> None:
+        if not ColoredGaps.is_affordable(missing):
+            raise InputError(
+                "the gaps in these curves are too long to fill under noise='coefficient': "
+                "use noise='cluster' or 'shared'"
+            )
+        prior = self.noise_prior
+        if isinstance(prior, InverseGamma) and prior.shape < _LEAST_SHAPE_WITH_GAPS:
+            raise InputError(
+                "to fill gaps under noise='coefficient', the shape of noise_prior must be at least "
+                f"{_LEAST_SHAPE_WITH_GAPS}, not {prior.shape:g}"
+            )
+
     def _noise_levels(
         self, sample: torch.Tensor, basis: WaveletBasis, levels: Levels
     ) -> tuple[torch.Tensor, float]:
@@ -129,7 +143,8 @@ class WaveletMixture(MixtureModel):
         by_pair = differences.square().nanmean(1)
         typical, least = by_pair.median()[None], float(by_pair.min())
         if self.noise == "coefficient":
-            own = basis.analyze(fill_gaps(differences)).square().mean(0)
+            ordinary = differences[by_pair <= _WILD_PAIR * by_pair.quantile(0.9)]
+            own = basis.analyze(fill_gaps(ordinary)).square().mean(0)
             pooled = levels.spread(levels.total(own) / levels.sizes)
             typical = ((own + pooled) / 2).clamp(min=1e-6 * float(typical))
             least = min(least, float(typical.min()))

@@ -15,6 +15,8 @@ from torchfclust.kernels.gaps import ColoredGaps
 from torchfclust.kernels.nig import LOG_TWO_PI, SpikeSlabFamily
 from torchfclust.models.base import State
 
+_REFILLING_ROUNDS = 5
+
 
 def new_curve_log_likelihoods(family: SpikeSlabFamily, state: State, curves: "NewCurves") -> Tensor:
     """(chain, slot + 1, new)"""
@@ -70,6 +72,15 @@ class NewCurves:
             squares[:, slot, self.incomplete], volume[:, slot, self.incomplete] = fit
         return squares, volume
 
+    def refilled(self, labels: Tensor, variance: Tensor) -> Tensor:
+        """The incomplete curves' coefficients (chain, g, m), with each gap at its mean under a
+        normal law of mean zero."""
+        assert self.gaps is not None
+        points, missing = self.coefficients[self.incomplete], self._missing[self.incomplete]
+        shifts = self.gaps.draw_shifts(points, labels, 0 * variance, variance, None)
+        in_place = torch.zeros_like(variance).masked_scatter_(missing, shifts)
+        return points + self._basis.analyze(in_place)
+
     def _fit_incomplete(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         rows = self.incomplete
         if self.gaps is not None:
@@ -85,22 +96,25 @@ def _student_log_density(family: CoefficientNoise, curves: NewCurves, inflation:
     """(chain, 1, new), exact for complete curves.
 
     Gaps cannot be integrated out of a product of Student densities, so they are integrated out of
-    the normal density that is tangent to it at the filled curve.
+    the normal density that is tangent to it where the gaps are likeliest.
     """
-    half_squares = curves.coefficients.square() / (2 * inflation)
-    half = torch.tensor(0.5, dtype=torch.float64)
-    student = (family.integrate_variance(half, half_squares) - inflation.log() / 2).sum(-1)
-    share = curves.observed / inflation.shape[-1]
-    result = student * share
+
+    def student(points: Tensor) -> Tensor:
+        half, half_squares = inflation.new_tensor(0.5), points.square() / (2 * inflation)
+        return (family.integrate_variance(half, half_squares) - inflation.log() / 2).sum(-1)
+
+    def tangent_variance(points: Tensor) -> Tensor:
+        return (inflation * family.rate + points.square() / 2) / (family.shape + 0.5)
+
+    result = student(curves.coefficients) * curves.observed / inflation.shape[-1]
     if curves.gaps is not None:
         rows = curves.incomplete
-        variance = (inflation * (family.rate + half_squares) / (family.shape + 0.5))[:, rows]
-        points = curves.coefficients[rows]
-        own = torch.arange(len(rows)).expand(len(variance), -1)
-        squares, volume = curves.gaps.observed_fit(
-            points, own, torch.zeros_like(variance), variance
-        )
+        points, own = curves.coefficients[rows], torch.arange(len(rows)).expand(len(inflation), -1)
+        for _ in range(_REFILLING_ROUNDS):
+            points = curves.refilled(own, tangent_variance(points))
+        variance = tangent_variance(points)
+        squares, volume = curves.gaps.observed_fit(points, own, 0 * variance, variance)
         partial = -(squares + volume + curves.observed[rows] * LOG_TWO_PI) / 2
         whole = -(points.square() / variance + variance.log() + LOG_TWO_PI).sum(-1) / 2
-        result[:, rows] += partial - whole * share[rows]
+        result[:, rows] = student(points) + partial - whole
     return result[:, None]
