@@ -6,8 +6,8 @@ model:
   concentration: {gamma: {shape: 2, rate: 2}}
   inclusion: {beta: {a: 1, b: 1}}
 chains: 8
-warmup: 1000
-draws: 1000
+warmup: 300
+draws: 700
 seed: 0
 device: auto
 init: spread

@@ -35,5 +35,4 @@ def real_data():
 @pytest.fixture
 def without_figures(monkeypatch):
     """Drawing takes longer than a short run, so tests that are not about it leave it out."""
-    monkeypatch.setattr("torchfclust.report.figures", lambda posterior: {})
     monkeypatch.setattr("torchfclust.report.plots.figures", lambda posterior: {})

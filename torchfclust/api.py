@@ -113,7 +113,7 @@ def load(run_dir: str | PathLike[str]) -> Posterior:
 
 def _run(run: Chains, directory: RunDirectory | None, progress: bool) -> Posterior:
     # Lightning and Matplotlib take seconds to import, which bad input should not wait for.
-    from torchfclust.report import figures
+    from torchfclust.report.pictures import pictures
     from torchfclust.report.results import write_results
     from torchfclust.runner.training import sample
 
@@ -121,7 +121,7 @@ def _run(run: Chains, directory: RunDirectory | None, progress: bool) -> Posteri
         print(f"Data: {run.curves.describe()}.", file=sys.stderr)
         print(f"Model: {type(run.model).__name__}. {run.reason or ''}".strip(), file=sys.stderr)
     posterior = (
-        run.posterior() if run.finished else sample(run, directory, figures, progress=progress)
+        run.posterior() if run.finished else sample(run, directory, pictures, progress=progress)
     )
     if directory:
         write_results(posterior, directory)

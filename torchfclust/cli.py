@@ -155,8 +155,8 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help="the run directory (default: a new one in runs/)")
     add("--overwrite", action="store_true", help="replace a run that is already in DIR")
     add("--chains", type=int, metavar="N", help="chains run at once (default: 8)")
-    add("--warmup", type=int, metavar="N", help="sweeps discarded (default: 1000)")
-    add("--draws", type=int, metavar="N", help="sweeps kept (default: 1000)")
+    add("--warmup", type=int, metavar="N", help="sweeps discarded (default: 300)")
+    add("--draws", type=int, metavar="N", help="sweeps kept (default: 700)")
     add("--seed", type=int, metavar="N", help="(default: 0)")
     add("--checkpoint-every", type=int, metavar="SWEEPS", help="(default: every 30 seconds)")
     add(

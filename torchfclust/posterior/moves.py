@@ -75,6 +75,7 @@ def reallocate(current: Candidate, keep_k: bool) -> Candidate:
     # Lone units would swap places for ever. Merges move them instead.
     price[np.isinf(exit_price)] = np.inf
     room = 0 if keep_k else max(MAX_UNITS_TIMES_CLUSTERS // len(target) - current.k, 0)
+    room = min(room, current.room)
     leaving = np.flatnonzero(exit_price < price)
     leaving = leaving[np.argsort(exit_price[leaving], kind="stable")[:room]]
     target[leaving], price[leaving] = current.k + np.arange(len(leaving)), exit_price[leaving]
@@ -205,8 +206,11 @@ def _price_splits(current: Candidate) -> tuple[np.ndarray, np.ndarray]:
 
 def _split_while_it_pays(current: Candidate) -> Candidate:
     for _ in range(MOST_ROUNDS):
+        if not current.room:
+            break
         price, in_piece = _price_splits(current)
-        paying = np.flatnonzero(price < -current.objective.tolerance)
+        paying = np.argsort(price, kind="stable")[: current.room]
+        paying = paying[price[paying] < -current.objective.tolerance]
         if len(paying) == 0:
             break
         current = _split(current, in_piece, paying)

@@ -34,10 +34,14 @@ class Objective:
         unit_of_curve: (n,).
         curve_of_unit: (unit,) one curve of each.
         phi: (n + 1,) values of φ.
+        most_clusters: no move that opens a cluster is taken past this many.
         tolerance: a change of cost below this is rounding error.
     """
 
-    def __init__(self, draws: np.ndarray, loss: Loss, loose: int = 0) -> None:
+    def __init__(
+        self, draws: np.ndarray, loss: Loss, loose: int = 0, most_clusters: int | None = None
+    ) -> None:
+        self.most_clusters = most_clusters or draws.shape[1]
         leaders = first_members(draws)
         distinct, _, repeats = _distinct_rows(leaders)
         commonest = np.lexsort((distinct, -repeats))
@@ -86,6 +90,11 @@ class Candidate:
     @property
     def k(self) -> int:
         return self.table.shape[0]
+
+    @property
+    def room(self) -> int:
+        """How many more clusters may be opened."""
+        return max(self.objective.most_clusters - self.k, 0)
 
     @cached_property
     def sizes(self) -> np.ndarray:

@@ -31,7 +31,14 @@ def expected_loss(partition: Tensor, draws: Tensor, loss: Loss = "vi") -> float:
     return float(distance_for(loss)(partition, draws).mean())
 
 
-def point_estimate(draws: Tensor, loss: Loss = "vi", n_clusters: int | None = None) -> Tensor:
+def point_estimate(
+    draws: Tensor,
+    loss: Loss = "vi",
+    n_clusters: int | None = None,
+    *,
+    most_clusters: int | None = None,
+    quick: bool = False,
+) -> Tensor:
     """Search for the partition with the least expected loss, which need not be one of the draws.
 
     The search is local and deterministic. From several starts it reallocates curves, merges
@@ -44,6 +51,8 @@ def point_estimate(draws: Tensor, loss: Loss = "vi", n_clusters: int | None = No
         loss: "vi" for variation of information, or "binder", which keeps more small clusters.
         n_clusters: the exact number of clusters wanted. If it is more than the draws support,
             the cheapest extra clusters are usually single curves.
+        most_clusters: the search opens no cluster past this many, which saves it time.
+        quick: descend from the best draw alone.
 
     Returns:
         (n,) int64 labels, where 0 is the largest cluster.
@@ -55,12 +64,13 @@ def point_estimate(draws: Tensor, loss: Loss = "vi", n_clusters: int | None = No
 
     def objective_on(n_draws: int) -> Objective:
         subset = labels[spread(len(labels), max(n_draws, FEWEST_DRAWS))]
-        return Objective(subset, loss, loose=n_clusters - 1 if n_clusters else 0)
+        return Objective(subset, loss, n_clusters - 1 if n_clusters else 0, most_clusters)
 
     n_search_draws = max(min(SEARCH_DRAWS, SEARCH_LABELS // n), FEWEST_DRAWS)
     final = objective_on(FINAL_LABELS // n)
     search = final if len(final.blocks) <= n_search_draws else objective_on(n_search_draws)
-    optima = _local_optima(search, n_clusters)
+    starts = _starts(search)
+    optima = _local_optima(search, starts[:1] if quick else starts, n_clusters)
     best = _cheapest(optima)
     if search is not final:
         affordable = FINAL_WORK * len(search.blocks) // best.work
@@ -82,9 +92,11 @@ def _check_n_clusters(n_clusters: int | None, n: int) -> None:
         raise InputError(f"n_clusters must be from 1 to the {n} curves, not {n_clusters}")
 
 
-def _local_optima(objective: Objective, n_clusters: int | None) -> list[Candidate]:
+def _local_optima(
+    objective: Objective, starts: list[np.ndarray], n_clusters: int | None
+) -> list[Candidate]:
     """Descend from each start, then from the best result cut up by each of the others."""
-    optima = [_improve(objective.candidate(start), n_clusters) for start in _starts(objective)]
+    optima = [_improve(objective.candidate(start), n_clusters) for start in starts]
     best = _cheapest(optima)
     # Different starts get different regions right, and their common refinement can reach both.
     for other in _distinct([best.clusters] + [found.clusters for found in optima])[1:]:

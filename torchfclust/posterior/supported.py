@@ -17,9 +17,13 @@ from torchfclust.posterior.point_estimate import point_estimate
 _DRAWS = 256
 
 
-def supported_estimate(draws: Tensor) -> Tensor:
+def supported_estimate(draws: Tensor, *, quick: bool = False) -> Tensor:
     """(n,) labels, numbered by size, from (draw, n) or (chain, draw, n) draws."""
-    return keep_supported_clusters(point_estimate(draws, "binder"), draws)
+    # Most clusters past the draws' own number would be dissolved, and they are slow to search.
+    labels = as_draws(draws)
+    most = max(len(np.unique(draw)) for draw in labels[spread(len(labels), _DRAWS)])
+    binder = point_estimate(draws, "binder", most_clusters=2 * most, quick=quick)
+    return keep_supported_clusters(binder, draws)
 
 
 def keep_supported_clusters(estimate: Tensor, draws: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The report: one HTML file with its pictures inside, and no scripts."""
 
 import base64
-import io
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
@@ -9,17 +8,16 @@ from typing import Any
 
 import jinja2
 import yaml
-from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchfclust.data import list_some
 from torchfclust.posterior import Posterior
 from torchfclust.report import plots
+from torchfclust.report.pictures import pictures
 from torchfclust.report.style import color
 from torchfclust.report.tables import certainty, summarize
 from torchfclust.runner.storage import write_text
 
-_DOTS_PER_INCH = 130
 _MOST_CLUSTER_ROWS = 100
 _MOST_MEMBERS_NAMED = 15
 _MOST_DOUBTFUL = 15
@@ -41,7 +39,7 @@ def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
         data=posterior.curves.describe(),
         model_name=type(posterior.model).__name__,
         settings=yaml.safe_dump({"model": summary["model"]}, sort_keys=False),
-        pictures={name: _as_uri(figure) for name, figure in plots.figures(posterior).items()},
+        pictures={name: _as_uri(png) for name, png in pictures(posterior).items()},
         limits=plots,
         clusters=_cluster_rows(posterior, sureness),
         n_doubtful=len(doubtful),
@@ -76,7 +74,5 @@ def _doubtful_rows(posterior: Posterior, rows: list[int]) -> list[dict[str, Any]
     ]
 
 
-def _as_uri(figure: Figure) -> str:
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+def _as_uri(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()

@@ -1,5 +1,6 @@
 """What `fit` does between steps: show progress, save checkpoints, and stop when asked."""
 
+import io
 import signal
 import threading
 import time
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import pytorch_lightning as pl
+from matplotlib.image import imread
 from pytorch_lightning.loggers import TensorBoardLogger
 from tqdm.auto import tqdm
 
@@ -15,8 +17,8 @@ from torchfclust.posterior import Posterior
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.directory import RunDirectory
 
-Illustrator = Callable[[Posterior], dict[str, Any]]
-"""Makes named Matplotlib figures of a posterior."""
+Illustrator = Callable[[Posterior], dict[str, bytes]]
+"""Makes named PNG pictures of a posterior."""
 
 _CHECKPOINT_SECONDS = 30.0
 _FEWEST_SECONDS_BETWEEN_FIGURES = 60.0
@@ -87,22 +89,20 @@ class Checkpoints(pl.Callback):
 
 
 class Figures(pl.Callback):
-    """Sends figures of the draws so far to TensorBoard: half way through them, and now and then."""
+    """Sends figures of the draws so far to TensorBoard, at most once a minute."""
 
     def __init__(self, chains: Chains, logger: TensorBoardLogger, illustrate: Illustrator) -> None:
         self._chains, self._logger, self._illustrate = chains, logger, illustrate
         self._due = time.monotonic() + _FEWEST_SECONDS_BETWEEN_FIGURES
-        self._has_drawn = False
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
-        draws, began = self._chains.draws, time.monotonic()
-        is_first = not self._has_drawn and 2 * draws >= (self._chains.settings.draws or 0)
-        if draws and not trainer.should_stop and (is_first or began > self._due):
+        began = time.monotonic()
+        if self._chains.draws and not trainer.should_stop and began > self._due:
             self.draw(self._chains.posterior())
             pause = _SAMPLING_PER_DRAWING * (time.monotonic() - began)
             self._due = time.monotonic() + max(pause, _FEWEST_SECONDS_BETWEEN_FIGURES)
 
     def draw(self, posterior: Posterior) -> None:
-        for name, figure in self._illustrate(posterior).items():
-            self._logger.experiment.add_figure(name, figure, self._chains.sweep, close=False)
-        self._has_drawn = True
+        for name, png in self._illustrate(posterior).items():
+            pixels = imread(io.BytesIO(png))
+            self._logger.experiment.add_image(name, pixels, self._chains.sweep, dataformats="HWC")

@@ -8,7 +8,7 @@ import torch
 from torchfclust.checks import flag, one_of, whole_number
 from torchfclust.errors import InputError
 
-DEFAULT_DRAWS = 1000
+DEFAULT_DRAWS = 700
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -17,7 +17,7 @@ class RunSettings:
     """The arguments of `fit` that are not the model's. `draws=None` samples until stopped."""
 
     chains: int = 8
-    warmup: int = 1000
+    warmup: int = 300
     draws: int | None = DEFAULT_DRAWS
     seed: int = 0
     device: Any = "auto"

@@ -1,0 +1,155 @@
+import csv
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchfclust as tfc
+from tests.support.simulations import three_waves, write_csv
+from torchfclust.cli import main
+from torchfclust.runner import callbacks
+
+VALUES, CLASSES = three_waves()
+SHORT = ("--chains", 4, "--warmup", 20, "--draws", 20, "--quiet")
+CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def rows(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def events(folder):
+    return EventAccumulator(str(folder / "tensorboard"), {"images": 0}).Reload()
+
+
+@pytest.fixture
+def data(tmp_path):
+    return write_csv(tmp_path / "curves.csv", VALUES)
+
+
+def test_fit_resume_report_and_predict(data, tmp_path, capsys, without_figures):
+    out = tmp_path / "run"
+    assert run("fit", data, "--out", out, *SHORT[:-1]) == 0
+    printed = capsys.readouterr()
+    assert "3 clusters" in printed.out
+    assert "white noise alone" in printed.err
+    labels = rows((out / "labels.csv").read_text())
+    assert list(labels[0]) == ["id", "cluster", "probability"]
+    assert [int(row["cluster"]) for row in labels] == CLASSES.tolist()
+    for name in ("log_posterior", "n_clusters", "noise", "concentration", "split_acceptance"):
+        assert {f"{name}/mean", f"{name}/spread"} <= set(events(out).Tags()["scalars"])
+    assert [event.step for event in events(out).Scalars("sweeps_per_second")] == [10, 20, 30, 40]
+
+    assert run("resume", out, "--draws", 30, "--quiet") == 0
+    assert json.loads((out / "summary.json").read_text())["draws"] == 30
+    (out / "report.html").unlink()
+    assert run("report", out) == 0
+    assert (out / "report.html").exists()
+
+    capsys.readouterr()
+    assert run("predict", out, data) == 0
+    predicted = rows(capsys.readouterr().out)
+    assert list(predicted[0]) == ["id", "cluster", "probability", "p_0", "p_1", "p_2", "p_new"]
+    assert [int(row["cluster"]) for row in predicted] == CLASSES.tolist()
+
+
+def test_pictures_reach_tensorboard_during_the_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(callbacks, "_FEWEST_SECONDS_BETWEEN_FIGURES", 0)
+    monkeypatch.chdir(tmp_path)
+    assert run("demo", *SHORT) == 0
+    logged = events(tmp_path / "runs" / "demo")
+    for name in ("clusters", "similarity", "n_clusters", "traces", "inclusion"):
+        assert [image.step for image in logged.Images(name)] == [30, 40]
+
+
+@pytest.mark.parametrize(("name", "n", "empty"), [("ucr_plane", 210, 0), ("yeast_alpha", 800, 8)])
+def test_real_files(name, n, empty, real_data, tmp_path, capsys, without_figures):
+    assert run("fit", real_data(f"{name}.csv"), "--model=wavelet", "--out", tmp_path, *SHORT) == 0
+    assert len(rows((tmp_path / "labels.csv").read_text())) == n
+    assert len(json.loads((tmp_path / "summary.json").read_text())["empty_curves"]) == empty
+    assert ("no observed point" in capsys.readouterr().err) == bool(empty)
+    assert events(tmp_path).Scalars("n_clusters/mean")[-1].value > 1
+
+
+@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+def test_every_config_runs_and_flags_take_precedence(config, data, tmp_path, without_figures):
+    assert run("fit", data, "--config", config, "--out", tmp_path / "run", *SHORT) == 0
+    resolved = yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())
+    assert yaml.safe_load(config.read_text())["model"].items() <= resolved["model"].items()
+    assert (resolved["chains"], resolved["draws"]) == (4, 20)
+
+
+def test_a_resolved_config_repeats_its_run(data, tmp_path, without_figures):
+    first, second = tmp_path / "first", tmp_path / "second"
+    assert run("fit", data, "--out", first, "--seed", 5, *SHORT) == 0
+    assert run("fit", data, "--out", second, "--config", first / "config.yaml", "--quiet") == 0
+    torch.testing.assert_close(tfc.load(first).draws, tfc.load(second).draws, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("table", "config", "flags", "cause"),
+    [
+        ("id,1,2\na,1,2\nb,3,four\n", "", [], "four"),
+        ("id,1,2\na,1,2\nb,3,inf\n", "", [], "inf"),
+        ("id,1,2\na,1,2\n", "", [], "at least 2 curves"),
+        (None, "model: {name: wavelet, wavelet: sym99}", [], "unknown wavelet"),
+        (None, "chain: 4", [], "unknown setting 'chain'"),
+        (None, "seed: 1\nseed: 2", [], "given twice"),
+        (None, "model: subspace", ["--model", "wavelet"], "the config's is subspace"),
+        (None, "", ["--model", "kmeans"], "must be one of"),
+        (None, "", ["--chains", "many"], "--chains"),
+        (None, "", ["--device", "cuda"], "no CUDA GPU"),
+    ],
+)
+def test_bad_input_is_one_line_and_exit_2(table, config, flags, cause, data, capsys, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    monkeypatch.chdir(data.parent)
+    if table:
+        data.write_text(table)
+    Path("config.yaml").write_text(config)
+    assert run("fit", data.name, "--config", "config.yaml", "--out", "run", *flags) == 2
+    [line] = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert not Path("run").exists()
+
+
+def test_a_run_is_replaced_only_when_asked(data, tmp_path, capsys, without_figures):
+    def contents():
+        return {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
+
+    out = tmp_path / "run"
+    assert run("fit", data, "--out", out, *SHORT) == 0
+    (out / "notes.txt").write_text("mine")
+    before = contents()
+    assert run("fit", data, "--out", out, *SHORT) == 2
+    assert "already holds a run" in capsys.readouterr().err
+    assert run("fit", data, "--out", out, "--overwrite", "--chains", 0) == 2
+    assert contents() == before
+    assert run("fit", data, "--out", out, "--overwrite", *SHORT, "--draws", 5) == 0
+    assert tfc.load(out).n_draws == 5
+    assert (out / "notes.txt").read_text() == "mine"
+
+
+def test_files_that_are_not_a_run_are_never_replaced(data, tmp_path):
+    (tmp_path / "labels.csv").write_text("mine")
+    assert run("fit", data, "--out", tmp_path, "--overwrite", *SHORT) == 2
+    assert (tmp_path / "labels.csv").read_text() == "mine"
+
+
+def test_help_does_not_import_torch():
+    command = [sys.executable, "-X", "importtime", "-m", "torchfclust", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "resume" in done.stdout
+    assert "torchfclust.cli" in imported
+    assert "torch" not in imported
