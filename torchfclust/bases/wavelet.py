@@ -6,6 +6,7 @@ padded or interpolated, and a constant curve still lands wholly in the first coe
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import ptwt
@@ -70,8 +71,11 @@ class WaveletBasis:
             self._matrices[key] = self._cascade_down(identity).to(like)
         return self._matrices[key]
 
-    def _filters(self, like: Tensor) -> WaveletTensorTuple:
-        """Kept on each device: ptwt would copy PyWavelets' filters there at every level."""
+    def _filters(self, like: Tensor) -> Any:
+        """Kept on each device: ptwt would copy PyWavelets' filters there at every level.
+
+        Its annotations refuse its own `WaveletTensorTuple`, hence `Any`.
+        """
         if like.device not in self._filter_banks:
             with torch.inference_mode(False):
                 bank = like.new_tensor(self._wavelet.filter_bank)

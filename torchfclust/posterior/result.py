@@ -122,7 +122,7 @@ class Posterior:
         return bands.cluster_curves(partition, self._samples, self._sampler, m, level)
 
     def denoised(self) -> Tensor:
-        """(n, m) the posterior mean of each curve without its noise."""
+        """(n, m) each curve without its noise; the model's page in docs/ says how."""
         return self._sampler.denoised(self._states())
 
     def imputed(self) -> Tensor:

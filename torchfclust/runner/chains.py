@@ -261,7 +261,8 @@ def _acceptance(tallies: list[Moves]) -> dict[str, Tensor]:
 @contextmanager
 def _full_precision() -> Iterator[None]:
     """Shield the likelihood from a script's TF32, bfloat16 or autocast settings."""
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+    libraries: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+    backends = [library.matmul for library in libraries]
     before = [backend.fp32_precision for backend in backends]
     try:
         for backend in backends:
