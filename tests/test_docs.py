@@ -11,7 +11,7 @@ def test_the_sampler_built_from_kernels_finds_its_three_clusters():
     [code] = re.findall(r"```python\n(.*?)```", (ROOT / "docs/kernels.md").read_text(), re.DOTALL)
     names = {}
     exec(code, names)
-    assert names["n_clusters"].median() == 3
+    assert (names["sizes"][:, :3].median(0).values - 100).abs().max() <= 2
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -22,7 +22,8 @@ def test_scikit_learns_checks(estimator, check):
 
 
 def test_in_a_pipeline_with_gaps():
-    pipeline = make_pipeline(StandardScaler(), brief())
+    # Scaling each column would make the noise unequal, and put one curve in real doubt.
+    pipeline = make_pipeline(StandardScaler(with_std=False), brief())
     assert pipeline.fit_predict(punctured(VALUES, 0.05)).tolist() == CLASSES.tolist()
     assert pipeline.predict(VALUES).tolist() == CLASSES.tolist()
     assert pipeline[-1].cluster_centers_.shape == (3, 16)

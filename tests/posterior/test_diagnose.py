@@ -24,11 +24,17 @@ def healthy_traces(n_chains=16, n_draws=200):
     return {"n_clusters": torch.full(noise.shape, 3), "log_posterior": torch.from_numpy(noise)}
 
 
-@pytest.mark.parametrize("noise", [0, 0.1, 0.6, 1])
-def test_well_mixed_chains_pass_however_diffuse(noise):
+@pytest.mark.parametrize("noise", [0, 0.1, 0.6])
+def test_well_mixed_chains_pass_though_diffuse(noise):
     result = diagnose(healthy_traces(), chains_around(TRUTH, noise), GROUPS)
     assert result.converged, result.verdict
     assert result.agreement.between == pytest.approx(result.agreement.within, rel=0.1)
+
+
+def test_labels_that_are_pure_noise_have_no_best_partition_but_no_stuck_chain():
+    result = diagnose(healthy_traces(), chains_around(TRUTH, 1), GROUPS)
+    assert not result.agreement.stray_chains
+    assert "several partitions may fit about equally well" in result.verdict
 
 
 def test_chains_that_hop_between_two_modes_pass():

@@ -1,0 +1,25 @@
+format_version: 1
+model:
+  name: wavelet
+  partition: finite
+  concentration: 1.0
+  discount: null
+  expected_clusters: 3.0
+  noise: coefficient
+  wavelet: sym8
+  slab_scale: null
+  inclusion:
+    beta:
+      a: 1.0
+      b: 1.0
+  noise_prior: null
+  standardize: true
+chains: 2
+warmup: 100
+draws: 4
+seed: 0
+device: cpu
+dtype: float32
+init: spread
+checkpoint_every: null
+until_converged: false

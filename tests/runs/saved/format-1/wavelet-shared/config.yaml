@@ -1,0 +1,28 @@
+format_version: 1
+model:
+  name: wavelet
+  partition: pitman-yor
+  concentration:
+    gamma:
+      shape: 2.0
+      rate: 2.0
+  discount: 0.25
+  expected_clusters: null
+  noise: shared
+  wavelet: sym8
+  slab_scale: null
+  inclusion:
+    beta:
+      a: 1.0
+      b: 1.0
+  noise_prior: null
+  standardize: true
+chains: 2
+warmup: 100
+draws: 4
+seed: 0
+device: cpu
+dtype: float32
+init: spread
+checkpoint_every: null
+until_converged: false
