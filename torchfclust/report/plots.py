@@ -94,6 +94,7 @@ def _traces(posterior: Posterior) -> Figure:
         sweeps = posterior.warmup + np.linspace(1, posterior.n_draws, trace.shape[1])
         step = 1 + trace.shape[1] // _MOST_TRACE_POINTS
         axes.plot(sweeps[::step], trace[:MOST_CHAINS, ::step].T, linewidth=0.6, alpha=0.7)
+        axes.ticklabel_format(axis="y", useOffset=False)
         if not trace.is_floating_point():
             axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         title(axes, name)
