@@ -9,18 +9,28 @@ if TYPE_CHECKING:
     from torchfclust import kernels, report
     from torchfclust.api import fit, load, resume
     from torchfclust.bases import WaveletBasis
-    from torchfclust.data import Curves
+    from torchfclust.data import Curves, Profiles, stack
     from torchfclust.estimator import FunctionalClustering
     from torchfclust.io import read_curves
-    from torchfclust.models import SubspaceMixture, WaveletMixture
+    from torchfclust.many import ManyResults, fit_many, resume_many
+    from torchfclust.models import (
+        Besov,
+        Offsets,
+        SpatialOffset,
+        SplineMixture,
+        SubspaceMixture,
+        WaveletMixture,
+    )
+    from torchfclust.models.wavelet.likelihood import WaveletLikelihood
     from torchfclust.posterior import Posterior
-    from torchfclust.priors import Beta, Gamma, InverseGamma
+    from torchfclust.priors import Beta, Gamma, InverseGamma, InverseWishart
     from torchfclust.runner.module import GibbsModule
     from torchfclust.simulated import doppler_curves
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Besov",
     "Beta",
     "Curves",
     "FunctionalClustering",
@@ -28,30 +38,49 @@ __all__ = [
     "GibbsModule",
     "InputError",
     "InverseGamma",
+    "InverseWishart",
+    "ManyResults",
     "Notice",
+    "Offsets",
     "Posterior",
+    "Profiles",
+    "SpatialOffset",
+    "SplineMixture",
     "SubspaceMixture",
     "WaveletBasis",
+    "WaveletLikelihood",
     "WaveletMixture",
     "doppler_curves",
     "fit",
+    "fit_many",
     "kernels",
     "load",
     "read_curves",
     "report",
     "resume",
+    "resume_many",
+    "stack",
 ]
 
 # Names load on first use, so that `torchfclust --help` does not wait for torch.
 _HOMES = {
     "api": ("fit", "load", "resume"),
     "bases": ("WaveletBasis",),
-    "data": ("Curves",),
+    "data": ("Curves", "Profiles", "stack"),
     "estimator": ("FunctionalClustering",),
     "io": ("read_curves",),
-    "models": ("SubspaceMixture", "WaveletMixture"),
+    "many": ("ManyResults", "fit_many", "resume_many"),
+    "models": (
+        "Besov",
+        "Offsets",
+        "SpatialOffset",
+        "SplineMixture",
+        "SubspaceMixture",
+        "WaveletMixture",
+    ),
+    "models.wavelet.likelihood": ("WaveletLikelihood",),
     "posterior": ("Posterior",),
-    "priors": ("Beta", "Gamma", "InverseGamma"),
+    "priors": ("Beta", "Gamma", "InverseGamma", "InverseWishart"),
     "runner.module": ("GibbsModule",),
     "simulated": ("doppler_curves",),
 }

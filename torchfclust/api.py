@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchfclust.checks import whole_number
-from torchfclust.data import as_curves
+from torchfclust.data import as_data
 from torchfclust.errors import InputError
 from torchfclust.models import Model
 from torchfclust.posterior import Posterior
@@ -37,7 +37,7 @@ def fit(
     """Sample the posterior over the clusterings of some curves.
 
     Args:
-        curves: `Curves`, or an (n, m) array, tensor or DataFrame with NaN for missing points.
+        curves: `Curves`, `Profiles`, or an (n, m) array, tensor or DataFrame with NaN for missing points.
         model: by default one is chosen from the data; `posterior.reason` says why.
         chains: how many chains run at once.
         warmup: sweeps of each chain that are discarded.
@@ -68,10 +68,10 @@ def fit(
         until_converged=until_converged,
     )
     if run_dir is None:
-        return _run(Chains.prepare(as_curves(curves), model, settings), None, progress)
+        return _run(Chains.prepare(as_data(curves), model, settings), None, progress)
     directory = RunDirectory(run_dir)
     directory.require_free(overwrite=overwrite)
-    run = Chains.prepare(as_curves(curves), model, settings)
+    run = Chains.prepare(as_data(curves), model, settings)
     with directory.locked():
         directory.create(run, overwrite=overwrite)
         return _run(run, directory, progress)
@@ -102,7 +102,7 @@ def resume(
         if not run.finished:
             chosen = resolve_device(device or run.settings.device)
             run.settings = replace(run.settings, device=chosen)
-        directory.write_config(run)
+        directory.write_config(run.model, run.settings)
         return _run(run, directory, progress)
 
 

@@ -14,6 +14,12 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def non_negative_number(name: str, value: Any) -> float:
+    if not _is_number(value) or value < 0:
+        raise InputError(f"{name} must be a number of at least 0, not {value!r}")
+    return float(value)
+
+
 def fraction(name: str, value: Any, *, allow_one: bool = False) -> float:
     if not _is_number(value) or not (0 < value < 1 or (allow_one and value == 1)):
         top = "at most 1" if allow_one else "below 1"

@@ -12,7 +12,7 @@ import torchfclust as tfc
 from torchfclust.errors import InputError, Notice
 
 if TYPE_CHECKING:
-    from torchfclust.posterior import Posterior
+    from torchfclust.data import Curves
 
 _RUN_OPTIONS = (
     "chains",
@@ -44,7 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _fit(options: argparse.Namespace) -> None:
+def _settings(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of a fit: the config's, then the flags'."""
     from torchfclust.runner.config import model_from_dict, read_config
 
     settings = read_config(options.config) if options.config else {}
@@ -52,25 +53,50 @@ def _fit(options: argparse.Namespace) -> None:
     described = settings.pop("model", None) or {}
     if options.model and described.setdefault("name", options.model) != options.model:
         raise InputError(f"--model is {options.model}, but the config's is {described['name']}")
-    model = model_from_dict(described) if described else None
-    given = {name: getattr(options, name) for name in _RUN_OPTIONS}
+    given = {name: getattr(options, name, None) for name in _RUN_OPTIONS}
     settings |= {name: value for name, value in given.items() if value is not None}
+    model = model_from_dict(described) if described else None
+    return settings | {
+        "model": model,
+        "overwrite": options.overwrite,
+        "progress": not options.quiet,
+    }
 
-    curves = tfc.read_curves(options.data) if options.data else tfc.doppler_curves()[0]
+
+def _read(options: argparse.Namespace) -> "Curves":
+    curves = tfc.read_curves(options.data, coords=options.coords)
+    return tfc.stack([curves, *map(tfc.read_curves, options.stack)]) if options.stack else curves
+
+
+def _fit(options: argparse.Namespace) -> None:
+    settings = _settings(options)
+    curves = _read(options) if options.data else tfc.doppler_curves()[0]
     name = options.data.stem if options.data else "demo"
     out = options.out or _unused_directory(Path("runs") / name)
-    posterior = tfc.fit(
-        curves,
-        model,
-        **settings,
-        run_dir=out,
-        overwrite=options.overwrite,
-        progress=not options.quiet,
-    )
-    _announce(posterior, out)
+    _announce(tfc.fit(curves, **settings, run_dir=out), out)
+
+
+def _fit_many(options: argparse.Namespace) -> None:
+    settings = _settings(options)
+    for name in ("checkpoint_every", "until_converged"):
+        if settings.pop(name, None):
+            raise InputError(f"{name} does not apply to fit-many")
+    files = sorted(options.folder.glob("*.csv"))
+    if not files:
+        raise InputError(f"{options.folder} is not a folder with .csv files in it")
+    out = options.out or _unused_directory(Path("runs") / options.folder.resolve().name)
+    _announce(tfc.fit_many({file.stem: file for file in files}, **settings, run_dir=out), out)
 
 
 def _resume(options: argparse.Namespace) -> None:
+    from torchfclust.runner.directory import RunDirectory
+
+    if RunDirectory(options.run).is_of_many:
+        if options.draws is not None:
+            raise InputError("--draws cannot extend a run of many data sets, which keeps no chains")
+        results = tfc.resume_many(options.run, device=options.device, progress=not options.quiet)
+        _announce(results, options.run)
+        return
     posterior = tfc.resume(
         options.run, draws=options.draws, device=options.device, progress=not options.quiet
     )
@@ -92,13 +118,13 @@ def _report(options: argparse.Namespace) -> None:
 def _predict(options: argparse.Namespace) -> None:
     from torchfclust.report.tables import predictions_csv
 
-    curves = tfc.read_curves(options.data)
+    curves = _read(options)
     probabilities = tfc.load(options.run).predict_proba(curves)
     sys.stdout.write(predictions_csv(curves.ids, probabilities))
 
 
-def _announce(posterior: "Posterior", directory: Path) -> None:
-    print(posterior)
+def _announce(result: object, directory: Path) -> None:
+    print(result)
     print(f"Results: {directory / 'report.html'}, {directory / 'labels.csv'}")
 
 
@@ -132,32 +158,56 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = add("fit", _fit, "cluster the curves in a file")
     fit.add_argument("data", type=Path, metavar="DATA", help="a CSV file, one curve a row")
+    fit.add_argument(
+        "--coords", type=Path, metavar="FILE", help="a CSV file of id,lat,lon or id,x,y"
+    )
+    many = add("fit-many", _fit_many, "cluster each of many small files on its own")
+    many.add_argument("folder", type=Path, metavar="FOLDER", help="of .csv files")
     demo = add("demo", _fit, "cluster 200 built-in simulated curves", data=None)
     resume = add("resume", _resume, "go on from a run's last checkpoint")
     report = add("report", _report, "write a run's report and tables again")
-    predict = add("predict", _predict, "print new curves' cluster probabilities as CSV")
+    predict = add(
+        "predict", _predict, "print new curves' cluster probabilities as CSV", coords=None
+    )
     for sub in (resume, report, predict):
         sub.add_argument("run", type=Path, metavar="DIR", help="a run directory")
     predict.add_argument("data", type=Path, metavar="NEW_DATA", help="curves on the run's grid")
     resume.add_argument("--draws", type=int, metavar="N", help="a new total, to extend the run")
+    for sub in (fit, predict):
+        sub.add_argument(
+            "--stack",
+            type=Path,
+            action="append",
+            metavar="FILE",
+            help="more points of the same curves, joined end to end",
+        )
     for sub in (fit, demo):
-        _add_fit_options(sub)
-    for sub in (fit, demo, resume):
+        _add_fit_options(sub, "chosen from the data", 8, 300, 700)
+        _add_stopping_options(sub)
+    _add_fit_options(many, "wavelet", 4, 100, 400)
+    for sub in (fit, many, demo, resume):
         sub.add_argument("--device", metavar="D", help="auto, cpu, cuda or cuda:N")
         sub.add_argument("--quiet", action="store_true", help="show no progress")
     return parser
 
 
-def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+def _add_fit_options(
+    parser: argparse.ArgumentParser, model: str, chains: int, warmup: int, draws: int
+) -> None:
+    """The defaults are for the help alone."""
     add = parser.add_argument
-    add("--model", metavar="NAME", help="wavelet or subspace (default: chosen from the data)")
+    add("--model", metavar="NAME", help=f"wavelet, subspace or spline (default: {model})")
     add("--config", type=Path, metavar="FILE.yaml", help="settings; flags take precedence")
     add("--out", type=Path, metavar="DIR", help="the run directory (default: a new one in runs/)")
     add("--overwrite", action="store_true", help="replace a run that is already in DIR")
-    add("--chains", type=int, metavar="N", help="chains run at once (default: 8)")
-    add("--warmup", type=int, metavar="N", help="sweeps discarded (default: 300)")
-    add("--draws", type=int, metavar="N", help="sweeps kept (default: 700)")
+    add("--chains", type=int, metavar="N", help=f"chains run at once (default: {chains})")
+    add("--warmup", type=int, metavar="N", help=f"sweeps discarded (default: {warmup})")
+    add("--draws", type=int, metavar="N", help=f"sweeps kept (default: {draws})")
     add("--seed", type=int, metavar="N", help="(default: 0)")
+
+
+def _add_stopping_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--checkpoint-every", type=int, metavar="SWEEPS", help="(default: every 30 seconds)")
     add(
         "--until-converged",

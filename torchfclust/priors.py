@@ -47,10 +47,23 @@ class Beta(Prior):
     b: float
 
 
-def inverse_gamma_log_density(value: Tensor, shape: float, rate: Tensor) -> Tensor:
+@dataclass(frozen=True)
+class InverseWishart(Prior):
+    """Of a covariance matrix, with `scale` times the identity as its scale matrix."""
+
+    degrees: float
+    scale: float
+
+
+def inverse_gamma_log_density(value: Tensor, shape: Tensor, rate: Tensor) -> Tensor:
     """Elementwise, for rates that follow the data and so differ between levels."""
     ratio = rate / value
-    return shape * ratio.log() - ratio - torch.log(value) - math.lgamma(shape)
+    return shape * ratio.log() - ratio - torch.log(value) - shape.lgamma()
 
 
-PRIORS: dict[str, type[Prior]] = {"gamma": Gamma, "inverse_gamma": InverseGamma, "beta": Beta}
+PRIORS: dict[str, type[Prior]] = {
+    "gamma": Gamma,
+    "inverse_gamma": InverseGamma,
+    "inverse_wishart": InverseWishart,
+    "beta": Beta,
+}

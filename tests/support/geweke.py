@@ -14,7 +14,7 @@ def smallest_p_value(sampler, summarize, *, chains=3000, sweeps=25, seed=0):
     """Bonferroni-corrected, over the means and spreads of `summarize(state, data)`'s values."""
     generator = random.seeded(seed)
     prior = sampler.simulate_state(chains, generator)
-    del prior["imputed"]  # in a draw from the prior, the data themselves hold the missing points
+    prior.pop("imputed", None)  # in a draw from the prior, the data hold the missing points
     before = summarize(prior, sampler.simulate_data(prior, generator))
 
     state = start = sampler.simulate_state(chains, generator)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torchfclust import random
-from torchfclust.data import as_curves
+from torchfclust.data import as_data
 
 FIVE_CURVES = np.array(
     [
@@ -25,7 +25,7 @@ def with_gaps(values, *cells):
 
 
 def bind(model, values, device="cpu", dtype=torch.float32):
-    curves = as_curves(values)
+    curves = as_data(values)
     model = model.resolve(curves)
     return model.bind(curves, model.calibrate(curves), torch.device(device), dtype)
 

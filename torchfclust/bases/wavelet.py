@@ -6,6 +6,7 @@ padded or interpolated, and a constant curve still lands wholly in the first coe
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import torch
 from ptwt import WaveletTensorTuple
 from torch import Tensor
 
+from torchfclust.bases.base import Basis
 from torchfclust.checks import whole_number
 from torchfclust.errors import InputError
 
@@ -22,21 +24,24 @@ from torchfclust.errors import InputError
 _LONGEST_DENSE = 1024
 
 
-class WaveletBasis:
+class WaveletBasis(Basis):
     """The full-depth transform of curves of `length` points.
 
     Coefficients run from coarse to fine. For a power of two they equal PyWavelets'
-    `wavedec(mode="periodization")`, joined end to end.
+    `wavedec(mode="periodization")`, joined end to end. `wavelet` is a PyWavelets name, or the taps
+    of a low-pass filter (its `rec_lo`), which can take gradients.
 
     Attributes:
         levels: (m,) each coefficient's level; 0 is the single scaling coefficient.
         level_sizes: the number of coefficients at each level.
     """
 
-    def __init__(self, length: int, wavelet: str = "sym8") -> None:
+    def __init__(self, length: int, wavelet: str | Sequence[float] | Tensor = "sym8") -> None:
         self.length = whole_number("the curve length", length, 1)
-        self._wavelet = orthogonal_wavelet(wavelet)
-        self._overhang = self._wavelet.dec_len // 2 - 1
+        self._low_pass = low_pass_filter(wavelet)
+        self._overhang = len(self._low_pass) // 2 - 1
+        # A matrix that was kept would hold on to the first pass's graph.
+        self._is_dense = self.length <= _LONGEST_DENSE and not self._low_pass.requires_grad
         self._matrices: dict[tuple[torch.device, torch.dtype], Tensor] = {}
         self._filter_banks: dict[torch.device, WaveletTensorTuple] = {}
         lengths = [self.length >> halvings for halvings in range(self.length.bit_length() - 1)]
@@ -46,14 +51,14 @@ class WaveletBasis:
     def analyze(self, curves: Tensor) -> Tensor:
         """Curves (..., m) to coefficients (..., m)."""
         self._check(curves)
-        if self.length <= _LONGEST_DENSE:
+        if self._is_dense:
             return curves @ self._matrix(curves)
         return self._cascade_down(curves)
 
     def synthesize(self, coefficients: Tensor) -> Tensor:
         """Coefficients (..., m) to curves (..., m): the inverse and the transpose of `analyze`."""
         self._check(coefficients)
-        if self.length <= _LONGEST_DENSE:
+        if self._is_dense:
             return coefficients @ self._matrix(coefficients).mT
         return self._cascade_up(coefficients)
 
@@ -76,10 +81,12 @@ class WaveletBasis:
 
         Its annotations refuse its own `WaveletTensorTuple`, hence `Any`.
         """
-        if like.device not in self._filter_banks:
+        if like.device not in self._filter_banks or self._low_pass.requires_grad:
             with torch.inference_mode(False):
-                bank = like.new_tensor(self._wavelet.filter_bank)
-            self._filter_banks[like.device] = WaveletTensorTuple(*bank)
+                low = self._low_pass.to(like.device).clone()
+                high = low.flip(0) * (1 - 2 * (torch.arange(len(low), device=low.device) % 2))
+                bank = WaveletTensorTuple(low.flip(0), high.flip(0), low, high)
+            self._filter_banks[like.device] = bank
         return self._filter_banks[like.device]
 
     # Both cascades run in float64, which also keeps them clear of TF32 convolutions on a GPU.
@@ -116,17 +123,35 @@ class WaveletBasis:
         return signal[:, self._overhang : self._overhang + 2 * smooth.shape[1]]
 
 
-def orthogonal_wavelet(name: str) -> pywt.Wavelet:
-    """PyWavelets' filters of that name, if they are orthonormal."""
-    advice = "use haar, db1 to db38, sym2 to sym20 or coif1 to coif17"
-    if name not in pywt.wavelist(kind="discrete"):
-        raise InputError(f"unknown wavelet {name!r}: {advice}")
-    wavelet = pywt.Wavelet(name)
-    # PyWavelets calls dmey orthogonal though it is only nearly so; trust the filter instead.
-    overlaps = np.correlate(wavelet.dec_lo, wavelet.dec_lo, "full")[wavelet.dec_len - 1 :: 2]
-    if not wavelet.orthogonal or not np.allclose(overlaps, np.eye(len(overlaps))[0], atol=1e-8):
-        raise InputError(f"the wavelet {name!r} is not orthogonal: {advice}")
-    return wavelet
+def low_pass_filter(wavelet: Any) -> Tensor:
+    """The float64 taps of a wavelet given by its PyWavelets name or as taps, if orthonormal."""
+    if isinstance(wavelet, str):
+        advice = "use haar, db1 to db38, sym2 to sym20 or coif1 to coif17"
+        if wavelet not in pywt.wavelist(kind="discrete"):
+            raise InputError(f"unknown wavelet {wavelet!r}: {advice}")
+        named = pywt.Wavelet(wavelet)
+        taps = torch.tensor(named.rec_lo, dtype=torch.float64)
+        # PyWavelets calls dmey orthogonal though it is only nearly so; trust the filter instead.
+        if not (named.orthogonal and _is_orthonormal(taps)):
+            raise InputError(f"the wavelet {wavelet!r} is not orthogonal: {advice}")
+        return taps
+    try:
+        taps = torch.as_tensor(wavelet, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"wavelet must be a name or a filter, not {wavelet!r}") from error
+    if taps.ndim != 1 or not len(taps) or len(taps) % 2 or not _is_orthonormal(taps):
+        raise InputError(
+            "a wavelet's low-pass filter needs an even number of taps that add up to √2, and are "
+            "orthonormal to their own shifts by two"
+        )
+    return taps
+
+
+def _is_orthonormal(low_pass: Tensor) -> bool:
+    taps = low_pass.detach().cpu().numpy()
+    overlaps = np.correlate(taps, taps, "full")[len(taps) - 1 :: 2]
+    errors = [*(overlaps - np.eye(len(overlaps))[0]), taps.sum() - math.sqrt(2)]
+    return bool(np.abs(errors).max() < 1e-8)
 
 
 def _wrap(signal: Tensor, overhang: int) -> Tensor:

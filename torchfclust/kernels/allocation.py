@@ -31,6 +31,15 @@ def allocate(
     return torch.where(_is_open(log_weights, labels), drawn, labels)
 
 
+def allocate_by_likelihood(
+    labels: Tensor, log_weights: Tensor, log_likelihood: Tensor, generator: Generator
+) -> Tensor:
+    """`allocate`, for log likelihoods (chain, slot, n) that are not one matrix product."""
+    prior = log_weights.clamp(min=_CLOSED).to(log_likelihood)[..., None]
+    drawn = random.categorical(prior + log_likelihood, generator, dim=1)
+    return torch.where(_is_open(log_weights, labels), drawn, labels)
+
+
 def allocate_by_proposal(
     labels: Tensor,
     log_weights: Tensor,

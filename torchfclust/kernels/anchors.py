@@ -7,6 +7,7 @@ move and its reverse pick a pair with the same probability and the Hastings term
 """
 
 import math
+from typing import Protocol
 
 import torch
 from torch import Generator, Tensor
@@ -19,14 +20,16 @@ _POOL = 128
 _TILE_ROWS = 4000
 
 
+class AnchorSource(Protocol):
+    def draw(self, chains: int, proposals: int, generator: Generator) -> tuple[Tensor, Tensor]: ...
+
+
 class Anchors:
     """Draws anchor pairs for curves placed at `points` (n, d), with no missing values."""
 
     def __init__(self, points: Tensor) -> None:
         self._points = points
-        rank = _isolation(points).argsort(descending=True, stable=True).argsort() + 1
-        by_rank = 1 / rank.double()
-        self._cumulative = (by_rank / by_rank.sum() + 1 / len(points)).cumsum(0) / 2
+        self._cumulative = _favor_isolated(_isolation(points))
 
     def draw(self, chains: int, proposals: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """Two tensors (chain, proposal) of curves. A pair may coincide, and then does nothing."""
@@ -42,6 +45,27 @@ class Anchors:
         left_out |= pool == first[..., None]
         nearest = distance.view(*shape, _POOL).masked_fill_(left_out, math.inf).min(-1).indices
         return first, pool[nearest]
+
+
+class OwnAnchors:
+    """The same, where each chain has a small data set of its own: `points` is (chain, n, d)."""
+
+    def __init__(self, points: Tensor) -> None:
+        distance, self._nearest_first = torch.cdist(points, points).sort(stable=True)
+        self._cumulative = _favor_isolated(distance[..., 1 : _NEIGHBORS + 1].mean(-1))
+
+    def draw(self, chains: int, proposals: int, generator: Generator) -> tuple[Tensor, Tensor]:
+        n = self._cumulative.shape[1]
+        position, scale = random.uniform((2, chains, proposals), self._cumulative, generator)
+        first = torch.searchsorted(self._cumulative, position).clamp(max=n - 1)
+        rank = (n**scale).long().clamp(max=n - 1)
+        return first, self._nearest_first.flatten(1).gather(1, first * n + rank)
+
+
+def _favor_isolated(isolation: Tensor) -> Tensor:
+    """Cumulative probabilities (..., n): half are even, and half fall with the rank."""
+    by_rank = 1 / (isolation.argsort(descending=True, stable=True).argsort() + 1).double()
+    return (by_rank / by_rank.sum(-1, keepdim=True) + 1 / by_rank.shape[-1]).cumsum(-1) / 2
 
 
 def _isolation(points: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ class SpikeSlabFamily(ABC):
     """
 
     prior: SpikeSlab
-    shape: float
+    shape: float | Tensor
     rate: Tensor
 
     @staticmethod
@@ -80,7 +80,10 @@ class SpikeSlabFamily(ABC):
     def integrate_variance(self, half_count: Tensor, half_squares: Tensor) -> Tensor:
         """log ∫ (2π v)^(−half_count) exp(−half_squares / v) over the prior of v, elementwise."""
         shape = self.shape + half_count
-        constant = shape.lgamma() - math.lgamma(self.shape) - half_count * LOG_TWO_PI
+        log_gamma = (
+            self.shape.lgamma() if isinstance(self.shape, Tensor) else math.lgamma(self.shape)
+        )
+        constant = shape.lgamma() - log_gamma - half_count * LOG_TWO_PI
         return constant + self.shape * self.rate.log() - shape * (self.rate + half_squares).log()
 
 

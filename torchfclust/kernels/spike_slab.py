@@ -21,22 +21,34 @@ from torchfclust.priors import Beta
 
 
 class Levels:
-    """Moves between coefficients (..., m) and their levels (..., level), given each one's level."""
+    """Moves between coefficients (..., m) and their levels (..., level), given each one's level.
+
+    `level_of` is (m,), or (chain, m) where each chain has its own basis.
+    """
 
     def __init__(self, level_of: Tensor, device: torch.device | str = "cpu") -> None:
         self.level_of = level_of.to(device)
         members = torch.nn.functional.one_hot(level_of)
-        self.sizes = members.sum(0).to(device, torch.float64)
+        self.sizes = members.sum(-2).to(device, torch.float64)
         self._members = {
             dtype: members.to(device, dtype) for dtype in (torch.float32, torch.float64)
         }
 
     def spread(self, by_level: Tensor) -> Tensor:
         """Repeat finite values over each level's coefficients."""
-        return by_level @ self._members[by_level.dtype].T
+        return _times(by_level, self._members[by_level.dtype].mT)
+
+    def look_up(self, by_level: Tensor) -> Tensor:
+        """`spread` for values (..., chain, level) that may be infinite."""
+        return by_level.gather(-1, self.level_of.expand(*by_level.shape[:-1], -1))
 
     def total(self, by_coefficient: Tensor) -> Tensor:
-        return by_coefficient @ self._members[by_coefficient.dtype]
+        return _times(by_coefficient, self._members[by_coefficient.dtype])
+
+
+def _times(values: Tensor, matrix: Tensor) -> Tensor:
+    is_row_for_each_chain = (values.ndim, matrix.ndim) == (2, 3)
+    return (values[:, None] @ matrix)[:, 0] if is_row_for_each_chain else values @ matrix
 
 
 @dataclass(frozen=True)
@@ -54,7 +66,7 @@ class SpikeSlab:
 
     def draw_included(self, log_bayes_factors: Tensor, generator: Generator) -> Tensor:
         """All the indicators (chain, m) in one draw, given the clusters' summed factors."""
-        log_odds = self.inclusion_log_odds.index_select(1, self.levels.level_of)
+        log_odds = self.levels.look_up(self.inclusion_log_odds)
         return random.bernoulli(log_odds + log_bayes_factors, generator)
 
     def log_prior(self, included: Tensor) -> Tensor:
@@ -90,7 +102,7 @@ class SpikeSlab:
     @cached_property
     def _log_priors(self) -> tuple[Tensor, Tensor]:
         both = logsigmoid(torch.stack([-self.inclusion_log_odds, self.inclusion_log_odds]))
-        log_spike, log_slab = both.index_select(2, self.levels.level_of)
+        log_spike, log_slab = self.levels.look_up(both)
         return log_spike, log_slab
 
 
@@ -99,7 +111,7 @@ def draw_slab_scale(
     standardized_means: Tensor,
     occupied: Tensor,
     included: Tensor,
-    prior: tuple[float, Tensor],
+    prior: tuple[float | Tensor, Tensor],
     generator: Generator,
 ) -> Tensor:
     """The slab scales (chain, level), from the occupied slots (chain, slot) alone.

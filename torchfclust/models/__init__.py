@@ -1,9 +1,21 @@
 """The models, and their names on the command line and in config files."""
 
 from torchfclust.models.base import Model
+from torchfclust.models.spline import SplineMixture
 from torchfclust.models.subspace import SubspaceMixture
-from torchfclust.models.wavelet import WaveletMixture
+from torchfclust.models.wavelet import Besov, Offsets, SpatialOffset, WaveletMixture
 
-MODELS: dict[str, type[Model]] = {model.name: model for model in (WaveletMixture, SubspaceMixture)}
+MODELS: dict[str, type[Model]] = {
+    model.name: model for model in (WaveletMixture, SubspaceMixture, SplineMixture)
+}
 
-__all__ = ["MODELS", "Model", "SubspaceMixture", "WaveletMixture"]
+__all__ = [
+    "MODELS",
+    "Besov",
+    "Model",
+    "Offsets",
+    "SpatialOffset",
+    "SplineMixture",
+    "SubspaceMixture",
+    "WaveletMixture",
+]

@@ -8,12 +8,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, Generic, Protocol, Self, TypeVar
 
 import torch
 from torch import Generator, Tensor
 
-from torchfclust.data import Curves
+from torchfclust.data import Data
+from torchfclust.errors import InputError
+
+DataT = TypeVar("DataT", bound=Data)
 
 State = dict[str, Tensor]
 """Always holds "labels", (chain, n)."""
@@ -30,6 +33,20 @@ with a run, so that the run means the same on another machine and in a later ver
 _SHARPEST_FOR_FLOAT32 = 1e5
 # Past this many curves the rounding of their sums is the limit, and it grows with √n.
 _CURVES_SUMMED_FREELY = 100
+
+
+class Bridge(Protocol):
+    """Lets two settings of a model be compared on what they share: the labels and the gaps.
+
+    A weight is the joint density of the data and a state, over the density with which the model's
+    other quantities would be proposed, given the shared ones. Weights are logs, (chain,).
+    """
+
+    def shared(self, state: State) -> State: ...
+
+    def weigh_own(self, state: State) -> Tensor: ...
+
+    def weigh_proposed(self, shared: State, generator: Generator) -> Tensor: ...
 
 
 class Sampler(ABC):
@@ -99,27 +116,50 @@ class Sampler(ABC):
         """Posterior means of the model's own quantities, by name."""
 
     @abstractmethod
-    def predict(self, states: list[State], curves: Curves) -> Iterator[Tensor]:
+    def predict(self, states: list[State], curves: Data) -> Iterator[Tensor]:
         """For each state, the probability (chain, slot + 1, new) that new curves join each slot
         or, last, open a new cluster."""
 
+    @abstractmethod
+    def log_likelihood_of(self, labels: Tensor, state: State) -> Tensor:
+        """(chain,) of the data, given one partition (n,) and each chain's hyperparameters."""
+
+    def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
+        """(draw, q) the missing points of new curves, or else of the fitted ones, in order."""
+        raise InputError("bands for missing points need a WaveletMixture or a SplineMixture")
+
+    def bridge(self, states: list[State]) -> Bridge:
+        raise InputError("Bayes factors compare two settings of a WaveletMixture")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Of a model, or of one of its optional parts."""
+
+    def _set(self, **checked: object) -> None:
+        """Store checked settings as plain Python values, past the frozen dataclass's guard."""
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
 
 @dataclass(frozen=True, kw_only=True)
-class Model(ABC):
-    """Settings. Every model works with no arguments."""
+class Model(Settings, ABC, Generic[DataT]):
+    """Every model works with no arguments."""
 
     name: ClassVar[str]
+    options: ClassVar[dict[str, type[Settings]]] = {}
+    takes_profiles: ClassVar[bool] = False
 
     @abstractmethod
-    def resolve(self, curves: Curves) -> Self:
+    def resolve(self, curves: DataT) -> Self:
         """Check that the model suits the data, and spell out the settings left to their default."""
 
     @abstractmethod
-    def calibrate(self, curves: Curves) -> Calibration: ...
+    def calibrate(self, curves: DataT) -> Calibration: ...
 
     @abstractmethod
     def bind(
-        self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype
+        self, curves: DataT, calibration: Calibration, device: torch.device, dtype: torch.dtype
     ) -> Sampler:
         """`dtype` is that of the large products; sums over clusters are always float64."""
 
@@ -128,7 +168,6 @@ class Model(ABC):
         limit = _SHARPEST_FOR_FLOAT32 / math.sqrt(max(n / _CURVES_SUMMED_FREELY, 1))
         return "sharpness" in calibration and bool(calibration["sharpness"] > limit)
 
-    def _set(self, **checked: object) -> None:
-        """Store checked settings as plain Python values, past the frozen dataclass's guard."""
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+    def remarks(self) -> list[str]:
+        """A sentence for each option of a resolved model that a reader should know about."""
+        return []

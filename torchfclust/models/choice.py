@@ -11,9 +11,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchfclust.data import Curves
+from torchfclust.data import Data, Profiles
 from torchfclust.models.base import Model
 from torchfclust.models.pilot.survey import Survey
+from torchfclust.models.spline import SplineMixture
 from torchfclust.models.subspace import SubspaceMixture
 from torchfclust.models.wavelet import WaveletMixture
 
@@ -23,8 +24,10 @@ _WHITE_BELOW = 1.3
 _TRIMMED_SHARE = 0.03
 
 
-def choose_model(curves: Curves) -> tuple[Model, str]:
+def choose_model(curves: Data) -> tuple[Model, str]:
     """The model, and the reason in a sentence."""
+    if isinstance(curves, Profiles):
+        return SplineMixture(), "Each curve has its own points, which the splines can take."
     survey = Survey(curves.values, directions=1)
     color = _color(_residuals(survey.values, survey.groups.labels))
     measured = (

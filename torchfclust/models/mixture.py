@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchfclust import random
-from torchfclust.data import Curves
+from torchfclust.data import Data
 from torchfclust.kernels import (
     Anchors,
     ClusterFamily,
@@ -21,6 +21,7 @@ from torchfclust.kernels import (
     draw_concentration,
     split_merge,
 )
+from torchfclust.kernels.anchors import AnchorSource
 from torchfclust.kernels.partition_laws import PartitionLaw
 from torchfclust.kernels.slots import compact, slot_counts
 from torchfclust.models.base import Moves, Sampler, State
@@ -56,17 +57,30 @@ class MixtureSampler(Sampler):
         """The curves as points (n, d) on the CPU, with no gaps, to choose anchors by."""
 
     @abstractmethod
+    def features(self, state: State) -> Features:
+        """The curves as each chain sees them."""
+
+    @abstractmethod
+    def log_marginal(self, state: State) -> Tensor:
+        """(chain,) of the data given the statistics and the hyperparameters."""
+
+    @abstractmethod
     def draw_atoms(self, state: State, generator: Generator) -> State:
         """Every slot's parameters given the statistics; empty slots draw from the prior."""
 
     @abstractmethod
-    def log_likelihoods(self, states: list[State], curves: Curves) -> Iterator[Tensor]:
+    def log_likelihoods(self, states: list[State], curves: Data) -> Iterator[Tensor]:
         """Of new curves in each slot and, last, in a new cluster: (chain, slot + 1, new)."""
 
-    def predict(self, states: list[State], curves: Curves) -> Iterator[Tensor]:
+    def predict(self, states: list[State], curves: Data) -> Iterator[Tensor]:
         for state, log_likelihood in zip(states, self.log_likelihoods(states, curves), strict=True):
             log_prior = self.law(state).log_predictive(counts_of(state))[..., None]
             yield (log_prior + log_likelihood).masked_fill(log_prior.isinf(), -torch.inf).softmax(1)
+
+    def log_likelihood_of(self, labels: Tensor, state: State) -> Tensor:
+        labels = labels.expand(len(state["labels"]), -1)
+        statistics = self.features(state).statistics(labels, int(labels.max()) + 1)
+        return self.log_marginal(state | {"labels": labels, "statistics": statistics})
 
     def law(self, state: State) -> PartitionLaw:
         return self._partition_prior.partition_law(self.n, state["concentration"])
@@ -180,7 +194,7 @@ class MixtureSampler(Sampler):
         return torch.full(shape, value, dtype=torch.float64, device=self.device)
 
     @cached_property
-    def _anchors(self) -> Anchors:
+    def _anchors(self) -> AnchorSource:
         return Anchors(self.points().to(self.device))
 
     def _slots_for(self, clusters: int) -> int:

@@ -9,10 +9,9 @@ from scipy.special import digamma
 from torch import Tensor
 
 from torchfclust.checks import fraction, one_of, positive_number
-from torchfclust.data import Curves
 from torchfclust.errors import InputError
 from torchfclust.kernels.partition_laws import FiniteMixtureLaw, PartitionLaw, PitmanYorLaw
-from torchfclust.models.base import Model
+from torchfclust.models.base import DataT, Model
 from torchfclust.priors import Gamma
 
 _DEFAULT_DISCOUNT = 0.25
@@ -24,7 +23,7 @@ _FEWEST_EXPECTED = 1.1
 
 
 @dataclass(frozen=True, kw_only=True)
-class MixtureModel(Model):
+class MixtureModel(Model[DataT]):
     """A model whose clusters follow an exchangeable prior.
 
     Args:
@@ -63,7 +62,7 @@ class MixtureModel(Model):
                 raise InputError("give concentration or expected_clusters, not both")
             self._set(expected_clusters=expected)
 
-    def resolve(self, curves: Curves) -> Self:
+    def resolve(self, curves: DataT) -> Self:
         expected = self.expected_clusters
         if expected is not None:
             expected = max(expected, _FEWEST_EXPECTED)

@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.checks import one_of
-from torchfclust.data import Curves
+from torchfclust.data import Data
 from torchfclust.errors import InputError
 from torchfclust.models.pilot import Units, fill_gaps, row_tiles, some_rows
 
@@ -45,7 +45,7 @@ def start_groups(start: Start, chains: int) -> Tensor:
     return torch.arange(chains) % kinds
 
 
-def start_labels(start: Start, curves: Curves, chains: int, generator: Generator) -> Tensor:
+def start_labels(start: Start, curves: Data, chains: int, generator: Generator) -> Tensor:
     """Labels (chain, n) on the CPU. "spread" deals the kinds of start to the chains in turn."""
     if isinstance(start, Tensor):
         return start.expand(chains, -1).clone()
@@ -57,21 +57,21 @@ def start_labels(start: Start, curves: Curves, chains: int, generator: Generator
         if kind == "random":
             share[:] = random.integers(clusters, share.shape, share, generator)
         elif kind == "kmeans":
-            runs = _kmeans(curves, clusters, min(len(share), _KMEANS_RUNS), generator)
+            runs = _kmeans(curves.as_table(), clusters, min(len(share), _KMEANS_RUNS), generator)
             share[:] = runs[torch.arange(len(share)) % len(runs)]
     return labels
 
 
-def _kmeans(curves: Curves, clusters: int, runs: int, generator: Generator) -> Tensor:
+def _kmeans(values: Tensor, clusters: int, runs: int, generator: Generator) -> Tensor:
     """Labels (run, n), with centres fitted to a sample."""
-    units = Units.of(curves.values)
-    sample = fill_gaps(units.standardize(some_rows(curves.values, _KMEANS_SAMPLE)))
+    units = Units.of(values)
+    sample = fill_gaps(units.standardize(some_rows(values, _KMEANS_SAMPLE)))
     clusters = min(clusters, len(sample.round(decimals=6).unique(dim=0)))
     seeds = random.integers(2**31, (runs,), sample, generator).tolist()
     with warnings.catch_warnings(action="ignore"):  # a centre left empty does no harm here
         centers = [kmeans2(sample.numpy(), clusters, minit="++", seed=seed)[0] for seed in seeds]
     labels = []
-    for tile in row_tiles(curves.values):
+    for tile in row_tiles(values):
         points = fill_gaps(units.standardize(tile)).numpy()
         labels.append(np.stack([vq(points, run)[0] for run in centers]))
     return torch.from_numpy(np.hstack(labels)).long()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfclust import random
+from torchfclust.data import Data
 from torchfclust.models.base import Sampler
 from torchfclust.posterior.partitions import contingency
 from torchfclust.posterior.samples import Samples
@@ -35,6 +36,36 @@ class ClusterCurves:
     predictive_lower: Tensor
     predictive_upper: Tensor
     level: float
+
+
+@dataclass(frozen=True, eq=False)
+class PredictionBands:
+    """Each tensor has the shape of the curves' values, and repeats them where they were observed.
+
+    Attributes:
+        mean, lower, upper: the posterior mean of each missing point, and its band.
+        level: the probability that the band holds the missing value at any one point.
+    """
+
+    mean: Tensor
+    lower: Tensor
+    upper: Tensor
+    level: float
+
+
+def prediction_bands(
+    curves: Data, samples: Samples, sampler: Sampler, level: float, *, is_new: bool
+) -> PredictionBands:
+    missing = curves.values.isnan()
+    if not missing.any():
+        mean, lower, upper = curves.values.expand(3, *missing.shape).clone()
+        return PredictionBands(mean, lower, upper, level)
+    wanted = min(max(_MOST_VALUES // curves.n_missing, _FEWEST_CURVES), _MOST_CURVES)
+    states = list(samples.some_states(wanted))
+    drawn = sampler.draw_missing(states, curves if is_new else None, random.seeded(0)).numpy()
+    found = [drawn.mean(0), *np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)]
+    mean, lower, upper = (curves.values.masked_scatter(missing, torch.from_numpy(f)) for f in found)
+    return PredictionBands(mean, lower, upper, level)
 
 
 def cluster_curves(

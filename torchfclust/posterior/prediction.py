@@ -1,9 +1,11 @@
 """Where new curves would go, among the clusters of a point estimate."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchfclust.data import Curves
+from torchfclust.data import Curves, Data, Profiles, as_curves, as_data
 from torchfclust.errors import InputError
 from torchfclust.models.base import Sampler
 from torchfclust.posterior.membership import match_clusters
@@ -13,14 +15,14 @@ _STATES = 128
 _TILE_VALUES = 2**17
 
 
-def predict_proba(partition: Tensor, samples: Samples, sampler: Sampler, curves: Curves) -> Tensor:
+def predict_proba(partition: Tensor, samples: Samples, sampler: Sampler, curves: Data) -> Tensor:
     """(new, k + 1). The last column is for a cluster that the partition (n,) does not have."""
     states = list(samples.some_states(_STATES))
     matchings = [match_clusters(partition, state["labels"]).double() for state in states]
     chains = sum(len(matching) for matching in matchings)
     parts = []
-    for values in curves.values.split(max(1, _TILE_VALUES // curves.values.shape[1])):
-        by_slot = sampler.predict(states, Curves(values, grid=curves.grid))
+    for batch in curves.batches(_TILE_VALUES):
+        by_slot = sampler.predict(states, batch)
         known = torch.stack(
             [
                 torch.einsum("csn,csk->nk", probability[:, : matching.shape[1]], matching)
@@ -32,7 +34,20 @@ def predict_proba(partition: Tensor, samples: Samples, sampler: Sampler, curves:
     return torch.cat([known, (1 - known.sum(1, keepdim=True)).clamp(min=0)], 1).float()
 
 
-def require_same_points(new: Curves, fitted: Curves) -> None:
+def as_new(data: Any, fitted: Data, *, takes_profiles: bool) -> Data:
+    """New curves, checked against the fitted ones and placed on their grid."""
+    new = as_data(data) if takes_profiles else as_curves(data)
+    if isinstance(new, Profiles):
+        return new
+    if isinstance(fitted, Profiles):
+        if new.columns == tuple(map(str, range(len(new.grid)))) and new is not data:
+            raise InputError("the new curves need positions: give Profiles, or Curves with a grid")
+        return new
+    _require_same_points(new, fitted)
+    return Curves(new.values, grid=fitted.grid)
+
+
+def _require_same_points(new: Curves, fitted: Curves) -> None:
     """Curves that come with no grid or names of their own are taken to be on the fitted grid."""
     m, new_m = len(fitted.grid), len(new.grid)
     advice = "give the same columns, with empty cells or NaN for the points not observed"

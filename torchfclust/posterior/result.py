@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfclust.checks import fraction
-from torchfclust.data import Curves, as_curves, list_some
+from torchfclust.checks import fraction, whole_number
+from torchfclust.data import Data, list_some
 from torchfclust.errors import InputError
 from torchfclust.models.base import Model, Sampler, State
-from torchfclust.posterior import bands, prediction
+from torchfclust.posterior import bands, model_choice, prediction
 from torchfclust.posterior.credible_ball import CredibleBall, credible_ball
 from torchfclust.posterior.diagnostics import Diagnostics, diagnose
 from torchfclust.posterior.membership import membership
@@ -38,7 +38,7 @@ class Posterior:
     """
 
     def __init__(
-        self, curves: Curves, model: Model, reason: str | None, samples: Samples, sampler: Sampler
+        self, curves: Data, model: Model, reason: str | None, samples: Samples, sampler: Sampler
     ) -> None:
         self.curves, self.model, self.reason = curves, model, reason
         self.warmup, self.n_draws, self.traces = samples.warmup, samples.draws, samples.traces
@@ -126,7 +126,7 @@ class Posterior:
         return self._sampler.denoised(self._states())
 
     def imputed(self) -> Tensor:
-        """(n, m) the data, with each missing point replaced by its posterior mean."""
+        """The curves' values, with each missing point replaced by its posterior mean."""
         values = self.curves.values
         if not values.isnan().any():
             return values.clone()
@@ -138,14 +138,45 @@ class Posterior:
         The last column is for a new cluster. New curves are on the same grid, with NaN where they
         were not observed, and are judged one at a time.
         """
-        new = as_curves(curves)
-        prediction.require_same_points(new, self.curves)
+        new = self._as_new(curves)
         return prediction.predict_proba(self._or_own(labels), self._samples, self._sampler, new)
 
     def predict(self, curves: Any) -> Tensor:
         """(new,) each new curve's likeliest cluster, or −1 if that is a new one."""
         likeliest = self.predict_proba(curves).argmax(1)
         return likeliest.masked_fill(likeliest == self.n_clusters, -1)
+
+    def prediction_bands(self, curves: Any = None, level: float = 0.95) -> bands.PredictionBands:
+        """Pointwise bands for the missing points, such as a tail, of the fitted or of new curves.
+
+        They allow for the noise, and for doubt about the cluster.
+        """
+        data, level = (
+            self.curves if curves is None else self._as_new(curves),
+            fraction("level", level),
+        )
+        is_new = curves is not None
+        return bands.prediction_bands(data, self._samples, self._sampler, level, is_new=is_new)
+
+    def ranked_partitions(self, candidates: int = 50) -> list[model_choice.RankedPartition]:
+        """The partitions drawn most often, best first by Ray and Mallick's score (equation 13).
+
+        The score is the log of the likelihood given the partition, averaged over posterior draws
+        of the hyperparameters. It ranks one run's partitions, and is no marginal likelihood.
+        """
+        candidates = whole_number("candidates", candidates, 1)
+        return model_choice.rank_partitions(self._samples, self._sampler, candidates)
+
+    def bayes_factor(self, other: "Posterior") -> model_choice.BayesFactor:
+        """For this run's settings against another's, both of a `WaveletMixture` on the same data."""
+        ours, theirs = self.curves.values, other.curves.values
+        if ours.shape != theirs.shape or not torch.allclose(ours, theirs, 0, 0, equal_nan=True):
+            raise InputError(
+                "a Bayes factor compares two runs on the same curves, but these differ"
+            )
+        return model_choice.bridge_sampling(
+            (self._samples, self._sampler), (other._samples, other._sampler)
+        )
 
     def to_arviz(self) -> Any:
         """The traces as ArviZ data. Labels are left out, since their numbers mean nothing."""
@@ -177,6 +208,9 @@ class Posterior:
             f"95% of the draws have {low if low == high else f'{low} to {high}'}."
         )
         return "\n".join(textwrap.fill(text, 100) for text in (found, self.diagnostics.verdict))
+
+    def _as_new(self, curves: Any) -> Data:
+        return prediction.as_new(curves, self.curves, takes_profiles=self.model.takes_profiles)
 
     def _or_own(self, labels: Any) -> Tensor:
         """Other labels, such as `partition`'s, must number their clusters 0, 1, ..."""

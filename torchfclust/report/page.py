@@ -1,7 +1,6 @@
 """The report: one HTML file with its pictures inside, and no scripts."""
 
 import base64
-from importlib.resources import files
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,8 @@ import jinja2
 import yaml
 from torch import Tensor
 
-from torchfclust.data import list_some
+from torchfclust import __version__
+from torchfclust.data import Curves, list_some
 from torchfclust.posterior import Posterior
 from torchfclust.report import plots
 from torchfclust.report.pictures import pictures
@@ -26,20 +26,16 @@ _DOUBTFUL_BELOW = 0.9
 
 def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
     """Write the page that a run directory holds as report.html."""
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters["count"] = "{:,}".format
-    environment.filters["list_some"] = list_some
-    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     summary, sureness = summarize(posterior), certainty(posterior)
     doubtful = sureness.argsort(stable=True)[: int((sureness < _DOUBTFUL_BELOW).sum())].tolist()
-    page = template.render(
-        summary,
+    page = render(
+        "page.html",
+        **summary,
+        remarks=posterior.model.remarks() + _stacking(posterior),
         data=posterior.curves.describe(),
         model_name=type(posterior.model).__name__,
         settings=yaml.safe_dump({"model": summary["model"]}, sort_keys=False),
-        pictures={name: _as_uri(png) for name, png in pictures(posterior).items()},
+        pictures={name: as_uri(png) for name, png in pictures(posterior).items()},
         limits=plots,
         clusters=_cluster_rows(posterior, sureness),
         n_doubtful=len(doubtful),
@@ -48,6 +44,24 @@ def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
         checks=posterior.diagnostics,
     )
     write_text(Path(path), page)
+
+
+def render(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("torchfclust", "report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["count"] = "{:,}".format
+    environment.filters["list_some"] = list_some
+    return environment.get_template(template).render(values, torchfclust=__version__)
+
+
+def _stacking(posterior: Posterior) -> list[str]:
+    parts = len(posterior.curves.parts) if isinstance(posterior.curves, Curves) else 1
+    return [f"Each curve is {parts} parts, stacked end to end."] * (parts > 1)
 
 
 def _cluster_rows(posterior: Posterior, sureness: Tensor) -> list[dict[str, Any]]:
@@ -74,5 +88,5 @@ def _doubtful_rows(posterior: Posterior, rows: list[int]) -> list[dict[str, Any]
     ]
 
 
-def _as_uri(png: bytes) -> str:
+def as_uri(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()

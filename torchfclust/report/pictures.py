@@ -15,11 +15,11 @@ _drawn: WeakKeyDictionary[Posterior, dict[str, bytes]] = WeakKeyDictionary()
 def pictures(posterior: Posterior) -> dict[str, bytes]:
     if posterior not in _drawn:
         figures = plots.figures(posterior)
-        _drawn[posterior] = {name: _as_png(figure) for name, figure in figures.items()}
+        _drawn[posterior] = {name: as_png(figure) for name, figure in figures.items()}
     return _drawn[posterior]
 
 
-def _as_png(figure: Figure) -> bytes:
+def as_png(figure: Figure) -> bytes:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
     return png.getvalue()

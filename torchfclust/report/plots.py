@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -9,60 +10,71 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import squareform
 from torch import Tensor
 
-from torchfclust.bases import WaveletBasis
+from torchfclust.data import Curves
 from torchfclust.posterior import Posterior
-from torchfclust.posterior.label_arrays import spread
-from torchfclust.report.style import INK, WIDTH, color, label_points, panels, title
+from torchfclust.report.model_plots import model_figures
+from torchfclust.report.style import INK, WIDTH, color, label_points, panels, some, title
 
 MOST_CLUSTERS = 24
 MOST_CURVES_IN_A_PANEL = 40
 MOST_IN_SIMILARITY = 600
 MOST_CHAINS = 8
 _MOST_TRACE_POINTS = 1000
-_MOST_SCORES = 3000
-_MOST_SCORE_PANELS = 4
 
 
 def figures(posterior: Posterior) -> dict[str, Figure]:
-    """By name: "clusters", "similarity", "n_clusters" and "traces"; also "inclusion" for a
-    `WaveletMixture`, and "scores" and "leverage" for a `SubspaceMixture`."""
+    """By name: "clusters", "similarity", "n_clusters" and "traces", then the model's own."""
     drawn = {
         "clusters": _clusters(posterior),
         "similarity": _similarity(posterior),
         "n_clusters": _number_of_clusters(posterior),
         "traces": _traces(posterior),
     }
-    if "scores" in posterior.estimates:
-        drawn["scores"] = _scores(posterior)
-    for name in ("inclusion", "leverage"):
-        if name in posterior.estimates:
-            drawn[name] = _by_level_and_position(posterior, name)
-    return drawn
+    if "offset" in posterior.estimates:
+        drawn["shapes"] = _members(posterior, posterior.estimates["offset"])[0]
+    return drawn | model_figures(posterior)
+
+
+def _members(posterior: Posterior, offsets: Tensor | None = None) -> tuple[Figure, list[Axes]]:
+    """A panel for each cluster, with some of its curves, less any offsets (n, part)."""
+    shown, curves = min(posterior.n_clusters, MOST_CLUSTERS), posterior.curves
+    columns = {1: 1, 2: 2, 4: 2, 3: 3, 5: 3, 6: 3, 9: 3}.get(shown, 4)
+    figure, grid = panels(shown, columns, height=1.2 + 2.8 / columns, share=True)
+    for cluster, axes in enumerate(grid):
+        members, lines = (posterior.labels == cluster).nonzero()[:, 0], []
+        for row in some(members, MOST_CURVES_IN_A_PANEL).tolist():
+            x, y = curves.line(row)
+            if offsets is not None and isinstance(curves, Curves):
+                y = y - offsets[row].repeat_interleave(torch.tensor(curves.parts))
+            lines.append(np.column_stack([x, y]))
+        tint = INK if offsets is None else color(cluster)
+        axes.add_collection(
+            LineCollection(
+                lines, colors=tint, linewidths=0.5, alpha=0.25 if offsets is None else 0.7
+            )
+        )
+        axes.margins(x=0)
+        axes.autoscale_view()
+        label_points(axes, curves)
+        title(axes, f"Cluster {cluster}: {len(members):,} curve{'s' * (len(members) > 1)}")
+    return figure, grid
 
 
 def _clusters(posterior: Posterior) -> Figure:
-    shown, bands = min(posterior.n_clusters, MOST_CLUSTERS), posterior.cluster_curves()
-    columns = {1: 1, 2: 2, 4: 2, 3: 3, 5: 3, 6: 3, 9: 3}.get(shown, 4)
-    figure, grid = panels(shown, columns, height=1.2 + 2.8 / columns, share=True)
+    (figure, grid), bands = _members(posterior), posterior.cluster_curves()
     x = posterior.curves.grid.numpy()
     for cluster, axes in enumerate(grid):
-        members, tint = (posterior.labels == cluster).nonzero()[:, 0], color(cluster)
-        values = posterior.curves.values[_some(members, MOST_CURVES_IN_A_PANEL)].numpy()
-        lines = [np.column_stack([x, curve]) for curve in values]
-        axes.add_collection(LineCollection(lines, colors=INK, linewidths=0.5, alpha=0.25))
+        tint = color(cluster)
         predictive = bands.predictive_lower[cluster], bands.predictive_upper[cluster]
         axes.fill_between(x, *predictive, color=tint, alpha=0.18, linewidth=0, zorder=0)
         credible = bands.lower[cluster], bands.upper[cluster]
         axes.fill_between(x, *credible, color=tint, alpha=0.5, linewidth=0, zorder=3)
         axes.plot(x, bands.mean[cluster], color=tint, linewidth=1.4, zorder=4)
-        axes.margins(x=0)
-        label_points(axes, posterior.curves)
-        title(axes, f"Cluster {cluster}: {len(members):,} curve{'s' * (len(members) > 1)}")
     return figure
 
 
 def _similarity(posterior: Posterior) -> Figure:
-    rows = _some(torch.arange(len(posterior.curves)), MOST_IN_SIMILARITY)
+    rows = some(torch.arange(len(posterior.curves)), MOST_IN_SIMILARITY)
     together, labels = posterior.similarity(rows).numpy(), posterior.labels[rows].numpy()
     order = leaves_list(linkage(squareform(1 - together, checks=False), "average"))
     order = order[np.argsort(labels[order], kind="stable")]
@@ -100,37 +112,3 @@ def _traces(posterior: Posterior) -> Figure:
         title(axes, name)
     figure.supxlabel("sweep", fontsize=9)
     return figure
-
-
-def _scores(posterior: Posterior) -> Figure:
-    rows = _some(torch.arange(len(posterior.curves)), _MOST_SCORES)
-    scores = posterior.estimates["scores"][rows].numpy()
-    colors = [color(cluster) for cluster in posterior.labels[rows].tolist()]
-    others = range(1, min(scores.shape[1], _MOST_SCORE_PANELS + 1)) or range(1)
-    figure, grid = panels(len(others), len(others), height=3.0)
-    for axes, other in zip(grid, others, strict=True):
-        size = np.clip(3000 / len(rows), 3, 24)
-        axes.scatter(scores[:, 0], scores[:, other], size, colors, linewidths=0)
-        title(axes, f"Score {other + 1} against score 1")
-    return figure
-
-
-def _by_level_and_position(posterior: Posterior, name: str) -> Figure:
-    values, grid = posterior.estimates[name], posterior.curves.grid.numpy()
-    top = 1.0 if name == "inclusion" else float(values.max())
-    figure, [axes] = panels(1, 1, height=2.6)
-    for level, row in enumerate(values.split(WaveletBasis(len(grid)).level_sizes)):
-        edges = np.interp(np.linspace(0, len(grid) - 1, len(row) + 1), np.arange(len(grid)), grid)
-        band = [level - 0.45, level + 0.45]
-        image = axes.pcolormesh(edges, band, row[None].numpy(), cmap="Blues", vmin=0, vmax=top)
-    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.invert_yaxis()
-    axes.set_ylabel("level, coarse to fine", fontsize=9)
-    label_points(axes, posterior.curves)
-    figure.colorbar(image, pad=0.01).ax.tick_params(labelsize=8)
-    title(axes, f"{name.capitalize()} of the wavelet coefficients")
-    return figure
-
-
-def _some(rows: Tensor, most: int) -> Tensor:
-    return rows[torch.from_numpy(spread(len(rows), most))]

@@ -3,13 +3,16 @@
 import math
 
 import numpy as np
+import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from torch import Tensor
 
-from torchfclust.data import Curves
+from torchfclust.data import Curves, Data
+from torchfclust.posterior.label_arrays import spread
 
 WIDTH = 10.0
 INK = "#30353b"
@@ -39,12 +42,23 @@ def panels(
     return figure, grid[:count]
 
 
+def some(rows: Tensor, most: int) -> Tensor:
+    """Evenly spread, so that a figure costs the same however many curves there are."""
+    return rows[torch.from_numpy(spread(len(rows), most))]
+
+
 def title(axes: Axes, text: str) -> None:
-    axes.set_title(text, loc="left", fontsize=10, color=INK)
+    axes.set_title(text, loc="left", fontsize=10, color=INK, parse_math=False)
 
 
-def label_points(axes: Axes, curves: Curves) -> None:
+def label_points(axes: Axes, curves: Data) -> None:
     """Put the columns' names along the horizontal axis, unless they are just the grid."""
+    if not isinstance(curves, Curves):
+        return
+    for seam in np.cumsum(curves.parts)[:-1]:
+        axes.axvline(
+            float(curves.grid[seam - 1 : seam + 1].mean()), color=INK, linewidth=0.8, linestyle=":"
+        )
     try:
         is_grid = np.allclose([float(name) for name in curves.columns], curves.grid.numpy())
     except ValueError:

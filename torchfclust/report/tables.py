@@ -3,9 +3,10 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import pandas as pd
 from torch import Tensor
 
 from torchfclust import __version__
@@ -20,18 +21,25 @@ _FORMULA = re.compile(r"\s*(?![-+][\d.]+$)[-+=@]")
 
 
 def labels_csv(posterior: Posterior) -> str:
-    rows = zip(posterior.labels.tolist(), map(_digits, certainty(posterior).tolist()), strict=True)
-    return _csv(["cluster", "probability"], posterior.curves.ids, rows)
+    sureness = map(_digits, certainty(posterior).tolist())
+    rows = zip(posterior.curves.ids, posterior.labels.tolist(), sureness, strict=True)
+    return _csv(["id", "cluster", "probability"], rows)
 
 
 def predictions_csv(ids: Sequence[str], probabilities: Tensor) -> str:
     """From `predict_proba`'s (new, cluster + 1). A new cluster is written as −1."""
     known = probabilities.shape[1] - 1
-    header = ["cluster", "probability", *(f"p_{cluster}" for cluster in range(known)), "p_new"]
+    header = [
+        "id",
+        "cluster",
+        "probability",
+        *(f"p_{cluster}" for cluster in range(known)),
+        "p_new",
+    ]
     best, cluster = probabilities.max(1)
     clusters = cluster.masked_fill(cluster == known, -1).tolist()
-    parts = zip(clusters, best.tolist(), probabilities.tolist(), strict=True)
-    return _csv(header, ids, ([k, *map(_digits, [top, *row])] for k, top, row in parts))
+    parts = zip(ids, clusters, best.tolist(), probabilities.tolist(), strict=True)
+    return _csv(header, ([name, k, *map(_digits, [top, *row])] for name, k, top, row in parts))
 
 
 def certainty(posterior: Posterior) -> Tensor:
@@ -47,7 +55,7 @@ def summarize(posterior: Posterior) -> dict[str, Any]:
         "torchfclust": __version__,
         "n_curves": len(curves),
         "n_points": len(curves.grid),
-        "n_missing": int(curves.values.isnan().count_nonzero()),
+        "n_missing": curves.n_missing,
         "empty_curves": curves.empty_ids,
         "model": model_to_dict(posterior.model),
         "reason": posterior.reason,
@@ -69,20 +77,42 @@ def summarize(posterior: Posterior) -> dict[str, Any]:
     }
 
 
-def _csv(header: list[str], ids: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
-    if formulas := [name for name in ids if _FORMULA.match(name)]:
-        notify(
-            "a spreadsheet would run these ids as formulas, so the CSV has an apostrophe before "
-            f"them: {list_some(formulas)}"
+def labels_of_many_csv(
+    ids: Mapping[str, Sequence[str]],
+    labels: Mapping[str, Tensor],
+    probabilities: Mapping[str, Tensor],
+) -> str:
+    rows = (
+        [name, curve, cluster, _digits(probability)]
+        for name in labels
+        for curve, cluster, probability in zip(
+            ids[name], labels[name].tolist(), probabilities[name].tolist(), strict=True
         )
-    text = io.StringIO()
+    )
+    return _csv(["name", "id", "cluster", "probability"], rows)
+
+
+def table_csv(table: pd.DataFrame) -> str:
+    cells = table.reset_index().astype(object)
+    return _csv(list(cells.columns), cells.where(cells.notna(), "").to_numpy().tolist())
+
+
+def _csv(header: list[str], rows: Iterable[Sequence[Any]]) -> str:
+    text, formulas = io.StringIO(), {}
     writer = csv.writer(text, lineterminator="\n")
     # The plain writer does not quote a lone carriage return, which readers take for a line's end.
     quoting = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    writer.writerow(["id", *header])
-    for name, row in zip(ids, rows, strict=True):
-        cell = f"'{name}" if _FORMULA.match(name) else name
-        (quoting if "\r" in name else writer).writerow([cell, *row])
+    writer.writerow(header)
+    for row in rows:
+        texts = [cell for cell in row if isinstance(cell, str)]
+        formulas |= {cell: f"'{cell}" for cell in texts if _FORMULA.match(cell)}
+        cells = [formulas.get(cell, cell) for cell in row]
+        (quoting if "\r" in "".join(texts) else writer).writerow(cells)
+    if formulas:
+        notify(
+            "a spreadsheet would run these ids as formulas, so the CSV has an apostrophe before "
+            f"them: {list_some(list(formulas))}"
+        )
     return text.getvalue()
 
 

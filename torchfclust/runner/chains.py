@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfclust import random
-from torchfclust.data import Curves, list_some
+from torchfclust.data import Curves, Data, Profiles, list_some
 from torchfclust.errors import InputError, notify
 from torchfclust.models.base import Calibration, Model, Moves, Sampler, State
 from torchfclust.models.choice import choose_model
@@ -25,7 +25,7 @@ from torchfclust.runner.settings import DTYPES, RunSettings
 from torchfclust.runner.storage import FORMAT_VERSION, require_known_format
 
 # Adapting reads the state from the device, so it is not done at every sweep.
-_ADAPT_EVERY = 5
+ADAPT_EVERY = 5
 _FIRST_CONVERGENCE_CHECK = 100
 # Sums start afresh this often. Chains that end warm-up in agreement jump only this often too.
 _THOROUGH_EVERY = 10
@@ -40,7 +40,7 @@ class Chains:
 
     def __init__(
         self,
-        curves: Curves,
+        curves: Data,
         model: Model,
         settings: RunSettings,
         calibration: Calibration,
@@ -57,13 +57,16 @@ class Chains:
         self._sampler: Sampler | None = None
 
     @classmethod
-    def prepare(cls, curves: Curves, model: Model | None, settings: RunSettings) -> "Chains":
+    def prepare(cls, curves: Data, model: Model | None, settings: RunSettings) -> "Chains":
         """Check the input, choose a model if none is given, and settle every default."""
         _check_data(curves)
         start = check_start(settings.init, settings.chains, len(curves))
         model, reason = choose_model(curves) if model is None else (model, None)
-        if not isinstance(model, Model):
-            raise InputError(f"model must be a model such as WaveletMixture(), not {model!r}")
+        model = require_model(model)
+        if isinstance(curves, Profiles) and not model.takes_profiles:
+            raise InputError(
+                f"{type(model).__name__} needs curves on a common grid; SplineMixture takes Profiles"
+            )
         model = model.resolve(curves)
         calibration = model.calibrate(curves)
         needs_float64 = model.needs_float64(calibration, len(curves))
@@ -95,7 +98,7 @@ class Chains:
             # Its own stream, so that the start is the same on every device.
             on_cpu = random.seeded(self.settings.seed + 2**63 + 2**31)
             labels = start_labels(self.settings.init, self.curves, self.settings.chains, on_cpu)
-            with _full_precision():
+            with full_precision():
                 self.state = self._sampler.init(labels, self._generator)
         elif saved["device"] == device.type:
             self._generator.set_state(saved["state"])
@@ -112,7 +115,7 @@ class Chains:
         sampler, began, first = self._sampler, time.perf_counter(), self.sweep
         assert sampler is not None, "attach a device first"
         tallies: list[Moves] = []
-        with _full_precision():
+        with full_precision():
             while self.sweep < first + sweeps and not self.finished:
                 tallies.append(self._sweep_once(sampler))
             self.history.offload()
@@ -168,7 +171,7 @@ class Chains:
         # Decided once, before the first draw, so that the kept sweeps follow one fixed kernel.
         if self.sweep == self.settings.warmup >= _SHORTEST_WARMUP_TO_SETTLE:
             self.settled = sampler.is_settled(state)
-        if self.sweep % _ADAPT_EVERY == 0:
+        if self.sweep % ADAPT_EVERY == 0:
             state = sampler.adapt(state, self._generator, warming_up=not self.draws)
         # Strides can change rounding, and a checkpoint does not promise to keep them.
         self.state = {name: value.contiguous() for name, value in state.items()}
@@ -211,9 +214,15 @@ class Chains:
 
     @cached_property
     def _fingerprint(self) -> str:
-        digest = hashlib.sha256(str(tuple(self.curves.values.shape)).encode())
-        for tile in self.curves.values.split(4096):
-            digest.update(tile.nan_to_num(torch.inf).numpy().tobytes())
+        curves = self.curves
+        layout = (curves.parts, curves.geographic) if isinstance(curves, Curves) else ()
+        digest = hashlib.sha256(str((tuple(curves.values.shape), *layout)).encode())
+        places = (
+            [curves.grid, curves.coords] if isinstance(curves, Curves) else [curves.curve, curves.x]
+        )
+        for tile in (*curves.values.split(4096), *places):
+            if tile is not None:
+                digest.update(tile.nan_to_num(torch.inf).numpy().tobytes())
         return digest.hexdigest()
 
     def _require_finite(self, log_posterior: Tensor) -> None:
@@ -225,15 +234,21 @@ class Chains:
             )
 
 
-def _check_data(curves: Curves) -> None:
-    n, m = curves.values.shape
+def require_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a model such as WaveletMixture(), not {model!r}")
+    return model
+
+
+def _check_data(curves: Data) -> None:
+    n, m = len(curves), len(curves.grid)
     empty = curves.empty_ids
     if n - len(empty) < 2:
         raise InputError(
             f"clustering needs at least 2 curves with data, but there is only {n - len(empty)}"
         )
     if m < 2:
-        raise InputError("a curve needs at least 2 points, but there is only one column of values")
+        raise InputError("a curve needs at least 2 points, but the values are all at one position")
     if empty:
         notify(
             f"{len(empty):,} of the curves have no observed point; they are kept, and their "
@@ -259,7 +274,7 @@ def _acceptance(tallies: list[Moves]) -> dict[str, Tensor]:
 
 
 @contextmanager
-def _full_precision() -> Iterator[None]:
+def full_precision() -> Iterator[None]:
     """Shield the likelihood from a script's TF32, bfloat16 or autocast settings."""
     libraries: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
     backends = [library.matmul for library in libraries]

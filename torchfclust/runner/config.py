@@ -1,7 +1,7 @@
 """Models and run settings as plain dictionaries, and those as YAML files."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import yaml
 from torchfclust.checks import one_of
 from torchfclust.errors import InputError
 from torchfclust.models import MODELS, Model
+from torchfclust.models.base import Settings
 from torchfclust.priors import PRIORS, Prior
 from torchfclust.runner.settings import RunSettings
 
@@ -55,24 +56,34 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def model_to_dict(model: Model) -> dict[str, Any]:
-    settings = {name: getattr(model, name) for name in _field_names(type(model))}
-    return {"name": model.name} | {
-        name: {_PRIOR_NAMES[type(value)]: asdict(value)} if isinstance(value, Prior) else value
-        for name, value in settings.items()
-    }
+    return {"name": model.name} | _plain(model)
 
 
 def model_from_dict(description: dict[str, Any]) -> Model:
     """From {"name": "wavelet", "concentration": {"gamma": {"shape": 2, "rate": 2}}, ...}."""
     settings = dict(description)
     name = one_of("the model's name", settings.pop("name", None), MODELS)
-    _require_known(f"the {name} model has an", settings, _field_names(MODELS[name]))
-    return MODELS[name](
-        **{
-            key: _prior_from_dict(key, value) if isinstance(value, dict) else value
-            for key, value in settings.items()
-        }
-    )
+    return _build(MODELS[name], f"the {name} model", settings, MODELS[name].options)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Prior):
+        return {_PRIOR_NAMES[type(value)]: asdict(value)}
+    if isinstance(value, Settings):
+        return {name: _plain(getattr(value, name)) for name in _field_names(type(value))}
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _build(kind: type, subject: str, given: dict[str, Any], options: Mapping[str, type]) -> Any:
+    _require_known(f"{subject} has an", given, _field_names(kind))
+    settings = dict(given)
+    for key, value in given.items():
+        if isinstance(value, dict):
+            is_option = key in options
+            settings[key] = (
+                _build(options[key], key, value, {}) if is_option else _prior_from_dict(key, value)
+            )
+    return kind(**settings)
 
 
 def _prior_from_dict(setting: str, description: dict[str, Any]) -> Prior:

@@ -11,25 +11,29 @@ import yaml
 from filelock import FileLock, Timeout
 from torch import Tensor
 
-from torchfclust.data import Curves
+from torchfclust.data.convert import from_fields, to_fields
 from torchfclust.errors import InputError, notify
+from torchfclust.models import Model
 from torchfclust.runner import storage
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.config import model_from_dict, model_to_dict, read_config
 from torchfclust.runner.settings import RunSettings
 
 _CHECKPOINTS_KEPT = 2
-_CURVES_FIELDS = ("values", "grid", "ids", "coords", "neighbors", "covariates", "columns")
 
 
-class RunDirectory:
+class BaseDirectory:
+    """What a run on one data set and a run on many have in common. Either can replace the other."""
+
     def __init__(self, path: str | PathLike[str]) -> None:
         self.path = Path(path)
         self.data = self.path / "data.pt"
+        self.many_data = self.path / "sets.pt"
         self.config = self.path / "config.yaml"
         self.checkpoints = self.path / "checkpoints"
         self.tensorboard = self.path / "tensorboard"
         self.labels = self.path / "labels.csv"
+        self.table = self.path / "table.csv"
         self.summary = self.path / "summary.json"
         self.report = self.path / "report.html"
 
@@ -38,18 +42,15 @@ class RunDirectory:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file, not a directory for a run")
         taken = [entry for entry in self._entries() if entry.exists()]
-        if taken and not (self.data.exists() and self.checkpoints.is_dir()):
+        if taken and not (
+            (self.data.exists() or self.many_data.exists()) and self.checkpoints.is_dir()
+        ):
             raise InputError(f"{taken[0]} exists and is not part of a run: choose another folder")
         if taken and not overwrite:
             raise InputError(
                 f"{self.path} already holds a run: resume it, choose another directory, "
                 "or ask to overwrite it"
             )
-
-    def require_run(self) -> None:
-        for needed in (self.data, self.config):
-            if not needed.is_file():
-                raise InputError(f"{self.path} is not a run directory: it has no {needed.name}")
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -67,45 +68,65 @@ class RunDirectory:
         finally:
             lock.release()
 
-    def create(self, chains: Chains, *, overwrite: bool) -> None:
+    def clear(self, *, overwrite: bool) -> None:
         self.require_free(overwrite=overwrite)
         for entry in self._entries():
             if entry.is_dir():
                 shutil.rmtree(entry)
             entry.unlink(missing_ok=True)
+
+    def write_config(self, model: Model, settings: RunSettings) -> None:
+        plain = {field.name: getattr(settings, field.name) for field in fields(RunSettings)}
+        if isinstance(settings.init, Tensor):
+            plain["init"] = "labels"
+        config = {"format_version": storage.FORMAT_VERSION, "model": model_to_dict(model)}
+        self.checkpoints.mkdir(exist_ok=True)
+        storage.write_text(self.config, yaml.safe_dump(config | plain, sort_keys=False))
+
+    def read_config(self) -> tuple[Model, RunSettings]:
+        config = read_config(self.config)
+        storage.require_known_format(config.pop("format_version", None), str(self.config))
+        return model_from_dict(config.pop("model", None) or {}), RunSettings(**config)
+
+    def _entries(self) -> list[Path]:
+        # A table.csv is the user's own, unless the run is on many data sets.
+        many = [self.table, self.many_data] if self.is_of_many else []
+        results = [self.labels, self.summary, self.report]
+        return [*results, self.config, self.tensorboard, self.checkpoints, self.data, *many]
+
+    @property
+    def is_of_many(self) -> bool:
+        return self.many_data.exists()
+
+
+class RunDirectory(BaseDirectory):
+    def require_run(self) -> None:
+        if self.is_of_many:
+            raise InputError(f"{self.path} is a run of many data sets: open it with resume_many")
+        for needed in (self.data, self.config):
+            if not needed.is_file():
+                raise InputError(f"{self.path} is not a run directory: it has no {needed.name}")
+
+    def create(self, chains: Chains, *, overwrite: bool) -> None:
+        self.clear(overwrite=overwrite)
         start = chains.settings.init
         content = {
             "format_version": storage.FORMAT_VERSION,
-            "curves": {name: getattr(chains.curves, name) for name in _CURVES_FIELDS},
+            "curves": to_fields(chains.curves),
             "calibration": chains.calibration,
             "reason": chains.reason,
             "start_labels": start if isinstance(start, Tensor) else None,
         }
         storage.save_tensors(self.data, content)
-        self.checkpoints.mkdir()
-        self.write_config(chains)
-
-    def write_config(self, chains: Chains) -> None:
-        settings = {
-            field.name: getattr(chains.settings, field.name) for field in fields(RunSettings)
-        }
-        if isinstance(settings["init"], Tensor):
-            settings["init"] = "labels"
-        config = {"format_version": storage.FORMAT_VERSION, "model": model_to_dict(chains.model)}
-        storage.write_text(self.config, yaml.safe_dump(config | settings, sort_keys=False))
+        self.write_config(chains.model, chains.settings)
 
     def open(self) -> Chains:
         """The run at its newest whole checkpoint, or at its start if it has written none."""
         self.require_run()
-        content = storage.load_tensors(self.data)
-        storage.require_known_format(content.get("format_version"), str(self.path))
-        config = read_config(self.config)
-        storage.require_known_format(config.pop("format_version", None), str(self.config))
-        model = model_from_dict(config.pop("model", None) or {})
-        settings = RunSettings(**config)
+        content, (model, settings) = storage.load_versioned(self.data), self.read_config()
         if content["start_labels"] is not None:
             settings = replace(settings, init=content["start_labels"])
-        curves = Curves(**content.pop("curves"))
+        curves = from_fields(content.pop("curves"))
         chains = Chains(curves, model, settings, content["calibration"], content["reason"])
 
         newest_first = self._checkpoint_files()[::-1]
@@ -133,7 +154,3 @@ class RunDirectory:
 
     def _checkpoint_files(self) -> list[Path]:
         return sorted(self.checkpoints.glob("sweep-*.ckpt"))
-
-    def _entries(self) -> list[Path]:
-        results = [self.labels, self.summary, self.report]
-        return [*results, self.config, self.tensorboard, self.checkpoints, self.data]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfclust.checks import whole_number
-from torchfclust.data import as_curves
+from torchfclust.data import as_data
 from torchfclust.errors import InputError
 from torchfclust.models import Model
 from torchfclust.posterior import Posterior
@@ -99,7 +99,7 @@ class GibbsModule(ChainsModule):
         settings = RunSettings(
             chains=chains, warmup=warmup, draws=None, seed=seed, dtype=dtype, init=init
         )
-        super().__init__(Chains.prepare(as_curves(curves), model, settings), sweeps_per_step)
+        super().__init__(Chains.prepare(as_data(curves), model, settings), sweeps_per_step)
 
 
 class _Ticks:

@@ -62,6 +62,12 @@ def load_tensors(path: Path) -> dict[str, Any]:
         raise DamagedFileError(f"{path} is damaged: {str(error).splitlines()[0]}") from error
 
 
+def load_versioned(path: Path) -> dict[str, Any]:
+    content = load_tensors(path)
+    require_known_format(content.get("format_version"), str(path))
+    return content
+
+
 def require_known_format(version: Any, what: str) -> None:
     if version != FORMAT_VERSION:
         raise InputError(

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfclust.bases.wavelet import WaveletBasis, orthogonal_wavelet
+from torchfclust.bases.wavelet import WaveletBasis, low_pass_filter
 from torchfclust.checks import fraction, positive_number, whole_number
 from torchfclust.data import Curves
 from torchfclust.errors import InputError
@@ -39,7 +39,7 @@ _POOLED_SCALE, _POOLED_DEGREES = 3.0, 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class SubspaceMixture(MixtureModel):
+class SubspaceMixture(MixtureModel[Curves]):
     """Gaussian clusters, each with its own covariance, in the curves' leading directions.
 
     It suits curves that differ smoothly within a cluster, as most real ones do. None lets the data
@@ -71,7 +71,9 @@ class SubspaceMixture(MixtureModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        orthogonal_wavelet(self.wavelet)
+        if not isinstance(self.wavelet, str):
+            raise InputError(f"wavelet must be a name, not {self.wavelet!r}")
+        low_pass_filter(self.wavelet)
         for name, minimum in (("rank", 1), ("energy_rank", 0)):
             if getattr(self, name) is not None:
                 self._set(**{name: whole_number(name, getattr(self, name), minimum)})

@@ -29,8 +29,8 @@ class Projection:
         self._amplitude = Amplitude(*(calibration[name] for name in Amplitude._fields))
         self._factors = Factors(*(calibration[name] for name in Factors._fields))
         self._axes = calibration["axes"]
-        self._basis = WaveletBasis(len(self._amplitude.center), wavelet)
-        self._bands = bands_of(self._basis)
+        self.basis = WaveletBasis(len(self._amplitude.center), wavelet)
+        self._bands = bands_of(self.basis)
         scaled = self._factors.directions / self._factors.variances.sqrt()
         self._span = torch.linalg.qr(scaled @ self._axes).Q
         self._calibration = calibration
@@ -75,14 +75,14 @@ class Projection:
         parts, offset = [], self._factors.offset
         directions = self._factors.directions[:, : int(self._factors.signal_rank)]
         # The universal threshold, raised because a median of few values often falls short.
-        m = self._basis.length
+        m = self.basis.length
         threshold = math.sqrt(2 * math.log(m)) * (1 + 2 / math.sqrt(m))
         for tile in self._tiles(complete):
             tempered = self._amplitude.temper(tile)
-            rest = self._basis.analyze(_without(tempered - offset, directions))
+            rest = self.basis.analyze(_without(tempered - offset, directions))
             noise = rest.abs().median(1, keepdim=True).values / _MEDIAN_OF_ABSOLUTE_NORMAL
             is_noise = rest.abs() <= noise * threshold
-            parts.append(self._restore(tempered - self._basis.synthesize(rest * is_noise), tile))
+            parts.append(self._restore(tempered - self.basis.synthesize(rest * is_noise), tile))
         return torch.cat(parts)
 
     def remoteness(self, values: Tensor) -> Tensor:
@@ -95,11 +95,11 @@ class Projection:
 
     def leverage(self) -> Tensor:
         """(m,) the share of each wavelet coefficient that lies in the subspace."""
-        return self._basis.analyze(self._span.T).square().sum(0)
+        return self.basis.analyze(self._span.T).square().sum(0)
 
     @property
     def _height(self) -> int:
-        return max(1, _TILE_VALUES // (self._basis.length + len(self._axes) ** 2))
+        return max(1, _TILE_VALUES // (self.basis.length + len(self._axes) ** 2))
 
     def _tiles(self, values: Tensor) -> tuple[Tensor, ...]:
         return values.split(self._height)
@@ -117,7 +117,7 @@ class Projection:
     def _energies(self, deviations: Tensor, missing: Tensor) -> Tensor:
         residuals = _without(deviations, self._span)
         observed_share = (~missing).double().mean(1, keepdim=True)
-        return self._basis.analyze(residuals).square() @ self._bands / observed_share
+        return self.basis.analyze(residuals).square() @ self._bands / observed_share
 
     def _points(self, values: Tensor) -> Tensor:
         tempered, missing = self._complete(values), values.isnan()

@@ -15,7 +15,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import kernels, random
-from torchfclust.data import Curves
+from torchfclust.data import Curves, Data, as_curves
 from torchfclust.kernels.niw import Gaussians
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import Calibration, Moves, State
@@ -58,11 +58,14 @@ class SubspaceSampler(MixtureSampler):
     def points(self) -> Tensor:
         return self._guessed_points.to(self.dtype)
 
+    def features(self, state: State) -> kernels.Features:
+        return self.data.features(state["imputed"])
+
     def step(
         self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
         update = self.draw_labels_and_points(state, generator)
-        features = self.data.features(update["imputed"])
+        features = self.features(update)
         state = state | update | self.tally(state, update["labels"], features, recount)
         update, moves = self.draw_partition(state, features, generator) if jump else ({}, {})
         state |= update
@@ -90,10 +93,12 @@ class SubspaceSampler(MixtureSampler):
         state = self.start_partition(labels, self.data.features(imputed)) | {"imputed": imputed}
         return state | self.draw_atoms(state, generator)
 
+    def log_marginal(self, state: State) -> Tensor:
+        return self.family.evidence(state["statistics"]).sum((1, 2))
+
     def log_joint(self, state: State) -> Tensor:
-        evidence = self.family.evidence(state["statistics"]).sum((1, 2))
         readings = self.data.readings.log_density(state["imputed"]).sum(1)
-        return evidence + readings + self.log_partition_prior(state)
+        return self.log_marginal(state) + readings + self.log_partition_prior(state)
 
     def simulate_state(self, chains: int, generator: Generator) -> State:
         d = self.family.scale.shape[-1]
@@ -133,10 +138,11 @@ class SubspaceSampler(MixtureSampler):
     def estimates(self, states: list[State]) -> dict[str, Tensor]:
         scores = self._guessed_points.clone()
         scores[self._has_gap] = mean_over_chains(states, "imputed")
-        return {"scores": scores, "leverage": self.projection.leverage()}
+        layout = {"level": self.projection.basis.levels, "span": self.projection.basis.spans}
+        return {"scores": scores, "leverage": self.projection.leverage()} | layout
 
-    def log_likelihoods(self, states: list[State], curves: Curves) -> Iterator[Tensor]:
-        new = NewCurves(curves.values, self.projection, self.family, self._farthest)
+    def log_likelihoods(self, states: list[State], curves: Data) -> Iterator[Tensor]:
+        new = NewCurves(as_curves(curves).values, self.projection, self.family, self._farthest)
         return (new.log_likelihoods(_atoms(state)) for state in states)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The wavelet mixture's settings, and the priors that it takes from the data.
+"""The wavelet mixture's settings.
 
 For curve i in cluster k, with wavelet coefficients d_it and coefficient t at level j:
 
@@ -8,35 +8,39 @@ For curve i in cluster k, with wavelet coefficients d_it and coefficient t at le
     variance_k ~ noise_prior
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import torch
 
-from torchfclust.bases.wavelet import WaveletBasis, orthogonal_wavelet
+from torchfclust.bases import Basis
 from torchfclust.checks import flag, fraction, one_of, positive_number
 from torchfclust.data import Curves
-from torchfclust.errors import InputError, notify
-from torchfclust.kernels import Levels
+from torchfclust.data.places import distances
+from torchfclust.errors import InputError
 from torchfclust.kernels.gaps import ColoredGaps
-from torchfclust.models.base import Calibration
+from torchfclust.models.base import Calibration, Settings
 from torchfclust.models.partition_prior import MixtureModel
-from torchfclust.models.pilot import Units, fill_gaps, neighbor_differences, some_rows
+from torchfclust.models.scale_prior import ScaleSetting, checked_scale
+from torchfclust.models.wavelet import basis_choice
+from torchfclust.models.wavelet.calibration import NOISE_SHAPE, calibrate
+from torchfclust.models.wavelet.empirical_bayes import fit_besov
+from torchfclust.models.wavelet.first_look import FirstLook
+from torchfclust.models.wavelet.offset_sampler import OffsetSampler
+from torchfclust.models.wavelet.options import Besov, Offsets, SpatialOffset
 from torchfclust.models.wavelet.sampler import WaveletSampler
 from torchfclust.priors import Beta, InverseGamma
 
-_PILOT_CURVES = 4096
-# A variance for each coefficient rests on few values, so its prior must say more.
-_NOISE_SHAPE = {"cluster": 1.0, "shared": 1.0, "coefficient": 2.0}
-_SLAB_SHAPE = 1.0
-# Neighbours this many times further apart than most hold a wild value, not noise.
-_WILD_PAIR = 10
+_DEFAULT_INCLUSION = Beta(1.0, 1.0)
 # Under a vaguer prior, empty slots draw variances too unequal for a gap's covariance to factorise.
 _LEAST_SHAPE_WITH_GAPS = 0.5
+# Each chain factorises a few n × n matrices in every sweep.
+_MOST_PLACES = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
-class WaveletMixture(MixtureModel):
+class WaveletMixture(MixtureModel[Curves]):
     """Clusters of curves that are one sparse wavelet signal plus noise (Ray and Mallick 2006).
 
     A number fixes a setting, a prior learns it, and None learns it under a prior that follows the
@@ -47,109 +51,125 @@ class WaveletMixture(MixtureModel):
         noise: "cluster" for white noise with a variance for each cluster (the paper's model 1),
             "shared" for one variance (model 2), "coefficient" for one for each cluster and
             wavelet coefficient.
-        wavelet: an orthogonal wavelet, by its PyWavelets name.
-        slab_scale: g, the variance of an included coefficient over that of the noise.
+        wavelet: an orthogonal wavelet, by its PyWavelets name or as its low-pass filter; or
+            "lifted", which follows the grid. By default "sym8", or "lifted" on an unequal grid.
+        slab_scale: g, the variance of an included coefficient over that of the noise. It can be
+            a number for each level.
         inclusion: π, the probability that a detail coefficient is included.
+        scaling: g at level 0 alone; also "empirical" or "diffuse", the paper's two priors.
         noise_prior: the prior of the noise variance, in the data's units.
         standardize: whether cluster means shrink towards the mean curve, or else towards zero.
+        besov: True or a `Besov`, in place of `slab_scale` and `inclusion`.
+        offsets: True or an `Offsets`, to give each curve a constant of its own.
+        spatial: True or a `SpatialOffset`, for constants that are alike in nearby places.
     """
 
     name: ClassVar[str] = "wavelet"
+    options: ClassVar[dict[str, type[Settings]]] = {
+        "besov": Besov,
+        "offsets": Offsets,
+        "spatial": SpatialOffset,
+    }
 
     noise: str = "cluster"
-    wavelet: str = "sym8"
-    slab_scale: float | InverseGamma | None = None
-    inclusion: float | Beta = Beta(1.0, 1.0)  # noqa: RUF009  (priors are frozen)
-    noise_prior: float | InverseGamma | None = None
+    wavelet: str | Sequence[float] | None = None
+    slab_scale: ScaleSetting | Sequence[float] = None
+    inclusion: float | Beta = _DEFAULT_INCLUSION
+    scaling: ScaleSetting | str = None
+    noise_prior: ScaleSetting = None
     standardize: bool = True
+    besov: Besov | bool = False
+    offsets: Offsets | bool = False
+    spatial: SpatialOffset | bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("noise", self.noise, _NOISE_SHAPE)
+        one_of("noise", self.noise, NOISE_SHAPE)
         flag("standardize", self.standardize)
-        orthogonal_wavelet(self.wavelet)
+        self._set(wavelet=basis_choice.checked(self.wavelet))
+        self._set(noise_prior=checked_scale("noise_prior", self.noise_prior))
+        if isinstance(self.slab_scale, list | tuple):
+            self._set(slab_scale=tuple(positive_number("slab_scale", g) for g in self.slab_scale))
+        else:
+            self._set(slab_scale=checked_scale("slab_scale", self.slab_scale))
         if not isinstance(self.inclusion, Beta):
             fixed = fraction("inclusion, unless a Beta,", self.inclusion, allow_one=True)
             self._set(inclusion=fixed)
-        for name in ("slab_scale", "noise_prior"):
-            value = getattr(self, name)
-            if not isinstance(value, InverseGamma | None):
-                self._set(**{name: positive_number(f"{name}, unless an InverseGamma,", value)})
+        if isinstance(self.scaling, str):
+            one_of("scaling, as a name,", self.scaling, ("empirical", "diffuse"))
+        else:
+            self._set(scaling=checked_scale("scaling", self.scaling))
+        for name, kind in self.options.items():
+            if not isinstance(value := getattr(self, name), kind):
+                self._set(**{name: flag(f"{name}, unless a {kind.__name__},", value) and kind()})
+        if self.besov and (self.slab_scale is not None or self.inclusion != _DEFAULT_INCLUSION):
+            raise InputError("besov sets slab_scale and inclusion, so give it or them, not both")
+
+    @property
+    def resolved_besov(self) -> Besov | None:
+        return self.besov if isinstance(self.besov, Besov) else None
 
     def resolve(self, curves: Curves) -> Self:
         if self.noise == "coefficient" and (missing := curves.values.isnan()).any():
             self._require_fillable(missing)
-        steps = curves.grid.diff()
-        if len(steps) and steps.max() > 1.5 * steps.min():
-            notify("the grid is unequally spaced; the wavelet basis uses only the points' order")
-        return super().resolve(curves)
+        if self.spatial and len(curves) > _MOST_PLACES:
+            raise InputError(
+                f"a spatial offset takes at most {_MOST_PLACES:,} curves, not {len(curves):,}"
+            )
+        model = replace(super().resolve(curves), wavelet=basis_choice.choose(self.wavelet, curves))
+        if isinstance(self.besov, Besov):
+            look = model._look(curves)
+            return replace(model, besov=fit_besov(self.besov, look.squares, look.levels.level_of))
+        return model
 
     def calibrate(self, curves: Curves) -> Calibration:
-        units = Units.of(curves.values, centered=self.standardize)
-        basis = WaveletBasis(curves.values.shape[1], self.wavelet)
-        levels = Levels(basis.levels)
-        sample = units.standardize(some_rows(curves.values, _PILOT_CURVES))
-        energy = basis.analyze(fill_gaps(sample)).square().mean(0)
-        typical_noise, least_noise = self._noise_levels(sample, basis, levels)
-
-        noise_shape = _NOISE_SHAPE[self.noise]
-        noise_rate = noise_shape * typical_noise
-        if self.noise_prior is not None:
-            # A fixed variance is kept as the rate of a shape of 1, and never drawn.
-            prior = self.noise_prior
-            prior = prior if isinstance(prior, InverseGamma) else InverseGamma(1.0, prior)
-            noise_shape, noise_rate = prior.shape, prior.rate / units.scale.square()[None]
-            least_noise = min(least_noise, float(noise_rate) / noise_shape)
-
-        slab_shape = _SLAB_SHAPE
-        slab_rate = (levels.total(energy / typical_noise) / levels.sizes).clamp(min=1)
-        if isinstance(self.slab_scale, InverseGamma):
-            slab_shape = self.slab_scale.shape
-            slab_rate = torch.full_like(slab_rate, self.slab_scale.rate)
-        return {
-            **units._asdict(),
-            "noise_shape": torch.tensor(noise_shape, dtype=torch.float64),
-            "noise_rate": noise_rate,
-            "slab_shape": torch.tensor(slab_shape, dtype=torch.float64),
-            "slab_rate": slab_rate,
-            "sharpness": sample.square().nansum(1).max() / least_noise,
-        }
+        return calibrate(self, curves, self._look(curves))
 
     def bind(
         self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype
     ) -> WaveletSampler:
-        return WaveletSampler(self, curves, calibration, device, dtype)
+        problem = self, curves.values, self.basis(curves), calibration, device, dtype
+        if self.offsets or self.spatial:
+            return OffsetSampler(*problem, distances(curves) if self.spatial else None)
+        return WaveletSampler(*problem)
+
+    def basis(self, curves: Curves) -> Basis:
+        """Of a resolved model."""
+        assert self.wavelet is not None
+        return basis_choice.build(self.wavelet, curves)
+
+    def remarks(self) -> list[str]:
+        besov, scaling = self.resolved_besov, self.scaling
+        in_force = [
+            self.wavelet == "lifted" and "Lifted wavelets follow the grid's spacing.",
+            isinstance(self.wavelet, tuple) and "The wavelet is given as a filter.",
+            besov
+            and f"The Besov prior has a = {besov.a:.2f}, b = {besov.b:.2f}, "
+            f"c1 = {besov.c1:.3g} and c2 = {besov.c2:.3g}.",
+            isinstance(scaling, str) and f"The scaling coefficients have the {scaling} prior.",
+            self.offsets and "Each curve has its own offset from a common background.",
+            self.spatial and "Nearby curves have similar offsets, from a Gaussian process.",
+        ]
+        return [remark for remark in in_force if isinstance(remark, str)]
+
+    def _look(self, curves: Curves) -> FirstLook:
+        return FirstLook(
+            curves.values,
+            self.basis(curves),
+            centered=self.standardize,
+            shifted=bool(self.offsets or self.spatial),
+            by_coefficient=self.noise == "coefficient",
+        )
 
     def _require_fillable(self, missing: torch.Tensor) -> None:
+        advice = "under noise='coefficient': use noise='cluster' or 'shared'"
+        if self.offsets or self.spatial:
+            raise InputError(f"curves with offsets cannot have gaps {advice}")
         if not ColoredGaps.is_affordable(missing):
-            raise InputError(
-                "the gaps in these curves are too long to fill under noise='coefficient': "
-                "use noise='cluster' or 'shared'"
-            )
+            raise InputError(f"the gaps in these curves are too long to fill {advice}")
         prior = self.noise_prior
         if isinstance(prior, InverseGamma) and prior.shape < _LEAST_SHAPE_WITH_GAPS:
             raise InputError(
                 "to fill gaps under noise='coefficient', the shape of noise_prior must be at least "
                 f"{_LEAST_SHAPE_WITH_GAPS}, not {prior.shape:g}"
             )
-
-    def _noise_levels(
-        self, sample: torch.Tensor, basis: WaveletBasis, levels: Levels
-    ) -> tuple[torch.Tensor, float]:
-        """The typical noise variance, (1,) or (m,), and the least that a cluster may have."""
-        differences = neighbor_differences(sample)
-        if not len(differences):
-            return torch.ones(1, dtype=torch.float64), 1.0
-        by_pair = differences.square().nanmean(1)
-        typical, least = by_pair.median()[None], float(by_pair.min())
-        if self.noise == "coefficient":
-            ordinary = differences[by_pair <= _WILD_PAIR * by_pair.quantile(0.9)]
-            own = basis.analyze(fill_gaps(ordinary)).square().mean(0)
-            pooled = levels.spread(levels.total(own) / levels.sizes)
-            typical = ((own + pooled) / 2).clamp(min=1e-6 * float(typical))
-            least = min(least, float(typical.min()))
-        complete = sample.nan_to_num(0.0)
-        if len(complete.unique(dim=0)) < len(complete):
-            # A cluster of exact copies has no scatter, so its variance falls far below the prior's.
-            least /= sample.numel()
-        return typical, least

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
-from torchfclust.bases import WaveletBasis
+from torchfclust.bases import Basis
 from torchfclust.kernels import CoefficientNoise, Features, allocate
 from torchfclust.kernels.allocation import allocate_by_proposal
 from torchfclust.kernels.features import scores
@@ -28,7 +28,7 @@ class Observations:
         values: Tensor,
         missing: Tensor,
         prepare: Callable[[Tensor], Tensor],
-        basis: WaveletBasis,
+        basis: Basis,
         family: type[SpikeSlabFamily],
         like: Tensor,
     ) -> None:

@@ -5,44 +5,85 @@ That leaves a normal law with independent coefficients for each cluster. A new c
 sampled variance, so that is integrated out as well.
 """
 
-import torch
-from torch import Tensor
+from typing import NamedTuple
 
-from torchfclust.bases import WaveletBasis
-from torchfclust.errors import notify
+import torch
+from torch import Generator, Tensor
+
+from torchfclust.bases import Basis
+from torchfclust.errors import InputError, notify
 from torchfclust.kernels import ClusterNoise, CoefficientNoise, SharedNoise
 from torchfclust.kernels.gaps import ColoredGaps
 from torchfclust.kernels.nig import LOG_TWO_PI, SpikeSlabFamily
+from torchfclust.kernels.slots import pick
 from torchfclust.models.base import State
 
 _REFILLING_ROUNDS = 5
 
 
-def new_curve_log_likelihoods(family: SpikeSlabFamily, state: State, curves: "NewCurves") -> Tensor:
-    """(chain, slot + 1, new)"""
-    statistics = torch.nn.functional.pad(state["statistics"], (0, 0, 0, 1))
-    by_level = family.prior.mean_variance(statistics[..., -1])
-    uncertainty = family.prior.levels.spread(by_level) * state["included"][:, None]
-    means = uncertainty * statistics[..., : uncertainty.shape[-1]]
-    inflation = 1 + uncertainty
+class Predictive(NamedTuple):
+    """`means` and `inflation`, by which the noise's `variance` grows, are (chain, slot + 1, m).
 
-    known = curves.log_density(*curves.fit(means[:, :-1], inflation[:, :-1] * state["variance"]))
-    zero, prior_inflation = means[:, -1:], inflation[:, -1:]
-    if isinstance(family, SharedNoise):
-        new = curves.log_density(*curves.fit(zero, prior_inflation * state["variance"]))
-    elif isinstance(family, ClusterNoise):
-        squares, volume = curves.fit(zero, prior_inflation)
-        new = family.integrate_variance(curves.observed / 2, squares / 2) - volume / 2
-    else:
-        assert isinstance(family, CoefficientNoise)
-        new = _student_log_density(family, curves, prior_inflation)
-    return torch.cat([known, new], 1)
+    The last slot is a new cluster.
+    """
+
+    family: SpikeSlabFamily
+    means: Tensor
+    inflation: Tensor
+    variance: Tensor
+
+    @classmethod
+    def of(cls, family: SpikeSlabFamily, state: State) -> "Predictive":
+        statistics = torch.nn.functional.pad(state["statistics"], (0, 0, 0, 1))
+        by_level = family.prior.mean_variance(statistics[..., -1])
+        uncertainty = family.prior.levels.spread(by_level) * state["included"][:, None]
+        means = uncertainty * statistics[..., : uncertainty.shape[-1]]
+        return cls(family, means, 1 + uncertainty, state["variance"])
+
+    def log_likelihoods(self, curves: "NewCurves") -> Tensor:
+        """(chain, slot + 1, new)"""
+        family, means, inflation, variance = self
+        known = curves.log_density(*curves.fit(means[:, :-1], inflation[:, :-1] * variance))
+        prior_mean, prior_inflation = means[:, -1:], inflation[:, -1:]
+        if isinstance(family, SharedNoise):
+            new = curves.log_density(*curves.fit(prior_mean, prior_inflation * variance))
+        elif isinstance(family, ClusterNoise):
+            squares, volume = curves.fit(prior_mean, prior_inflation)
+            new = family.integrate_variance(curves.observed / 2, squares / 2) - volume / 2
+        else:
+            assert isinstance(family, CoefficientNoise)
+            new = _student_log_density(family, curves, prior_mean, prior_inflation)
+        return torch.cat([known, new], 1)
+
+    def draw_missing(self, curves: "NewCurves", slots: Tensor, generator: Generator) -> Tensor:
+        """The missing points (chain, q) of curves that join these slots (chain, new)."""
+        if curves.gaps is None:
+            raise InputError("the gaps are too long for bands: at most 2,048 points in a curve")
+        rows, last = curves.incomplete, self.means.shape[1] - 1
+        slots = slots[:, rows]
+        known = pick(self.variance.expand(-1, last, -1), slots.clamp(max=last - 1))
+        noise = torch.where(slots[..., None] == last, self._new_variance(curves, generator), known)
+        means, variance = pick(self.means, slots), noise * pick(self.inflation, slots)
+        own = torch.arange(len(rows)).expand_as(slots)
+        shifts = curves.gaps.draw_shifts(curves.coefficients[rows], own, means, variance, generator)
+        return curves.stand_ins() + shifts
+
+    def _new_variance(self, curves: "NewCurves", generator: Generator) -> Tensor:
+        """(chain, g, 1 or m). A variance for each coefficient is drawn from its prior."""
+        if isinstance(self.family, SharedNoise):
+            return self.variance
+        squares = curves.fit(self.means[:, -1:], self.inflation[:, -1:])[0].mT
+        update = torch.stack([curves.observed[:, None].expand_as(squares), squares]) / 2
+        half_count, half_squares = update[:, :, curves.incomplete] * isinstance(
+            self.family, ClusterNoise
+        )
+        return self.family.draw_variance((half_count, half_squares), generator)
 
 
 class NewCurves:
     """Standardised curves (new, m), with a stand-in for each gap."""
 
-    def __init__(self, basis: WaveletBasis, filled: Tensor, missing: Tensor) -> None:
+    def __init__(self, basis: Basis, filled: Tensor, missing: Tensor) -> None:
         self.coefficients = basis.analyze(filled)
         self.observed = (~missing).sum(1).double()
         self.incomplete = missing.any(1).nonzero()[:, 0]
@@ -72,12 +113,16 @@ class NewCurves:
             squares[:, slot, self.incomplete], volume[:, slot, self.incomplete] = fit
         return squares, volume
 
-    def refilled(self, labels: Tensor, variance: Tensor) -> Tensor:
+    def stand_ins(self) -> Tensor:
+        """(q,)"""
+        return self._filled[self._missing]
+
+    def refilled(self, labels: Tensor, means: Tensor, variance: Tensor) -> Tensor:
         """The incomplete curves' coefficients (chain, g, m), with each gap at its mean under a
-        normal law of mean zero."""
+        normal law of its own."""
         assert self.gaps is not None
         points, missing = self.coefficients[self.incomplete], self._missing[self.incomplete]
-        shifts = self.gaps.draw_shifts(points, labels, 0 * variance, variance, None)
+        shifts = self.gaps.draw_shifts(points, labels, means, variance, None)
         in_place = torch.zeros_like(variance).masked_scatter_(missing, shifts)
         return points + self._basis.analyze(in_place)
 
@@ -92,7 +137,9 @@ class NewCurves:
         return residual.square().sum(-1) / white, self.observed[rows] * white.log()
 
 
-def _student_log_density(family: CoefficientNoise, curves: NewCurves, inflation: Tensor) -> Tensor:
+def _student_log_density(
+    family: CoefficientNoise, curves: NewCurves, mean: Tensor, inflation: Tensor
+) -> Tensor:
     """(chain, 1, new), exact for complete curves.
 
     Gaps cannot be integrated out of a product of Student densities, so they are integrated out of
@@ -100,21 +147,22 @@ def _student_log_density(family: CoefficientNoise, curves: NewCurves, inflation:
     """
 
     def student(points: Tensor) -> Tensor:
-        half, half_squares = inflation.new_tensor(0.5), points.square() / (2 * inflation)
+        half, half_squares = inflation.new_tensor(0.5), (points - mean).square() / (2 * inflation)
         return (family.integrate_variance(half, half_squares) - inflation.log() / 2).sum(-1)
 
     def tangent_variance(points: Tensor) -> Tensor:
-        return (inflation * family.rate + points.square() / 2) / (family.shape + 0.5)
+        return (inflation * family.rate + (points - mean).square() / 2) / (family.shape + 0.5)
 
     result = student(curves.coefficients) * curves.observed / inflation.shape[-1]
     if curves.gaps is not None:
         rows = curves.incomplete
         points, own = curves.coefficients[rows], torch.arange(len(rows)).expand(len(inflation), -1)
+        means = mean.expand(-1, len(rows), -1)
         for _ in range(_REFILLING_ROUNDS):
-            points = curves.refilled(own, tangent_variance(points))
+            points = curves.refilled(own, means, tangent_variance(points))
         variance = tangent_variance(points)
-        squares, volume = curves.gaps.observed_fit(points, own, 0 * variance, variance)
+        squares, volume = curves.gaps.observed_fit(points, own, means, variance)
         partial = -(squares + volume + curves.observed[rows] * LOG_TWO_PI) / 2
-        whole = -(points.square() / variance + variance.log() + LOG_TWO_PI).sum(-1) / 2
+        whole = -((points - mean).square() / variance + variance.log() + LOG_TWO_PI).sum(-1) / 2
         result[:, rows] = student(points) + partial - whole
     return result[:, None]

@@ -12,28 +12,30 @@ Beside the partition, the state holds, in standardised units:
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import embedding_bag, logsigmoid, pad
+from torch.nn.functional import embedding_bag
 
 from torchfclust import kernels, random
-from torchfclust.bases import WaveletBasis
-from torchfclust.data import Curves
+from torchfclust.bases import Basis
+from torchfclust.data import Data, as_curves
 from torchfclust.kernels.nig import KnownNoise, SpikeSlabFamily
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import Calibration, Moves, State
 from torchfclust.models.mixture import MixtureSampler, counts_of, mean_over_chains
 from torchfclust.models.pilot import Units, fill_gaps, row_tiles
+from torchfclust.models.wavelet.bridge import WaveletBridge
+from torchfclust.models.wavelet.level_priors import LevelPriors
 from torchfclust.models.wavelet.observations import Observations
-from torchfclust.models.wavelet.predictive import NewCurves, new_curve_log_likelihoods
-from torchfclust.priors import Beta, inverse_gamma_log_density
+from torchfclust.models.wavelet.predictive import NewCurves, Predictive
+from torchfclust.models.wavelet.residuals import residual_p_values
 
 if TYPE_CHECKING:
     from torchfclust.models.wavelet.model import WaveletMixture
 
-_FAMILIES: dict[str, type[SpikeSlabFamily]] = {
+FAMILIES: dict[str, type[SpikeSlabFamily]] = {
     "cluster": kernels.ClusterNoise,
     "shared": kernels.SharedNoise,
     "coefficient": kernels.CoefficientNoise,
@@ -44,45 +46,52 @@ class WaveletSampler(MixtureSampler):
     def __init__(
         self,
         model: "WaveletMixture",
-        curves: Curves,
+        values: Tensor,
+        basis: Basis,
         calibration: Calibration,
         device: torch.device,
         dtype: torch.dtype,
     ) -> None:
-        super().__init__(model, len(curves), device, dtype)
-        self.model = model
-        self._values, self._missing = curves.values, curves.values.isnan()
+        super().__init__(model, values.shape[-2], device, dtype)
+        self.model, self.basis = model, basis
+        self.values, self.missing = values, values.isnan()
         self.units = Units(calibration["center"], calibration["scale"])
-        self.basis = WaveletBasis(curves.values.shape[1], model.wavelet)
-        self.levels = kernels.Levels(self.basis.levels, device)
+        self.levels = kernels.Levels(basis.levels, device)
+        self.level_priors = LevelPriors(self.levels, model.inclusion, calibration)
         self._scale = float(self.units.scale)
         self._noise_prior = float(calibration["noise_shape"]), calibration["noise_rate"].to(device)
-        self._slab_prior = float(calibration["slab_shape"]), calibration["slab_rate"].to(device)
-        self._learns_slab_scale = not isinstance(model.slab_scale, float)
         is_known = isinstance(model.noise_prior, float)
-        self._family_type = KnownNoise if is_known else _FAMILIES[model.noise]
+        self._family_type = KnownNoise if is_known else FAMILIES[model.noise]
 
     @cached_property
-    def data(self) -> Observations:
-        return self._observations(self._values)
+    def data(self) -> Any:
+        return self._observations(self.values)
 
     def points(self) -> Tensor:
-        tiles = row_tiles(self._values)
-        return torch.cat([self._prepare(tile).to(self.dtype) for tile in tiles])
+        return torch.cat([self._prepare(tile).to(self.dtype) for tile in row_tiles(self.values)])
+
+    def features(self, state: State) -> kernels.Features:
+        return self.data.features(state["imputed"])
 
     def step(
         self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
         update = self.draw_labels_and_missing_points(state, generator)
-        features = self.data.features(update["imputed"])
+        features = self.features(update)
         state = state | update | self.tally(state, update["labels"], features, recount)
-        state |= self.draw_slab_scale(state, generator)
+        state |= self.level_priors.draw_slab_scale(state, counts_of(state), generator)
+        return self.draw_clusters(state, features, generator, jump)
+
+    def draw_clusters(
+        self, state: State, features: kernels.Features, generator: Generator, jump: bool
+    ) -> tuple[State, Moves]:
+        """The second half of a sweep, which has the means integrated out until its end."""
         if jump:
             update, moves = self.draw_partition_and_included(state, features, generator)
         else:
             update, moves = self.draw_included(state, generator), {}
-        state |= update
-        state |= self.draw_inclusion(state, generator)
+        state = state | update
+        state |= self.level_priors.draw_inclusion(state, generator)
         state |= self.draw_concentration(state, generator)
         state |= self.draw_atoms(state, generator)
         return state, moves
@@ -93,16 +102,6 @@ class WaveletSampler(MixtureSampler):
             state["labels"], log_weights, state["means"], state["variance"], generator
         )
         return {"labels": labels, "imputed": imputed}
-
-    def draw_slab_scale(self, state: State, generator: Generator) -> State:
-        if not self._learns_slab_scale:
-            return {}
-        standardized = state["means"] * state["variance"].rsqrt().to(self.dtype)
-        occupied = counts_of(state) > 0
-        slab_scale = kernels.draw_slab_scale(
-            self.levels, standardized, occupied, state["included"], self._slab_prior, generator
-        )
-        return {"slab_scale": slab_scale}
 
     def draw_partition_and_included(
         self, state: State, features: kernels.Features, generator: Generator
@@ -118,13 +117,6 @@ class WaveletSampler(MixtureSampler):
         factors = family.log_bayes_factors(state["statistics"], state["variance"])
         return {"included": family.prior.draw_included(factors, generator)}
 
-    def draw_inclusion(self, state: State, generator: Generator) -> State:
-        prior = self.model.inclusion
-        if not isinstance(prior, Beta):
-            return {}
-        log_odds = kernels.draw_inclusion_log_odds(self.levels, state["included"], prior, generator)
-        return {"inclusion_log_odds": _always_include_level_zero(log_odds)}
-
     def draw_atoms(self, state: State, generator: Generator) -> State:
         family, statistics, included = self.family(state), state["statistics"], state["included"]
         variance = family.draw_variance(family.variance_posterior(statistics, included), generator)
@@ -139,23 +131,27 @@ class WaveletSampler(MixtureSampler):
         return self._family_type(prior, *self._noise_prior)
 
     def init(self, labels: Tensor, generator: Generator) -> State:
-        imputed = self.data.stand_ins(len(labels))
-        state = self.start_partition(labels, self.data.features(imputed))
-        state |= self._typical_hyperparameters(len(labels)) | {"imputed": imputed}
+        state = self.typical_state(len(labels))
+        state |= self.start_partition(labels, self.features(state))
         return state | self.draw_atoms(state, generator)
 
-    def log_joint(self, state: State) -> Tensor:
+    def typical_state(self, chains: int) -> State:
+        """All but the partition and the means."""
+        noise_shape, noise_rate = self._noise_prior
+        return self.level_priors.typical(chains) | {
+            "included": self.constant(1, chains, self.basis.length).bool(),
+            "variance": (noise_rate.mean(-1, keepdim=True) / noise_shape).expand(chains, 1, 1),
+            "imputed": self.data.stand_ins(chains),
+        }
+
+    def log_marginal(self, state: State) -> Tensor:
         family, included = self.family(state), state["included"]
         update = family.variance_posterior(state["statistics"], included)
-        total = family.log_marginal_given(counts_of(state), included, update)
-        total = total + family.prior.log_prior(included) + self.log_partition_prior(state)
-        if self._learns_slab_scale:
-            total += inverse_gamma_log_density(state["slab_scale"], *self._slab_prior).sum(1)
-        if isinstance(prior := self.model.inclusion, Beta):
-            log_odds = state["inclusion_log_odds"][:, 1:]
-            kernel = (prior.a - 1) * logsigmoid(log_odds) + (prior.b - 1) * logsigmoid(-log_odds)
-            total += kernel.sum(1)
-        return total
+        return family.log_marginal_given(counts_of(state), included, update)
+
+    def log_joint(self, state: State) -> Tensor:
+        total = self.log_marginal(state) + self.family(state).prior.log_prior(state["included"])
+        return total + self.log_partition_prior(state) + self.level_priors.log_density(state)
 
     def trace(self, state: State) -> dict[str, Tensor]:
         variance = (counts_of(state) * state["variance"].mean(-1)).sum(1) / self.n
@@ -165,41 +161,40 @@ class WaveletSampler(MixtureSampler):
         }
 
     def simulate_state(self, chains: int, generator: Generator) -> State:
-        imputed = self.data.stand_ins(chains)
-        width = self._family_type.features(imputed.new_zeros(self.basis.length)).numel()
+        width = self._family_type.features(torch.zeros(self.basis.length)).numel()
         partition = self.simulate_partition(chains, width, generator)
-        state = self._typical_hyperparameters(chains) | {"imputed": imputed}
-        if self._learns_slab_scale:
-            shape, rate = self._slab_prior
-            rate = rate.expand(chains, -1)
-            state["slab_scale"] = random.inverse_gamma(self.constant(shape), rate, generator)
-        if isinstance(prior := self.model.inclusion, Beta):
-            a, b = (self.constant(side, *state["slab_scale"].shape) for side in (prior.a, prior.b))
-            log_odds = random.beta_log_odds(a, b, generator)
-            state["inclusion_log_odds"] = _always_include_level_zero(log_odds)
-        log_odds = state["inclusion_log_odds"][:, self.levels.level_of]
-        state["included"] = random.bernoulli(log_odds, generator)
+        state = self.typical_state(chains) | self.simulate_hyperparameters(chains, generator)
         no_data = {"statistics": torch.zeros_like(partition["statistics"])}
         return state | partition | self.draw_atoms(state | no_data, generator)
+
+    def simulate_hyperparameters(self, chains: int, generator: Generator) -> State:
+        return self.level_priors.simulate(chains, generator)
 
     def simulate_data(self, state: State, generator: Generator) -> Tensor:
         return self.draw_cluster_curves(state, state["labels"], generator)[1]
 
     def observe(self, data: Tensor) -> Self:
         other = self.twin()
-        other.data = self._observations(data.cpu().masked_fill(self._missing, torch.nan))
+        other.data = self._observations(data.cpu().masked_fill(self.missing, torch.nan))
         return other
+
+    def atoms_of(self, state: State, slots: Tensor, rows: slice | None) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the coefficients of curves in slots (chain, i).
+
+        Those are the fitted curves in `rows`, or else new ones.
+        """
+        variance = state["variance"].expand(-1, state["means"].shape[1], -1)
+        return pick(state["means"], slots), pick(variance, slots)
 
     def draw_cluster_curves(
         self, state: State, slots: Tensor, generator: Generator
     ) -> tuple[Tensor, Tensor]:
-        means = pick(state["means"], slots)
-        spread = pick(state["variance"].sqrt().expand(-1, state["means"].shape[1], -1), slots)
-        coefficients = means + spread * random.normal(means.shape, means, generator)
+        means, variance = self.atoms_of(state, slots, None)
+        coefficients = means + variance.sqrt() * random.normal(means.shape, means, generator)
         return self._as_curves(means), self._as_curves(coefficients)
 
     def denoised(self, states: list[State]) -> Tensor:
-        total = torch.zeros_like(self._values)
+        total = torch.zeros_like(self.values)
         for state in states:
             chains, slots = state["means"].shape[:2]
             rows = (state["labels"] + slots * torch.arange(chains)[:, None]).T.contiguous()
@@ -207,43 +202,51 @@ class WaveletSampler(MixtureSampler):
         return self._as_curves(total / sum(len(state["labels"]) for state in states))
 
     def imputed(self, states: list[State]) -> Tensor:
-        column = self._missing.nonzero()[:, 1]
-        return mean_over_chains(states, "imputed") * self.units.scale + self.units.center[column]
+        return self.in_data_units(mean_over_chains(states, "imputed"), self.missing)
+
+    def in_data_units(self, points: Tensor, missing: Tensor) -> Tensor:
+        """Of the points (..., q) that `missing` (n, m) marks."""
+        return points.double() * self.units.scale + self.units.center[missing.nonzero()[:, 1]]
 
     def estimates(self, states: list[State]) -> dict[str, Tensor]:
-        return {"inclusion": mean_over_chains(states, "included")}
+        return {
+            "inclusion": mean_over_chains(states, "included"),
+            "slab_scale": torch.cat([state["slab_scale"] for state in states]).median(0).values,
+            "normality": residual_p_values(self, states),
+            "level": self.basis.levels,
+            "span": self.basis.spans,
+        }
 
-    def log_likelihoods(self, states: list[State], curves: Curves) -> Iterator[Tensor]:
-        new = NewCurves(self.basis, self._prepare(curves.values), curves.values.isnan())
-        return (new_curve_log_likelihoods(self.family(state), state, new) for state in states)
+    def predictive(self, state: State) -> Predictive:
+        return Predictive.of(self.family(state), state)
+
+    def log_likelihoods(self, states: list[State], curves: Data) -> Iterator[Tensor]:
+        new = self._new_curves(curves)
+        return (self.predictive(state).log_likelihoods(new) for state in states)
+
+    def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
+        if new is None:
+            return self.in_data_units(torch.cat([s["imputed"] for s in states]), self.missing)
+        curves, drawn = self._new_curves(new), []
+        for state, probabilities in zip(states, self.predict(states, new), strict=True):
+            slots = random.categorical(probabilities.log(), generator, dim=1)
+            drawn.append(self.predictive(state).draw_missing(curves, slots, generator))
+        return self.in_data_units(torch.cat(drawn), new.values.isnan())
+
+    def bridge(self, states: list[State]) -> WaveletBridge:
+        return WaveletBridge(self, states)
+
+    def _new_curves(self, curves: Data) -> NewCurves:
+        values = as_curves(curves).values
+        return NewCurves(self.basis, self._prepare(values), values.isnan())
 
     def _as_curves(self, coefficients: Tensor) -> Tensor:
         return self.units.restore(self.basis.synthesize(coefficients))
 
-    def _typical_hyperparameters(self, chains: int) -> State:
-        levels, (slab_shape, slab_rate) = len(self.levels.sizes), self._slab_prior
-        slab_scale, inclusion = self.model.slab_scale, self.model.inclusion
-        if isinstance(inclusion, Beta):
-            inclusion = inclusion.a / (inclusion.a + inclusion.b)
-        log_odds = self.constant(inclusion, chains, levels).logit()
-        noise_shape, noise_rate = self._noise_prior
-        return {
-            "slab_scale": self.constant(slab_scale, chains, levels)
-            if isinstance(slab_scale, float)
-            else (slab_rate / slab_shape).expand(chains, -1),
-            "inclusion_log_odds": _always_include_level_zero(log_odds),
-            "included": self.constant(1, chains, self.basis.length).bool(),
-            "variance": (noise_rate.mean() / noise_shape).expand(chains, 1, 1),
-        }
-
     def _prepare(self, values: Tensor) -> Tensor:
         return fill_gaps(self.units.standardize(values).flatten(0, -2)).view(values.shape)
 
-    def _observations(self, values: Tensor) -> Observations:
+    def _observations(self, values: Tensor) -> Any:
         like = torch.empty(0, device=self.device, dtype=self.dtype)
         family = self._family_type
-        return Observations(values, self._missing, self._prepare, self.basis, family, like)
-
-
-def _always_include_level_zero(log_odds: Tensor) -> Tensor:
-    return pad(log_odds[:, 1:], (1, 0), value=torch.inf)
+        return Observations(values, self.missing, self._prepare, self.basis, family, like)

@@ -1,0 +1,36 @@
+"""Natural cubic splines, with knots at quantiles of the observed positions."""
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+from torch import Tensor
+
+
+class SplineBasis:
+    """p functions that are cubic between the knots (p,) and straight beyond them.
+
+    Args:
+        knot_values: (p, p) each function's values, in a column, at the knots.
+    """
+
+    def __init__(self, knots: Tensor, knot_values: Tensor) -> None:
+        self.knots, self.knot_values = knots, knot_values
+        self._spline = CubicSpline(knots.numpy(), knot_values.numpy(), bc_type="natural")
+
+    @classmethod
+    def orthonormal_on(cls, x: Tensor, size: int) -> "SplineBasis":
+        """Over these positions, of which `size` or more differ, the mean of S S' is the identity."""
+        distinct, times = x.unique(return_counts=True)
+        knots = torch.from_numpy(np.quantile(distinct.numpy(), np.linspace(0, 1, size)))
+        cardinal = cls(knots, torch.eye(size, dtype=torch.float64))(distinct)
+        triangle = torch.linalg.qr(cardinal * (times / len(x)).sqrt()[:, None], mode="r").R
+        return cls(knots, torch.linalg.inv(triangle))
+
+    def __len__(self) -> int:
+        return len(self.knots)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """(point, p) the functions at positions (point,), on the CPU."""
+        inside = x.clamp(self.knots[0], self.knots[-1]).numpy()
+        beyond = (x.numpy() - inside)[:, None]
+        return torch.from_numpy(self._spline(inside) + beyond * self._spline(inside, 1))

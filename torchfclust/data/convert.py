@@ -1,0 +1,70 @@
+"""From what users have at hand to the containers, and from those to what a run saves."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from torchfclust.data.curves import Curves
+from torchfclust.data.profiles import Profiles
+from torchfclust.errors import InputError
+
+Data = Curves | Profiles
+
+
+def as_data(data: Any) -> Data:
+    """Accept `Profiles`, or whatever `as_curves` does."""
+    return data if isinstance(data, Profiles) else as_curves(data)
+
+
+def as_curves(data: Any) -> Curves:
+    """Accept `Curves`, an array, a tensor, a DataFrame or a scikit-fda `FDataGrid`."""
+    if isinstance(data, Curves):
+        return data
+    if isinstance(data, Profiles):
+        raise InputError("expected curves on a common grid, not Profiles")
+    if hasattr(data, "data_matrix") and hasattr(data, "grid_points"):
+        return _from_fdatagrid(data)
+    if hasattr(data, "columns") and hasattr(data, "iloc"):
+        return _from_dataframe(data)
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        raise InputError(f"expected curves, not the path {str(data)!r}: open it with read_curves")
+    return Curves(data)
+
+
+def to_fields(data: Data) -> dict[str, Any]:
+    """Tensors and plain values, as the container's constructor takes them."""
+    if isinstance(data, Profiles):
+        ids = [data.ids[curve] for curve in data.curve.tolist()]
+        return {"ids": ids, "x": data.x, "y": data.y, "grid": data.grid}
+    return {name: getattr(data, name) for name in inspect.signature(Curves).parameters}
+
+
+def from_fields(fields: dict[str, Any]) -> Data:
+    return Curves(**fields) if "values" in fields else Profiles(**fields)
+
+
+def _from_fdatagrid(data: Any) -> Curves:
+    if data.data_matrix.ndim != 3 or data.data_matrix.shape[2] != 1:
+        raise InputError(
+            "an FDataGrid must hold scalar functions of one variable, "
+            f"but its data_matrix has shape {data.data_matrix.shape}"
+        )
+    names = getattr(data, "sample_names", (None,))
+    ids = None if None in names else names
+    return Curves(data.data_matrix[:, :, 0], grid=data.grid_points[0], ids=ids)
+
+
+def _from_dataframe(frame: Any) -> Curves:
+    for name, dtype in frame.dtypes.items():
+        if dtype.kind not in "iuf" or str(name).lower() == "id":
+            raise InputError(
+                f"column {name!r} ({dtype}) is not a measurement: "
+                "make it the index with set_index, or drop it"
+            )
+    try:
+        grid = [float(name) for name in frame.columns]
+    except (TypeError, ValueError):
+        grid = None
+    values = frame.to_numpy(dtype=np.float64, na_value=np.nan)
+    return Curves(values, grid=grid, ids=frame.index, columns=frame.columns)

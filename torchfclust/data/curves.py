@@ -1,0 +1,132 @@
+"""The container for curves on a common grid, and its checks."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from torch import Tensor
+
+from torchfclust.checks import flag, whole_number
+from torchfclust.data.fields import checked_grid, checked_names, checked_numbers
+from torchfclust.errors import InputError
+
+
+class Curves:
+    """n curves sampled at the same m points. Everything is copied to float64 CPU tensors.
+
+    Args:
+        values: (n, m), with NaN for a missing point.
+        grid: (m,) strictly increasing positions. The default is 0, 1, ..., m − 1.
+        ids: a distinct name for each curve, kept as text. The default is "0", "1", ...
+        coords: (n, d) the place where each curve was measured.
+        neighbors: for each curve, the row numbers of the curves next to it.
+        covariates: (n, p, m) functional covariates.
+        columns: a name for each point, kept as text. The default spells out the grid.
+        geographic: whether `coords` are latitude and longitude, in degrees.
+        parts: for sets of curves joined end to end, the number of points in each. See `stack`.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        grid: Any = None,
+        ids: Iterable[Any] | None = None,
+        coords: Any = None,
+        neighbors: Iterable[Iterable[int]] | None = None,
+        covariates: Any = None,
+        columns: Iterable[Any] | None = None,
+        *,
+        geographic: bool = False,
+        parts: Iterable[int] | None = None,
+    ) -> None:
+        self.values = checked_numbers("values", values, ("n", "m"))
+        n, m = self.values.shape
+        if n == 0 or m == 0:
+            raise InputError(f"there are no values: the table has shape ({n}, {m})")
+        self.grid = checked_grid(grid, m)
+        self.ids = checked_names("ids", range(n) if ids is None else ids, n)
+        spelled_grid = (f"{position:.15g}" for position in self.grid.tolist())
+        self.columns = checked_names("columns", spelled_grid if columns is None else columns, m)
+        self.coords = None if coords is None else checked_numbers("coords", coords, (n, "d"))
+        self.neighbors = None if neighbors is None else _neighbors(neighbors, n)
+        self.covariates = (
+            None if covariates is None else checked_numbers("covariates", covariates, (n, "p", m))
+        )
+        self.geographic = flag("geographic", geographic)
+        self.parts = _parts(parts, m)
+        self._reject_infinite_values()
+        self._reject_impossible_places()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"Curves({self.describe()})"
+
+    @property
+    def empty_ids(self) -> list[str]:
+        """The curves that have no observed point."""
+        rows = self.values.isnan().all(dim=1).nonzero().flatten()
+        return [self.ids[row] for row in rows.tolist()]
+
+    @property
+    def n_missing(self) -> int:
+        return int(self.values.isnan().count_nonzero())
+
+    def describe(self) -> str:
+        """The size of the data and how much of it is missing, in one line."""
+        n, m = self.values.shape
+        missing = self.n_missing
+        gaps = f", {missing:,} values missing ({missing / (n * m):.1%})" if missing else ""
+        return f"{n:,} curves of {m:,} points{gaps}"
+
+    # What follows is what `Profiles` offers too, so that a run need not tell the two apart.
+
+    def as_table(self) -> Tensor:
+        """(n, m) on the grid, with NaN for what is unknown."""
+        return self.values
+
+    def line(self, row: int) -> tuple[Tensor, Tensor]:
+        """One curve's positions and values."""
+        return self.grid, self.values[row]
+
+    def batches(self, most_values: int) -> Iterator["Curves"]:
+        """A few curves at a time, without their names."""
+        for values in self.values.split(max(1, most_values // len(self.grid))):
+            yield Curves(values, grid=self.grid)
+
+    def _reject_impossible_places(self) -> None:
+        if not self.geographic:
+            return
+        if self.coords is None or self.coords.shape[1] != 2:
+            raise InputError("geographic coords have two columns: latitude, then longitude")
+        for row in (self.coords[:, 0].abs() > 90).nonzero()[:1, 0].tolist():
+            raise InputError(
+                f"curve {self.ids[row]!r} has latitude {self.coords[row, 0]:g}, which is not "
+                "between -90 and 90: latitude comes first, then longitude"
+            )
+
+    def _reject_infinite_values(self) -> None:
+        infinite = (self.values.isposinf() | self.values.isneginf()).nonzero()
+        if len(infinite):
+            row, column = infinite[0].tolist()
+            raise InputError(
+                f"curve {self.ids[row]!r} is infinite in column {self.columns[column]!r}; "
+                "mark a missing value with NaN or an empty cell"
+            )
+
+
+def _parts(source: Iterable[int] | None, m: int) -> tuple[int, ...]:
+    parts = (m,) if source is None else tuple(whole_number("a part", size, 1) for size in source)
+    if sum(parts) != m:
+        raise InputError(f"the parts must add up to the {m} points, not to {sum(parts)}")
+    return parts
+
+
+def _neighbors(source: Iterable[Iterable[int]], n: int) -> tuple[tuple[int, ...], ...]:
+    lists = tuple(tuple(int(other) for other in others) for others in source)
+    if len(lists) != n:
+        raise InputError(f"neighbors must hold one list for each of {n} curves, not {len(lists)}")
+    for row, others in enumerate(lists):
+        if any(other == row or not 0 <= other < n for other in others):
+            raise InputError(f"the neighbors of row {row} must be other rows, 0 to {n - 1}")
+    return lists

@@ -1,0 +1,100 @@
+"""Which data sets run together, and how a batch of them is sampled."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfclust import random
+from torchfclust.models.base import State
+from torchfclust.models.starts import start_labels
+from torchfclust.models.wavelet.padded import PaddedSampler, can_share_a_batch
+from torchfclust.runner.chains import ADAPT_EVERY, Chains, full_precision
+from torchfclust.runner.settings import DTYPES
+
+# Values in a batch's curves, over all its chains: what stays near a CPU's cache, or fills a GPU.
+_BATCH_VALUES = {"cpu": 2**19, "cuda": 2**25}
+# Data sets share a batch if their sizes are within this ratio.
+_MOST_PADDING = 1.3
+_KEPT_DRAWS = 128
+# A small data set has few ways to split, and warm-up has tried them.
+_JUMP_EVERY = 4
+
+
+class Draws(NamedTuple):
+    """Of one data set: labels (chain, draw, n) and traces (chain, draw)."""
+
+    labels: Tensor
+    traces: dict[str, Tensor]
+
+
+def plan(runs: Mapping[str, Chains], device: torch.device) -> Iterator[list[str]]:
+    """The names in each batch. A data set that cannot share one is alone."""
+    groups: dict[Any, list[str]] = defaultdict(list)
+    for name, run in runs.items():
+        if can_share_a_batch(run.model, run.curves):
+            sizes = (int(math.log(size, _MOST_PADDING)) for size in run.curves.values.shape)
+            # Of what `resolve` settles, only the concentration is not in the calibration or basis.
+            groups[getattr(run.model, "concentration", None), run.settings.dtype, *sizes].append(
+                name
+            )
+        else:
+            yield [name]
+    for names in groups.values():
+        names.sort(key=lambda name: runs[name].curves.values.shape[::-1])
+        values = sum(
+            runs[name].curves.values.numel() * runs[name].settings.chains for name in names
+        )
+        size = math.ceil(len(names) / math.ceil(values / _BATCH_VALUES[device.type]))
+        yield from (names[start : start + size] for start in range(0, len(names), size))
+
+
+def sample(runs: list[Chains], seed: int, device: torch.device) -> list[Draws]:
+    first = runs[0]
+    if not can_share_a_batch(first.model, first.curves):
+        return [_sample_alone(first, device)]
+    settings, generator, on_cpu = (
+        first.settings,
+        random.seeded(seed, device),
+        random.seeded(seed + 2**31),
+    )
+    problems: list[Any] = [(run.model, run.curves, run.calibration) for run in runs]
+    sampler = PaddedSampler(problems, settings.chains, device, DTYPES[settings.dtype])
+    starts = [start_labels(settings.init, run.curves, settings.chains, on_cpu) for run in runs]
+    assert settings.draws is not None
+    kept: list[State] = []
+    with full_precision():
+        state = sampler.init(
+            torch.cat([pad(s, (0, sampler.n - s.shape[1])) for s in starts]), generator
+        )
+        for draw in range(-settings.warmup, settings.draws):
+            state, _ = sampler.step(state, generator, jump=draw < 0 or draw % _JUMP_EVERY == 0)
+            if draw % ADAPT_EVERY == 0:
+                state = sampler.adapt(state, generator, warming_up=draw < 0)
+            if draw >= 0 and draw % math.ceil(settings.draws / _KEPT_DRAWS) == 0:
+                kept.append(sampler.trace(state) | {"labels": state["labels"].short()})
+    stacked = {
+        name: torch.stack([each[name] for each in kept], 1).cpu().split(settings.chains)
+        for name in ("labels", "log_posterior", "noise")
+    }
+    return [
+        Draws(
+            labels[..., : len(run.curves)],
+            {"log_posterior": log_posterior, "noise": noise * run.calibration["scale"]},
+        )
+        for run, labels, log_posterior, noise in zip(runs, *stacked.values(), strict=True)
+    ]
+
+
+def _sample_alone(run: Chains, device: torch.device) -> Draws:
+    """On a copy, so that the draws are freed afterwards."""
+    own = Chains(run.curves, run.model, run.settings, run.calibration, run.reason)
+    own.attach(device)
+    while not own.finished:
+        own.advance(100)
+    draws = own.posterior().draws
+    return Draws(draws.pop("labels"), draws)

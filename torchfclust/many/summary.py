@@ -1,0 +1,50 @@
+"""One data set's row in the table of results."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfclust.many.batches import Draws
+from torchfclust.posterior.convergence import rank_rhat
+from torchfclust.posterior.diagnostics import is_nearly_constant
+from torchfclust.posterior.label_arrays import as_draws, first_members
+from torchfclust.posterior.membership import membership
+from torchfclust.posterior.partitions import by_size, count_clusters
+from torchfclust.posterior.supported import supported_estimate
+
+
+def summarize(draws: Draws) -> dict[str, Any]:
+    """Tensors and plain values only, so that it loads with `weights_only=True`."""
+    if not draws.traces["log_posterior"].isfinite().all():
+        return {
+            "error": "the log posterior is not finite; try dtype='float64' or less extreme priors"
+        }
+    labels, counts = (
+        _point_estimate(draws.labels),
+        count_clusters(draws.labels).view(draws.labels.shape[:2]),
+    )
+    traces = [counts, *draws.traces.values()]
+    judged = [rank_rhat(trace) for trace in traces if not is_nearly_constant(trace.numpy())]
+    found = int(labels.max()) + 1
+    return {
+        "labels": labels,
+        "probabilities": membership(labels, draws.labels).gather(1, labels[:, None])[:, 0],
+        "n_clusters": found,
+        "p_n_clusters": float((counts == found).double().mean()),
+        "p_several": float((counts > 1).double().mean()),
+        "mean_clusters": float(counts.double().mean()),
+        "noise": float(draws.traces["noise"].mean()) if "noise" in draws.traces else math.nan,
+        "rhat": max(judged, default=math.nan),
+    }
+
+
+def _point_estimate(draws: Tensor) -> Tensor:
+    """A partition that most draws equal is the estimate, and saves the search."""
+    leaders = first_members(as_draws(draws))
+    usual = np.sort(leaders, axis=0)[len(leaders) // 2]
+    if (leaders == usual).all(1).mean() > 0.5:
+        return by_size(torch.from_numpy(usual))
+    return supported_estimate(draws, quick=True)

@@ -1,0 +1,123 @@
+"""Many small data sets as one batch of chains.
+
+Each is padded to a common size with points and curves that are missing. The added points have a
+level of their own, whose slab scale is nil, and the prior on partitions is the same for the real
+curves however many empty ones sit beside them. So every data set keeps its exact posterior.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfclust.bases import Basis, MatrixBasis
+from torchfclust.data import Curves, Data
+from torchfclust.kernels.anchors import AnchorSource, OwnAnchors
+from torchfclust.models.base import Calibration, Model
+from torchfclust.models.pilot import Units
+from torchfclust.models.wavelet.model import WaveletMixture
+from torchfclust.models.wavelet.offset_sampler import OffsetSampler
+
+_MOST_CURVES, _MOST_POINTS = 256, 256
+# What the added levels get, in each of the calibration's entries by level.
+_NO_SIGNAL = {
+    "slab_shape": 1.0,
+    "slab_rate": 1e-30,
+    "slab_is_fixed": True,
+    "inclusion_log_odds": torch.inf,
+    "inclusion_is_learned": False,
+}
+
+
+def can_share_a_batch(model: Model, curves: Data) -> bool:
+    if not (isinstance(model, WaveletMixture) and isinstance(curves, Curves)):
+        return False
+    is_small = len(curves) <= _MOST_CURVES and len(curves.grid) <= _MOST_POINTS
+    return (
+        is_small and len(curves.parts) == 1 and model.noise != "coefficient" and not model.spatial
+    )
+
+
+class PaddedSampler(OffsetSampler):
+    """For sweeps alone. Chains run data set by data set, in standardised units.
+
+    Args:
+        problems: resolved models that differ in no more than their basis and Besov constants, each
+            with its curves and calibration.
+        chains: for each data set.
+    """
+
+    def __init__(
+        self,
+        problems: Sequence[tuple[WaveletMixture, Curves, Calibration]],
+        chains: int,
+        device: torch.device,
+        dtype: torch.dtype,
+    ) -> None:
+        models, sets, calibrations = zip(*problems, strict=True)
+        n, m = max(map(len, sets)), max(len(curves.grid) for curves in sets)
+        values = [
+            pad(
+                Units(own["center"], own["scale"]).standardize(curves.values),
+                (0, m - len(curves.grid), 0, n - len(curves)),
+                value=torch.nan,
+            )
+            for curves, own in zip(sets, calibrations, strict=True)
+        ]
+        basis = _PaddedBasis([model.basis(curves) for model, curves, _ in problems], chains)
+        calibration = _padded_calibration(calibrations, int(basis.levels.max()) + 1, m, chains)
+        super().__init__(
+            models[0], _for_chains(values, chains), basis, calibration, device, dtype, None
+        )
+
+    @cached_property
+    def _anchors(self) -> AnchorSource:
+        return OwnAnchors(self.points().to(self.device))
+
+    def points(self) -> Tensor:
+        return super().points() * self.basis.parts.mT.to(self.dtype)
+
+    def _prepare(self, values: Tensor) -> Tensor:
+        return super()._prepare(values) * self.basis.parts.mT
+
+
+class _PaddedBasis(MatrixBasis):
+    def __init__(self, bases: list[Basis], chains: int) -> None:
+        m, spare = max(b.length for b in bases), max(int(b.levels.max()) for b in bases) + 1
+        identity = torch.eye(m, dtype=torch.float64)
+        matrices = [
+            torch.block_diag(
+                b.analyze(identity[: b.length, : b.length]), identity[b.length :, b.length :]
+            )
+            for b in bases
+        ]
+        levels = _for_chains([pad(b.levels, (0, m - b.length), value=spare) for b in bases], chains)
+        super().__init__(_for_chains(matrices, chains), levels)
+        self._is_real = (levels != spare).double()[..., None]
+
+    @property
+    def parts(self) -> Tensor:
+        return self._is_real
+
+
+def _padded_calibration(
+    calibrations: Sequence[Calibration], levels: int, m: int, chains: int
+) -> Calibration:
+    joined = {}
+    for name in calibrations[0].keys() - {"center", "scale", "noise_shape"}:
+        entries = [own[name] for own in calibrations]
+        if name in _NO_SIGNAL:
+            entries = [pad(own, (0, levels - len(own)), value=_NO_SIGNAL[name]) for own in entries]
+        joined[name] = _for_chains(entries, chains)
+    return joined | {
+        "center": torch.zeros(m, dtype=torch.float64),
+        "scale": torch.ones((), dtype=torch.float64),
+        "noise_shape": calibrations[0]["noise_shape"],
+        "noise_rate": joined["noise_rate"][..., None],
+    }
+
+
+def _for_chains(by_set: list[Tensor], chains: int) -> Tensor:
+    return torch.stack(by_set).repeat_interleave(chains, 0)
