@@ -49,22 +49,21 @@ def compare_with_a_loop(
         posterior, row = tfc.fit(curves, MODEL, **SETTINGS), results.table.iloc[at]
         agreement = adjusted_rand_score(posterior.labels, results.labels[str(at)])
         counts = posterior.traces["n_clusters"].double()
-        gap, error = row["mean_clusters"] - counts.mean(), counts.mean(1).std() / 2
-        rows.append(
-            [agreement, gap, 2**0.5 * error, row["noise"] / posterior.traces["noise"].mean()]
+        gap, error = (
+            row["mean_clusters"] - counts.mean(),
+            (counts.mean(1).var() / len(counts) + row["mean_clusters_error"] ** 2) ** 0.5,
         )
+        rows.append([agreement, gap, error, row["noise"] / posterior.traces["noise"].mean()])
     each = (time.perf_counter() - began) / looped
     agreement, gap, error, noise = np.array(rows).T
+    print(f"A loop over the first {looped}: {each:.2f} s a gene.")
+    print(f"  fit_many is {each * len(sets) / seconds:.1f} times as fast")
+    print(f"  ARI of the two estimates: mean {agreement.mean():.3f}, least {agreement.min():.2f}")
     print(
-        f"A loop over the first {looped}: {each:.2f} s a gene, {each * len(sets) / seconds:.1f} times as long."
+        f"  gap in the mean number of clusters: {gap.mean():+.3f} ± {gap.std() / looped**0.5:.3f}"
     )
-    print(
-        f"  ARI between the two estimates: mean {agreement.mean():.3f}, least {agreement.min():.2f}"
-    )
-    print(
-        f"  gap in the mean number of clusters: mean {gap.mean():+.3f} ± {gap.std() / looped**0.5:.3f}, "
-        f"root mean square {np.mean(gap**2) ** 0.5:.3f} where Monte Carlo error is {np.mean(error**2) ** 0.5:.3f}"
-    )
+    print(f"  its root mean square: {np.mean(gap**2) ** 0.5:.3f}")
+    print(f"  that of its Monte Carlo error: {np.mean(error**2) ** 0.5:.3f}")
     print(f"  ratio of the noise estimates: {noise.min():.3f} to {noise.max():.3f}")
 
 
@@ -72,7 +71,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--genes", type=int, default=1000)
     parser.add_argument("--looped", type=int, default=30, help="how many the loop fits; 0 for none")
+    parser.add_argument("--draws", type=int, default=SETTINGS["draws"])
     options = parser.parse_args()
+    SETTINGS["draws"] = options.draws
     warnings.simplefilter("ignore", tfc.Notice)
     sets, classes = map(list, zip(*genes(options.genes), strict=True))
     began = time.perf_counter()
@@ -82,9 +83,7 @@ def main() -> None:
         1 if sys.platform == "darwin" else 1024
     )
     scores = list(map(adjusted_rand_score, classes, results.labels.values()))
-    print(
-        f"fit_many: {len(sets):,} genes in {seconds:.0f} s, {seconds / len(sets):.3f} s each, in {peak / 1e9:.2f} GB."
-    )
+    print(f"fit_many: {len(sets):,} genes in {seconds:.0f} s and {peak / 1e9:.2f} GB.")
     print(f"  mean ARI against the planted forms: {np.mean(scores):.3f}")
     print(f"  R-hat above 1.05: {(results.table['rhat'] > 1.05).mean():.1%}")
     if options.looped:

@@ -37,7 +37,7 @@ def fit(
     """Sample the posterior over the clusterings of some curves.
 
     Args:
-        curves: `Curves`, `Profiles`, or an (n, m) array, tensor or DataFrame with NaN for missing points.
+        curves: `Curves`, `Profiles`, or an (n, m) array, tensor or DataFrame with NaN for gaps.
         model: by default one is chosen from the data; `posterior.reason` says why.
         chains: how many chains run at once.
         warmup: sweeps of each chain that are discarded.

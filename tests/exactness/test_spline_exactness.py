@@ -32,7 +32,7 @@ LEARNED = replace(
 
 
 def log_likelihoods(functions, within):
-    """Of each partition, for each of some covariances (draw, p, p), from dense Student densities."""
+    """Of each partition under covariances (draw, p, p), from dense Student densities."""
     y, p = PROFILES.y.numpy(), functions.shape[1]
     own = (functions @ within @ functions.T) * np.equal.outer(CURVE, CURVE)
     shapes = np.eye(len(y)) + functions @ np.eye(p) @ functions.T + own

@@ -19,7 +19,7 @@ class SplineBasis:
 
     @classmethod
     def orthonormal_on(cls, x: Tensor, size: int) -> "SplineBasis":
-        """Over these positions, of which `size` or more differ, the mean of S S' is the identity."""
+        """Over positions of which at least `size` differ, the mean of S S' is the identity."""
         distinct, times = x.unique(return_counts=True)
         knots = torch.from_numpy(np.quantile(distinct.numpy(), np.linspace(0, 1, size)))
         cardinal = cls(knots, torch.eye(size, dtype=torch.float64))(distinct)

@@ -15,9 +15,9 @@ from torchfclust.errors import InputError, notify
 def stack(sets: Mapping[Any, Any] | Sequence[Any]) -> Curves:
     """Join sets of curves end to end, matching their rows by id.
 
-    Each set keeps its units and its relative spacing, and becomes one of the result's `parts`. A column is
-    named "set: column", by the mapping's key or the set's number. Coordinates and neighbours are
-    those of the first set; covariates are refused.
+    Each set keeps its units and its relative spacing, and becomes one of the result's `parts`. A
+    column is named "set: column", by the mapping's key or the set's number. Coordinates and
+    neighbours are those of the first set; covariates are refused.
     """
     pairs = sets.items() if isinstance(sets, Mapping) else enumerate(sets, 1)
     named = {str(name): as_curves(data) for name, data in pairs}

@@ -22,7 +22,7 @@ def with_places(curves: Curves, rows: Iterator[Row]) -> Curves:
     wanted = ["lat", "lon"] if geographic else ["x", "y", *["z"] * ("z" in names)]
     if any(names[1:].count(name) != 1 for name in wanted):
         raise InputError(
-            f"row {header.number} must head the ids, then one column each of lat and lon, or of x and y"
+            f"row {header.number} must head the ids, then lat and lon, or x and y, once each"
         )
     columns, needed = [names.index(name, 1) for name in wanted], set(curves.ids)
     places: dict[str, list[float]] = {}
@@ -33,8 +33,9 @@ def with_places(curves: Curves, rows: Iterator[Row]) -> Curves:
             places[row.first] = [_coordinate(row, column) for column in columns]
     if absent := [name for name in curves.ids if name not in places]:
         raise InputError(f"the first column lacks these curves' ids: {list_some(absent)}")
-    coords = [places[name] for name in curves.ids]
-    return Curves(**to_fields(curves) | {"coords": coords, "geographic": geographic})
+    fields = to_fields(curves)
+    fields.update(coords=[places[name] for name in curves.ids], geographic=geographic)
+    return Curves(**fields)
 
 
 def _coordinate(row: Row, column: int) -> float:

@@ -1,4 +1,4 @@
-"""Normal-inverse-gamma clusters of curves that are linear in p coefficients, each by its own design.
+"""Normal-inverse-gamma clusters of regressions on p coefficients, each with its own design.
 
     −2 log p(curve_i | mean_k, variance_k)
         = (mean_k' A_i mean_k − 2 c_i' mean_k + Q_i) / variance_k + m_i log(2π variance_k) + D_i
@@ -34,7 +34,7 @@ class Terms(NamedTuple):
     squares: Tensor
     points: Tensor
     volume: Tensor
-    count: Tensor
+    curves: Tensor
 
     @classmethod
     def of(cls, statistics: Tensor) -> "Terms":
@@ -69,7 +69,7 @@ class Regression:
         terms, factor, _, residual = self._posterior(statistics)
         occam = log_determinant(factor) + self._prior[1] + terms.volume
         fit = self.integrate_variance(terms.points, residual)
-        return ((fit - occam / 2) * (terms.count > 0))[..., None]
+        return ((fit - occam / 2) * (terms.curves > 0))[..., None]
 
     def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
         return self.evidence(statistics)

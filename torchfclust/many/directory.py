@@ -46,7 +46,7 @@ class ManyDirectory(BaseDirectory):
         storage.save_tensors(self.checkpoints / f"batch-{batch:06d}.pt", content)
 
     def load_rows(self) -> dict[str, dict[str, Any]]:
-        rows = {}
+        rows: dict[str, dict[str, Any]] = {}
         for path in sorted(self.checkpoints.glob("batch-*.pt")):
             try:
                 rows |= storage.load_versioned(path)["rows"]

@@ -16,6 +16,7 @@ _COLUMNS = {
     "p_n_clusters": float,
     "p_several": float,
     "mean_clusters": float,
+    "mean_clusters_error": float,
     "noise": float,
     "rhat": float,
     "notes": "string",

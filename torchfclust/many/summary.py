@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchfclust.many.batches import Draws
 from torchfclust.posterior.convergence import rank_rhat
-from torchfclust.posterior.diagnostics import is_nearly_constant
 from torchfclust.posterior.label_arrays import as_draws, first_members
 from torchfclust.posterior.membership import membership
 from torchfclust.posterior.partitions import by_size, count_clusters
@@ -26,8 +25,7 @@ def summarize(draws: Draws) -> dict[str, Any]:
         _point_estimate(draws.labels),
         count_clusters(draws.labels).view(draws.labels.shape[:2]),
     )
-    traces = [counts, *draws.traces.values()]
-    judged = [rank_rhat(trace) for trace in traces if not is_nearly_constant(trace.numpy())]
+    by_chain = counts.double().mean(1)
     found = int(labels.max()) + 1
     return {
         "labels": labels,
@@ -35,9 +33,12 @@ def summarize(draws: Draws) -> dict[str, Any]:
         "n_clusters": found,
         "p_n_clusters": float((counts == found).double().mean()),
         "p_several": float((counts > 1).double().mean()),
-        "mean_clusters": float(counts.double().mean()),
+        "mean_clusters": float(by_chain.mean()),
+        "mean_clusters_error": float(by_chain.var() / len(by_chain)) ** 0.5
+        if len(by_chain) > 1
+        else math.nan,
         "noise": float(draws.traces["noise"].mean()) if "noise" in draws.traces else math.nan,
-        "rhat": max(judged, default=math.nan),
+        "rhat": rank_rhat(draws.traces["log_posterior"]),
     }
 
 

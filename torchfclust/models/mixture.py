@@ -144,6 +144,8 @@ class MixtureSampler(Sampler):
         sizes = counts_of(state).sort(1).values
         strays = (sizes - sizes.median(0).values).abs().sum(1) / 2
         agree = strays.mean() <= _SETTLED_SHARE * self.n and strays.max() <= _STRAY_SHARE * self.n
+        # Only a merge frees a curve that was left alone, so one such chain keeps the jumps on.
+        agree &= ((sizes > 0) == (sizes[0] > 0)).all()
         return len(sizes) >= _FEWEST_CHAINS_TO_AGREE and bool(agree)
 
     def trace(self, state: State) -> dict[str, Tensor]:

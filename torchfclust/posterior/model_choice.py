@@ -73,7 +73,7 @@ def bridge_sampling(first: tuple[Samples, Sampler], second: tuple[Samples, Sampl
     bridges = [run[1].bridge(own) for run, own in zip((first, second), states, strict=True)]
     if min(len(own) * len(own[0]["labels"]) for own in states) < _FEWEST_BRIDGE_STATES:
         raise InputError(
-            f"a Bayes factor needs {_FEWEST_BRIDGE_STATES} kept states of each run, over all its chains"
+            f"a Bayes factor needs {_FEWEST_BRIDGE_STATES} kept states of each run, in all"
         )
     generator = random.seeded(0)
     # Each is (state, chain): a run's own weight over the other's, at the run's draws.

@@ -24,6 +24,7 @@ FINAL_WORK = 150_000_000
 
 BEST_DRAW_STARTS = 2
 OTHER_DRAW_STARTS = 2
+QUICK_SCORED_DRAWS = 12
 
 
 def expected_loss(partition: Tensor, draws: Tensor, loss: Loss = "vi") -> float:
@@ -52,7 +53,7 @@ def point_estimate(
         n_clusters: the exact number of clusters wanted. If it is more than the draws support,
             the cheapest extra clusters are usually single curves.
         most_clusters: the search opens no cluster past this many, which saves it time.
-        quick: descend from the best draw alone.
+        quick: descend only from the best of a few draws.
 
     Returns:
         (n,) int64 labels, where 0 is the largest cluster.
@@ -69,7 +70,7 @@ def point_estimate(
     n_search_draws = max(min(SEARCH_DRAWS, SEARCH_LABELS // n), FEWEST_DRAWS)
     final = objective_on(FINAL_LABELS // n)
     search = final if len(final.blocks) <= n_search_draws else objective_on(n_search_draws)
-    starts = _starts(search)
+    starts = _starts(search, QUICK_SCORED_DRAWS if quick else SCORING_LABELS // search.blocks.size)
     optima = _local_optima(search, starts[:1] if quick else starts, n_clusters)
     best = _cheapest(optima)
     if search is not final:
@@ -106,10 +107,10 @@ def _local_optima(
     return optima
 
 
-def _starts(objective: Objective) -> list[np.ndarray]:
-    """(unit,) labels: the best draws that there is time to score, some others, and one cluster."""
+def _starts(objective: Objective, n_scored: int) -> list[np.ndarray]:
+    """(unit,) labels: the best of so many draws, some others, and one cluster."""
     draws = objective.blocks
-    scored = draws[spread(len(draws), max(SCORING_LABELS // draws.size, BEST_DRAW_STARTS))]
+    scored = draws[spread(len(draws), max(n_scored, BEST_DRAW_STARTS))]
     ranking = np.argsort([objective.candidate(draw).cost for draw in scored], kind="stable")
     best, others = ranking[:BEST_DRAW_STARTS], ranking[BEST_DRAW_STARTS:]
     chosen = [*best, *others[spread(len(others), OTHER_DRAW_STARTS)]]

@@ -168,7 +168,7 @@ class Posterior:
         return model_choice.rank_partitions(self._samples, self._sampler, candidates)
 
     def bayes_factor(self, other: "Posterior") -> model_choice.BayesFactor:
-        """For this run's settings against another's, both of a `WaveletMixture` on the same data."""
+        """For this run's settings against another's: two wavelet mixtures of the same data."""
         ours, theirs = self.curves.values, other.curves.values
         if ours.shape != theirs.shape or not torch.allclose(ours, theirs, 0, 0, equal_nan=True):
             raise InputError(

@@ -18,7 +18,8 @@ _MOST_GAPPY_CURVES = 3
 
 
 def model_figures(posterior: Posterior) -> dict[str, Figure]:
-    estimates, drawn = posterior.estimates, {}
+    estimates = posterior.estimates
+    drawn: dict[str, Figure] = {}
     for name in ("inclusion", "leverage"):
         if name in estimates:
             drawn[name] = _by_level_and_position(posterior, name)
@@ -90,8 +91,8 @@ def _spread(posterior: Posterior) -> Figure:
 
 
 def _normality(posterior: Posterior) -> Figure:
-    p_values = posterior.estimates["normality"]
-    p_values = p_values[~p_values.isnan()].numpy()
+    p_values = posterior.estimates["normality"].numpy()
+    p_values = p_values[~np.isnan(p_values)]
     figure, [axes] = panels(1, 1, height=2.2)
     axes.hist(p_values, bins=20, range=(0, 1), color=color(0))
     axes.axhline(len(p_values) / 20, color=INK, linewidth=0.8, linestyle="--")

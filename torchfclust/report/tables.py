@@ -98,7 +98,8 @@ def table_csv(table: pd.DataFrame) -> str:
 
 
 def _csv(header: list[str], rows: Iterable[Sequence[Any]]) -> str:
-    text, formulas = io.StringIO(), {}
+    text = io.StringIO()
+    formulas: dict[str, str] = {}
     writer = csv.writer(text, lineterminator="\n")
     # The plain writer does not quote a lone carriage return, which readers take for a line's end.
     quoting = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)

@@ -65,7 +65,7 @@ class Chains:
         model = require_model(model)
         if isinstance(curves, Profiles) and not model.takes_profiles:
             raise InputError(
-                f"{type(model).__name__} needs curves on a common grid; SplineMixture takes Profiles"
+                f"{type(model).__name__} needs a common grid; SplineMixture takes Profiles"
             )
         model = model.resolve(curves)
         calibration = model.calibrate(curves)

@@ -81,7 +81,7 @@ class Effects:
         self._volume = log_determinant(factor)
 
     def integrated(self) -> Tensor:
-        """Features (chain, n, feature) of the `Regression` family, with the effects integrated out."""
+        """`Regression`'s features (chain, n, feature), with the effects integrated out."""
         gram, moment, squares, points = self._design
         reach, explained = self._spread @ gram, _apply(self._spread, moment)
         return Terms(
@@ -90,7 +90,7 @@ class Effects:
             squares=squares - explained.square().sum(-1),
             points=points,
             volume=self._volume,
-            count=torch.ones_like(points),
+            curves=torch.ones_like(points),
         ).packed()
 
     def covariance(self) -> Tensor:

@@ -25,9 +25,9 @@ from torchfclust.models.spline.covariance_prior import CovariancePrior, Covarian
 from torchfclust.models.spline.design import Design, Points
 from torchfclust.models.spline.first_look import FirstLook
 from torchfclust.models.spline.sampler import SplineSampler
-from torchfclust.priors import InverseGamma, InverseWishart
+from torchfclust.priors import Gamma, InverseGamma, InverseWishart
 
-_FEWEST_KNOTS, _MOST_KNOTS = 5, 12
+_FEWEST_KNOTS, _MOST_KNOTS = 5, 20
 _NOISE_SHAPE = 2.0
 _PILOT_CURVES = 2000
 
@@ -51,6 +51,8 @@ class SplineMixture(MixtureModel[Data]):
 
     name: ClassVar[str] = "spline"
     takes_profiles: ClassVar[bool] = True
+    # Many clusters with small effects mimic one with large effects; this favours the one.
+    default_concentration: ClassVar[Gamma] = Gamma(2.0, 40.0)
 
     knots: int | None = None
     between: CovarianceSetting = None
@@ -71,7 +73,7 @@ class SplineMixture(MixtureModel[Data]):
 
     def resolve(self, curves: Data) -> Self:
         x = Points.of(curves).x
-        distinct, usual = len(x.unique()), round(math.sqrt(len(x) / len(curves))) + 2
+        distinct, usual = len(x.unique()), round(2 * math.sqrt(len(x) / len(curves)))
         knots = self.knots or max(min(max(usual, _FEWEST_KNOTS), _MOST_KNOTS, distinct), 2)
         if knots > distinct:
             raise InputError(f"{knots} knots need as many positions, but the data have {distinct}")

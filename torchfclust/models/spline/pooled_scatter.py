@@ -1,9 +1,9 @@
 """Split-merge with the covariance within clusters integrated out.
 
 Two groups that share a cluster stretch that covariance until it covers both, and then no split pays
-while it is held fixed. Given each curve's own coefficients, and each cluster's mean and variance, it
-integrates in closed form over the scatter pooled from all the clusters. A proposed cluster draws its
-mean and variance, and their importance weight is part of its evidence.
+while it is held fixed. Given each curve's own coefficients, and each cluster's mean and variance,
+it integrates in closed form over the scatter pooled from all the clusters. A proposed cluster draws
+its mean and variance, and their importance weight is part of its evidence.
 
 Features are (coefficients, their outer product, residual squares, points, 0, 1).
 """
@@ -40,21 +40,21 @@ class PooledScatter:
         return Terms(coefficients, outer, squares, design.points, 0 * one, one).packed()
 
     def evidence(self, statistics: Tensor, means: Tensor, variance: Tensor) -> Tensor:
-        """(chain, slot, 1 + p²): a log weight, then the scatter about the mean over the variance."""
+        """(chain, slot, 1 + p²): a log weight, then the scatter over the variance."""
         terms = Terms.of(statistics)
         center, factor = self._mean_proposal(terms)
         misfit = solve_lower(factor, means - center).square().sum(-1) + log_determinant(factor)
         weight = (
             self.clusters.integrate_variance(terms.points, terms.squares)
             + self.clusters.log_mean_prior(means, variance)
-            + (misfit - terms.count * means.shape[-1] * variance.log()) / 2
+            + (misfit - terms.curves * means.shape[-1] * variance.log()) / 2
         )
-        away = _outer(means - center, means - center) * terms.count[..., None, None]
+        away = _outer(means - center, means - center) * terms.curves[..., None, None]
         scatter = (terms.quadratic - _outer(center, terms.linear) + away) / variance[
             ..., None, None
         ]
         evidence = torch.cat([weight[..., None], scatter.flatten(-2)], -1)
-        return torch.where(terms.count[..., None] > 0, evidence, 0)
+        return torch.where(terms.curves[..., None] > 0, evidence, 0)
 
     def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
         terms = Terms.of(statistics)
@@ -83,7 +83,7 @@ class PooledScatter:
 
     def _mean_proposal(self, terms: Terms) -> tuple[Tensor, Tensor]:
         """A normal law about the sample mean: its centre, and the factor of its covariance."""
-        count = terms.count.clamp(min=1)[..., None]
+        count = terms.curves.clamp(min=1)[..., None]
         center = terms.linear / count
         scatter = terms.quadratic - _outer(center, terms.linear) + self._trust * self.usual
         return center, cholesky(scatter / (count * (count - 1 + self._trust))[..., None])

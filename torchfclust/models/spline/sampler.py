@@ -83,7 +83,8 @@ class SplineSampler(MixtureSampler):
         features = kernels.Features(family.features(self.design, state["coefficients"]))
         state = state | self.tally(state, state["labels"], features, recount=True)
         evidence = family.evidence(state["statistics"], state["means"], state["variance"])
-        total, moves = evidence.sum(1), {}
+        total = evidence.sum(1)
+        moves: Moves = {}
         if jump:
             partition, total, moves = self.split_or_merge(
                 state, features, evidence, family, generator

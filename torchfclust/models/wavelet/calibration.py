@@ -1,6 +1,6 @@
 """The wavelet mixture's priors as tensors, in standardised units."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -52,7 +52,7 @@ def _noise(model: "WaveletMixture", look: FirstLook) -> Calibration:
 def _slab(model: "WaveletMixture", look: FirstLook) -> ScalePrior:
     energy = (look.levels.total(look.squares.mean(0)) / look.levels.sizes).clamp(min=1).tolist()
     given = model.slab_scale
-    settings = list(given) if isinstance(given, tuple) else [given] * len(energy)
+    settings: list[Any] = list(given) if isinstance(given, tuple) else [given] * len(energy)
     if len(settings) != len(energy):
         raise InputError(f"slab_scale has {len(settings)} values, for {len(energy)} levels")
     if besov := model.resolved_besov:

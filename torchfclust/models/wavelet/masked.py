@@ -6,7 +6,6 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.bases import Basis
 from torchfclust.kernels.allocation import allocate_by_likelihood
-from torchfclust.kernels.slots import pick
 
 
 class MaskedCurves:
@@ -19,21 +18,23 @@ class MaskedCurves:
     def __init__(self, filled: Tensor, missing: Tensor, basis: Basis) -> None:
         self._filled, self._basis, self._parts = filled, basis, basis.parts.to(filled)
         self.has_gaps = bool(missing.any())
-        self._missing, self._observed = missing.to(filled.device), (~missing).to(filled)
+        self._observed = (~missing).to(filled)
         self._observed_by_part = self._observed @ self._parts
         self._n_observed = self._observed.sum(-1)[..., None, :]
-        is_shared = missing.ndim == 2
-        self._cells = missing.flatten().nonzero()[:, 0].to(filled.device) if is_shared else None
+        self._is_shared = missing.ndim == 2
+        self._cells = missing.nonzero().to(filled.device).unbind(1)
+        self._parts_of_cells = self._parts[(*self._cells[:-2], self._cells[-1])]
 
     def stand_ins(self, chains: int) -> Tensor:
-        return self._as_imputed(self._filled.expand(chains, -1, -1))
+        filled = self._filled.expand(chains, -1, -1)
+        return filled[self._cells_for(chains)] if self._is_shared else filled
 
     def completed(self, imputed: Tensor) -> Tensor:
         """(chain, n, m)"""
-        if self._cells is None:
+        if not self._is_shared:
             return imputed
         filled = self._filled.expand(len(imputed), -1, -1)
-        return filled.flatten(1).index_copy(1, self._cells, imputed).view(filled.shape)
+        return filled.index_put(self._cells_for(len(imputed)), imputed)
 
     def allocate(
         self,
@@ -67,13 +68,18 @@ class MaskedCurves:
         log_likelihood = -(squares / variance + volume) / 2
         labels = allocate_by_likelihood(labels, log_weights, log_likelihood, generator)
 
-        spread = pick(variance.sqrt(), labels)
+        spread = variance[..., 0].sqrt().gather(1, labels)
         excess = excess.take_along_dim(labels[:, None, None], 1)[:, 0]
-        surprise = gain.sqrt() * random.normal(excess.shape, excess, generator) * spread.mT
+        surprise = gain.sqrt() * random.normal(excess.shape, excess, generator) * spread[:, None]
         constant = shift + (gain * excess + surprise).mT
-        drawn = random.normal(seen.shape, seen, generator).mul_(spread)
-        drawn.add_(pick(curves, labels)).add_(constant @ parts.mT)
-        return labels, self._as_imputed(torch.where(self._missing, drawn, self._filled))
+        chain, row, column = cells = self._cells_for(len(labels))
+        drawn = curves[chain, labels[chain, row], column]
+        drawn += (constant[chain, row] * self._parts_of_cells).sum(-1)
+        drawn += spread[chain, row] * random.normal(drawn.shape, drawn, generator)
+        return labels, drawn if self._is_shared else self._filled.index_put(cells, drawn)
 
-    def _as_imputed(self, completed: Tensor) -> Tensor:
-        return completed if self._cells is None else completed.flatten(1)[:, self._cells]
+    def _cells_for(self, chains: int) -> tuple[Tensor, ...]:
+        """The chain, row and column of the missing points."""
+        if not self._is_shared:
+            return self._cells
+        return torch.arange(chains, device=self._filled.device)[:, None], *self._cells

@@ -69,7 +69,8 @@ class OffsetSampler(WaveletSampler):
     ) -> tuple[State, Moves]:
         log_weights = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
         state = state | self.allocate(state, log_weights, generator)
-        coefficients, slots, field_moves = self._coefficients(state), log_weights.shape[1], {}
+        coefficients, slots = self._coefficients(state), log_weights.shape[1]
+        field_moves: Moves = {}
 
         def heights() -> Heights:
             return self._heights(coefficients, state)
@@ -220,7 +221,7 @@ class OffsetSampler(WaveletSampler):
         return sum((part.shift(state) for part in self._parts), zero)
 
     def _shift_anywhere(self, state: State) -> tuple[Tensor, Tensor]:
-        """The mean and variance (chain, 1, m) that the shift gives a curve from an unknown place."""
+        """The shift's mean and variance (chain, 1, m) for a curve from an unknown place."""
         spread, mean = torch.std_mean(self._shift(state), 1, correction=0, keepdim=True)
         return self._as_coefficients(mean), self._as_coefficients(spread).square()
 

@@ -1,4 +1,4 @@
-"""Whether each curve's residuals are those of the model's normal noise (Chaloner and Brant 1988)."""
+"""Whether each curve's residuals fit the model's normal noise (Chaloner and Brant 1988)."""
 
 from typing import TYPE_CHECKING
 

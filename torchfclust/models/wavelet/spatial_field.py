@@ -143,7 +143,7 @@ class SpatialField:
         return variance + self._range_prior.log_density(state["field_range"])
 
     def _propose(self, state: State, generator: Generator) -> State:
-        """The data fix the variance over the range far better than either, so one step moves both."""
+        """The data fix the ratio of the two far better than either, so one step moves both."""
         like, (low, high) = state["field_range"], _LOG_STEPS
         size = (low + (high - low) * random.uniform((2, *like.shape), like, generator)).exp()
         both, alone = size * random.normal(size.shape, like, generator)
