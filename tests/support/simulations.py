@@ -40,5 +40,7 @@ EVERY_MODEL = {
     "wavelet": tfc.WaveletMixture(),
     "wavelet-shared": tfc.WaveletMixture(noise="shared", partition="pitman-yor"),
     "wavelet-coefficient": tfc.WaveletMixture(noise="coefficient", partition="finite"),
+    "offsets": tfc.WaveletMixture(wavelet="lifted", offsets=True, besov=True, scaling="empirical"),
+    "spline": tfc.SplineMixture(),
     "subspace": tfc.SubspaceMixture(),
 }

@@ -20,13 +20,13 @@ def log_likelihood(values, model):
             prior = np.prod([model.inclusion if on else 1 - model.inclusion for on in details])
             if prior:
                 slab = model.slab_scale * np.array([1, *details])
-                terms.append(np.log(prior) + _given_slab(values, labels, slab, model))
+                terms.append(np.log(prior) + given_slab(values, labels, slab, model))
         return special.logsumexp(terms)
 
     return summed_over_indicators
 
 
-def _given_slab(values, labels, slab, model):
+def given_slab(values, labels, slab, model):
     clusters = [values[members] for members in blocks(labels)]
     if model.noise == "coefficient":
         return sum(_by_coefficient(cluster, slab, model.noise_prior) for cluster in clusters)
