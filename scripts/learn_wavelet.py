@@ -22,8 +22,12 @@ def planted_case() -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
     return low_pass, basis.synthesize(3 * coefficients)[labels] + noise, labels
 
 
-def trained(likelihood: tfc.WaveletLikelihood, curves: torch.Tensor, labels: torch.Tensor, steps: int) -> None:
-    optimizer = torch.optim.LBFGS(likelihood.parameters(), max_iter=steps, line_search_fn="strong_wolfe")
+def trained(
+    likelihood: tfc.WaveletLikelihood, curves: torch.Tensor, labels: torch.Tensor, steps: int
+) -> None:
+    optimizer = torch.optim.LBFGS(
+        likelihood.parameters(), max_iter=steps, line_search_fn="strong_wolfe"
+    )
 
     def loss() -> torch.Tensor:
         optimizer.zero_grad()
@@ -51,5 +55,7 @@ def held_out_scores(steps: int) -> list[float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=100)
-    for name, score in zip((START, "learned", "planted"), held_out_scores(parser.parse_args().steps), strict=True):
+    for name, score in zip(
+        (START, "learned", "planted"), held_out_scores(parser.parse_args().steps), strict=True
+    ):
         print(f"{name}: {score:.1f} nats for each held-out curve")

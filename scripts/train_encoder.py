@@ -88,4 +88,6 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path("runs/encoder"))
     parser.add_argument("--epochs", type=int, default=100)
     options = parser.parse_args()
-    print("Adjusted Rand index: {:.2f} before, {:.2f} after".format(*run(options.out, options.epochs)))
+    print(
+        "Adjusted Rand index: {:.2f} before, {:.2f} after".format(*run(options.out, options.epochs))
+    )

@@ -20,7 +20,9 @@ NOISES = ["cluster", "shared", "coefficient"]
 @pytest.mark.parametrize("noise", NOISES)
 def test_values_match_dense_densities(noise):
     likelihood = tfc.WaveletLikelihood(4, "haar", noise=noise, slab_scale=3.0, concentration=0.7)
-    model = tfc.WaveletMixture(noise=noise, slab_scale=3.0, inclusion=1.0, noise_prior=tfc.InverseGamma(2, 1))
+    model = tfc.WaveletMixture(
+        noise=noise, slab_scale=3.0, inclusion=1.0, noise_prior=tfc.InverseGamma(2, 1)
+    )
     whole, head = (wavelet_reference.log_likelihood(FIVE_CURVES[:n], model) for n in (5, 4))
     both = likelihood(CURVES, torch.stack([LABELS, 7 + 0 * LABELS]))
     np.testing.assert_allclose(both.detach(), [whole((0, 0, 1, 1, 0)), whole((0,) * 5)])
@@ -46,14 +48,20 @@ def test_gradcheck(noise):
     module = Both(tfc.WaveletLikelihood(5, "db3", learn_wavelet=True, noise=noise))
     names, parameters = zip(*module.named_parameters(), strict=True)
     values = torch.rand(8, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    inputs = [part.detach().clone().requires_grad_() for part in (values[:5], values[5:7], values[7], *parameters)]
+    inputs = [
+        part.detach().clone().requires_grad_()
+        for part in (values[:5], values[5:7], values[7], *parameters)
+    ]
 
     def function(*inputs):
         return functional_call(module, dict(zip(names, inputs[3:], strict=True)), inputs[:3])
 
     assert len(names) == 5
     assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
-    assert all(gradient.abs().sum() > 0 for gradient in torch.autograd.grad(function(*inputs)[1].sum(), inputs))
+    assert all(
+        gradient.abs().sum() > 0
+        for gradient in torch.autograd.grad(function(*inputs)[1].sum(), inputs)
+    )
 
 
 @pytest.mark.parametrize("name", ["db2", "db10", "sym8", "sym20", "coif3"])
@@ -72,8 +80,12 @@ def test_a_learned_wavelet_beats_its_start_on_held_out_curves():
 
 def test_the_settings_make_a_model_and_sweeps_find_the_classes(tmp_path, without_figures):
     values, classes = map(torch.tensor, three_waves())
-    likelihood = tfc.WaveletLikelihood(16, "db2", learn_wavelet=True, noise_prior=tfc.InverseGamma(2, 0.1))
-    labels = likelihood.sweep(values, torch.zeros(4, 30).long(), torch.Generator().manual_seed(0), 40)
+    likelihood = tfc.WaveletLikelihood(
+        16, "db2", learn_wavelet=True, noise_prior=tfc.InverseGamma(2, 0.1)
+    )
+    labels = likelihood.sweep(
+        values, torch.zeros(4, 30).long(), torch.Generator().manual_seed(0), 40
+    )
     assert adjusted_rand(classes, labels).median() == 1
     assert torch.equal(quick_fit(values, likelihood.model(), run_dir=tmp_path).labels, classes)
     assert tfc.load(tmp_path).model == likelihood.model()
@@ -87,7 +99,11 @@ def test_the_encoder_learns_to_reveal_the_classes(tmp_path):
 
 @pytest.mark.parametrize(
     ("curves", "labels", "cause"),
-    [(CURVES[:, :3], LABELS, r"shape \(n, 4\)"), (CURVES / 0, LABELS, "finite"), (CURVES, LABELS[:4], "labels must")],
+    [
+        (CURVES[:, :3], LABELS, r"shape \(n, 4\)"),
+        (CURVES / 0, LABELS, "finite"),
+        (CURVES, LABELS[:4], "labels must"),
+    ],
 )
 def test_bad_input(curves, labels, cause):
     with pytest.raises(tfc.InputError, match=cause):

@@ -4,17 +4,20 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+import torchfclust as tfc
 from tests.support.samplers import bind
 from tests.support.simulations import EVERY_MODEL, punctured, quick_fit, three_waves
 from torchfclust import random
 from torchfclust.models import MODELS
 
 VALUES, CLASSES = three_waves()
-GAPPY = VALUES.copy()
-GAPPY[:10] = punctured(VALUES[:10], 0.2)
+GAPPY = tfc.Curves([*punctured(VALUES[:10], 0.2), *VALUES[10:]], coords=VALUES[:, :2])
+WHOLE = tfc.Curves(VALUES, coords=VALUES[:, :2])
 
-every_model = pytest.mark.parametrize("model", EVERY_MODEL.values(), ids=EVERY_MODEL)
-with_and_without_gaps = pytest.mark.parametrize("values", [VALUES, GAPPY], ids=["whole", "gaps"])
+MODELS_AND_OPTIONS = EVERY_MODEL | {"spatial": tfc.WaveletMixture(spatial=True, offsets=True)}
+
+every_model = pytest.mark.parametrize("model", MODELS_AND_OPTIONS.values(), ids=MODELS_AND_OPTIONS)
+with_and_without_gaps = pytest.mark.parametrize("values", [WHOLE, GAPPY], ids=["whole", "gaps"])
 
 
 def start(sampler, chains):

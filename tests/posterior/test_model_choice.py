@@ -15,7 +15,12 @@ from tests.support.simulations import EVERY_MODEL, punctured, quick_fit, three_w
 from torchfclust.posterior.label_arrays import first_members
 
 BASE = tfc.WaveletMixture(
-    wavelet="haar", concentration=1.0, slab_scale=3.0, inclusion=0.4, noise_prior=tfc.InverseGamma(2.0, 0.5), standardize=False
+    wavelet="haar",
+    concentration=1.0,
+    slab_scale=3.0,
+    inclusion=0.4,
+    noise_prior=tfc.InverseGamma(2.0, 0.5),
+    standardize=False,
 )
 GAPS = with_gaps(FIVE_CURVES, (0, 1), (3, 3))
 
@@ -25,7 +30,10 @@ def fitted(values, model):
 
 
 def log_evidence(values, model, prior=None):
-    likelihood, prior = wavelet_reference.log_likelihood(values, model), prior or enumeration.pitman_yor(1.0)
+    likelihood, prior = (
+        wavelet_reference.log_likelihood(values, model),
+        prior or enumeration.pitman_yor(1.0),
+    )
     return special.logsumexp([np.log(prior(each)) + likelihood(each) for each in partitions(5)])
 
 
@@ -51,28 +59,41 @@ def test_bayes_factors_match_enumeration(values, settings):
 
 def test_learned_settings_are_integrated_out():
     """One level's slab scale, by quadrature; the inclusions, by their beta-binomial law."""
-    learned = replace(BASE, scaling=tfc.InverseGamma(3, 60), inclusion=tfc.Beta(2, 1), concentration=tfc.Gamma(2, 1))
+    learned = replace(
+        BASE,
+        scaling=tfc.InverseGamma(3, 60),
+        inclusion=tfc.Beta(2, 1),
+        concentration=tfc.Gamma(2, 1),
+    )
     prior = enumeration.with_gamma_concentration(2.0, 1.0)
     log_priors, terms = np.log([prior(each) for each in partitions(5)]), []
     for coarsest in stats.invgamma(3, scale=60).ppf((np.arange(8) + 0.5) / 8):
         for first, second, third in np.ndindex(2, 2, 2):
             chance = (1 + first) / 3 * special.beta(2 + second + third, 3 - second - third) * 2
             slab = np.array([coarsest, 3 * first, 3 * second, 3 * third])
-            fits = [wavelet_reference.given_slab(FIVE_CURVES, each, slab, BASE) for each in partitions(5)]
+            fits = [
+                wavelet_reference.given_slab(FIVE_CURVES, each, slab, BASE)
+                for each in partitions(5)
+            ]
             terms.append(np.log(chance / 8) + log_priors + fits)
     factor = fitted(FIVE_CURVES, learned).bayes_factor(fitted(FIVE_CURVES, BASE))
     assert_matches(factor, special.logsumexp(terms) - log_evidence(FIVE_CURVES, BASE))
 
 
 def test_offsets_against_none():
-    values, plain = FIVE_CURVES + np.arange(5)[:, None] / 2 - 1, replace(BASE, noise_prior=0.3, inclusion=1.0)
+    values, plain = (
+        FIVE_CURVES + np.arange(5)[:, None] / 2 - 1,
+        replace(BASE, noise_prior=0.3, inclusion=1.0),
+    )
     shifted = replace(plain, offsets=tfc.Offsets(scale=1.0, background=0.5))
 
     def evidence(constants):
         def joint(labels):
             covariance = 0.3 * (np.eye(20) + np.kron(np.equal.outer(labels, labels), 3 * np.eye(4)))
             covariance += np.kron(constants, np.ones((4, 4)))
-            return np.log(enumeration.pitman_yor(1.0)(labels)) + stats.multivariate_normal.logpdf(values.ravel(), cov=covariance)
+            return np.log(enumeration.pitman_yor(1.0)(labels)) + stats.multivariate_normal.logpdf(
+                values.ravel(), cov=covariance
+            )
 
         return special.logsumexp([joint(each) for each in partitions(5)])
 
@@ -82,7 +103,9 @@ def test_offsets_against_none():
 
 def test_bayes_factors_that_cannot_be_had_say_so():
     values = three_waves()[0]
-    sharp, blind = (fitted(values, replace(BASE, noise_prior=variance)) for variance in (0.002, 50.0))
+    sharp, blind = (
+        fitted(values, replace(BASE, noise_prior=variance)) for variance in (0.002, 50.0)
+    )
     with pytest.warns(tfc.Notice, match="hardly overlap"):
         assert sharp.bayes_factor(blind).error == np.inf
     for other, cause in (
@@ -96,9 +119,15 @@ def test_bayes_factors_that_cannot_be_had_say_so():
 
 def test_with_fixed_settings_the_score_is_the_likelihood():
     model = replace(BASE, inclusion=1.0)
-    ranked, exact = fitted(FIVE_CURVES, model).ranked_partitions(10), wavelet_reference.log_likelihood(FIVE_CURVES, model)
+    ranked, exact = (
+        fitted(FIVE_CURVES, model).ranked_partitions(10),
+        wavelet_reference.log_likelihood(FIVE_CURVES, model),
+    )
     named = first_members(np.stack([each.labels for each in ranked]))
-    gaps = [each.score - exact(tuple(np.unique(row, return_inverse=True)[1])) for each, row in zip(ranked, named, strict=True)]
+    gaps = [
+        each.score - exact(tuple(np.unique(row, return_inverse=True)[1]))
+        for each, row in zip(ranked, named, strict=True)
+    ]
     assert len(ranked) == 10
     assert np.ptp(gaps) < 1e-4
     assert (np.diff([each.score for each in ranked]) <= 0).all()
@@ -114,7 +143,9 @@ def test_the_planted_partition_is_drawn_most_often(name):
 
 @pytest.mark.parametrize("offsets", [False, True])
 def test_residual_p_values_are_uniform_but_for_a_wild_curve(offsets):
-    values = punctured(three_waves(n=300, m=32)[0], 0.03) + offsets * np.random.default_rng(1).normal(size=(300, 1))
+    values = punctured(three_waves(n=300, m=32)[0], 0.03) + offsets * np.random.default_rng(
+        1
+    ).normal(size=(300, 1))
     values[0, ::4] += 0.6 * np.array([1, -1] * 4)
     values[1] = np.nan
     with pytest.warns(tfc.Notice, match="no observed point"):

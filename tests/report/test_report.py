@@ -5,7 +5,7 @@ from html.parser import HTMLParser
 import pytest
 
 import torchfclust as tfc
-from tests.support.simulations import quick_fit, three_waves
+from tests.support.simulations import punctured, quick_fit, sparse_profiles, three_waves
 from torchfclust.report.tables import labels_csv
 
 VALUES, _ = three_waves()
@@ -32,7 +32,7 @@ def named(ids):
 
 
 @pytest.mark.parametrize(
-    ("model", "pictures"), [(tfc.WaveletMixture(), 5), (tfc.SubspaceMixture(), 6)]
+    ("model", "pictures"), [(tfc.WaveletMixture(), 7), (tfc.SubspaceMixture(), 6)]
 )
 def test_the_page_is_self_contained_and_names_stay_text(model, pictures, tmp_path):
     posterior = quick_fit(named(ODD_IDS), model)
@@ -43,6 +43,16 @@ def test_the_page_is_self_contained_and_names_stay_text(model, pictures, tmp_pat
     assert not page.tags & {"script", "b"}
     for text in (*ODD_IDS, "3 clusters in 30 curves", posterior.diagnostics.verdict):
         assert text in page.text
+
+
+def test_each_option_has_its_pictures():
+    curves = tfc.Curves(punctured(VALUES, 0.05), coords=VALUES[:, :2], geographic=True)
+    shifted = quick_fit(curves, tfc.WaveletMixture(offsets=True, spatial=True), warmup=5, draws=5)
+    assert {"shapes", "map", "gaps", "normality", "slab_scale"} <= tfc.report.figures(
+        shifted
+    ).keys()
+    splines = quick_fit(sparse_profiles()[0], warmup=5, draws=5)
+    assert {"clusters", "spread"} <= tfc.report.figures(splines).keys()
 
 
 def test_one_draw_of_one_chain_still_makes_a_page(tmp_path):

@@ -1,4 +1,5 @@
 import csv
+import html
 import io
 import json
 import subprocess
@@ -18,6 +19,16 @@ from torchfclust.runner import callbacks
 VALUES, CLASSES = three_waves()
 SHORT = ("--chains", 4, "--warmup", 20, "--draws", 20, "--quiet")
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
+REMARKS = {
+    "besov": "The Besov prior has a = 1.90, b = 1.20",
+    "besov-fitted": "the empirical prior",
+    "diffuse-scaling": "the diffuse prior",
+    "splice": "Lifted wavelets follow the grid's spacing. Each curve has its own offset",
+    "stacked": "2 parts",
+    "spatial": "Gaussian process",
+    "spline": "6 knots",
+    "wavelet-filter": "given as a filter",
+}
 
 
 def run(*arguments):
@@ -83,10 +94,29 @@ def test_real_files(name, n, empty, real_data, tmp_path, capsys, without_figures
 
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 def test_every_config_runs_and_flags_take_precedence(config, data, tmp_path, without_figures):
-    assert run("fit", data, "--config", config, "--out", tmp_path / "run", *SHORT) == 0
-    resolved = yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())
-    assert yaml.safe_load(config.read_text())["model"].items() <= resolved["model"].items()
+    places, out = tmp_path / "places.csv", tmp_path / "run"
+    places.write_text("id,lat,lon\n" + "".join(f"c{i},{i},{i * i % 7}\n" for i in range(30)))
+    more = ["--stack", data] * (config.stem == "stacked")
+    assert (
+        run("fit", data, "--coords", places, *more, "--config", config, "--out", out, *SHORT) == 0
+    )
+    resolved = yaml.safe_load((out / "config.yaml").read_text())
+    assert_spells_out(yaml.safe_load(config.read_text())["model"], resolved["model"])
     assert (resolved["chains"], resolved["draws"]) == (4, 20)
+    assert REMARKS.get(config.stem, "") in html.unescape((out / "report.html").read_text("utf-8"))
+    assert run("predict", out, data, *more) == 0
+
+
+def assert_spells_out(given, resolved):
+    if not isinstance(given, dict):
+        assert resolved == given or (given is True and isinstance(resolved, dict))
+        return
+    for name, value in given.items():
+        assert_spells_out(value, resolved[name])
+
+
+def test_every_option_has_a_config():
+    assert REMARKS.keys() <= {config.stem for config in CONFIGS}
 
 
 def test_a_resolved_config_repeats_its_run(data, tmp_path, without_figures):

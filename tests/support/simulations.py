@@ -20,6 +20,16 @@ def three_waves(n=30, m=16, noise=0.2, seed=0):
     return waves[classes] + noise * np.random.default_rng(seed).normal(size=(n, m)), classes
 
 
+def sparse_profiles(n=90, seed=0):
+    """Three shapes, each curve with its own line added and 4 to 8 points, and their classes."""
+    rng, classes = np.random.default_rng(seed), np.array([0, 0, 0, 1, 1, 2])[np.arange(n) % 6]
+    curve = np.repeat(np.arange(n), rng.integers(4, 9, n))
+    x, (level, slope) = rng.random(len(curve)), 0.3 * rng.normal(size=(2, n))[:, curve]
+    shapes = [3 * np.sin(2 * np.pi * x), 6 * x - 3, 3 - 24 * (x - 0.5) ** 2]
+    y = np.choose(classes[curve], shapes) + level + slope * x + 0.15 * rng.normal(size=len(x))
+    return tfc.Profiles(curve, x, y), classes
+
+
 def punctured(values, share, seed=0):
     return np.where(np.random.default_rng(seed).random(values.shape) < share, np.nan, values)
 

@@ -21,11 +21,11 @@ class CovariancePrior(NamedTuple):
     scale: Tensor
 
     @classmethod
-    def of(cls, name: str, setting: CovarianceSetting, usual: Tensor) -> "CovariancePrior":
-        """None is the vaguest prior whose mean is `usual`."""
-        p, identity = len(usual), torch.eye(len(usual), dtype=torch.float64)
+    def of(cls, name: str, setting: CovarianceSetting, scale: Tensor) -> "CovariancePrior":
+        """None is the vaguest prior that has a mean, which is `scale`."""
+        p, identity = len(scale), torch.eye(len(scale), dtype=torch.float64)
         if setting is None:
-            return cls(p + 2.0, usual)
+            return cls(p + 2.0, scale)
         if not isinstance(setting, InverseWishart):
             return cls(0.0, setting * identity)
         if setting.degrees < p:

@@ -93,6 +93,8 @@ class SplineMixture(MixtureModel[Data]):
         if self.noise_prior:
             shape, rate = self.noise_prior.shape, self.noise_prior.rate / float(scale) ** 2
         noise = rate / shape
+        # This centres the prior's precision. A smaller scale would pay for cutting up a cluster.
+        within = (self.knots + 2) * look.nearby / noise
         constant = torch.linalg.solve(basis.knot_values, level.expand(self.knots))
         return {
             "knots": basis.knots,
@@ -103,7 +105,7 @@ class SplineMixture(MixtureModel[Data]):
             "noise_rate": scale.new_tensor(rate),
             "nearby": look.nearby,
             **CovariancePrior.of("between", self.between, look.total / noise).entries("between"),
-            **CovariancePrior.of("within", self.within, look.nearby / noise).entries("within"),
+            **CovariancePrior.of("within", self.within, within).entries("within"),
         }
 
     def bind(

@@ -15,7 +15,7 @@ model:
   mean_precision: null
   degrees: null
   scale: null
-chains: 2
+chains: 3
 warmup: 100
 draws: 4
 seed: 0

@@ -15,9 +15,13 @@ model:
     beta:
       a: 1.0
       b: 1.0
+  scaling: null
   noise_prior: null
   standardize: true
-chains: 2
+  besov: false
+  offsets: false
+  spatial: false
+chains: 3
 warmup: 100
 draws: 4
 seed: 0

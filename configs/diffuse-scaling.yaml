@@ -1,0 +1,4 @@
+# The paper's diffuse prior for the scaling coefficients.
+model:
+  name: wavelet
+  scaling: diffuse
