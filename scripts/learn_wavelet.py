@@ -11,7 +11,7 @@ START = "db3"
 
 
 def planted_case() -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    """A filter, curves whose clusters use only its three coarsest detail levels, and their labels."""
+    """A filter, curves whose clusters use only its four coarsest levels, and their labels."""
     source = tfc.WaveletLikelihood(LENGTH, START, learn_wavelet=True)
     source.angles.data += torch.tensor([0.4, -0.3])
     low_pass, generator = source.low_pass().detach(), torch.Generator().manual_seed(0)

@@ -10,7 +10,7 @@ STUDIES = {
     "table1": lambda options: doppler.table_1(options.sets or 20),
     "table2": lambda options: doppler.table_2(options.sets or 5),
     "table3": lambda options: doppler.table_3(),
-    "table4": lambda options: doppler.table_4(options.sets or 100),
+    "table4": lambda options: doppler.table_4(options.sets or 50),
     "yeast": lambda options: measured.yeast(options.data, options.sets or 5),
     "spatial": lambda options: measured.spatial(options.data),
 }

@@ -91,6 +91,14 @@ def test_the_settings_make_a_model_and_sweeps_find_the_classes(tmp_path, without
     assert tfc.load(tmp_path).model == likelihood.model()
 
 
+def test_repeated_sweeps_keep_their_slots():
+    """Slots that shrank with the clusters would bias their number downwards."""
+    likelihood, values = tfc.WaveletLikelihood(16), torch.tensor(three_waves()[0])
+    for labels in (torch.arange(30), torch.zeros(30).long()):
+        likelihood.sweep(values, labels, torch.Generator())
+    assert likelihood._slots == 30
+
+
 def test_the_encoder_learns_to_reveal_the_classes(tmp_path):
     before, after = train_encoder.run(tmp_path, epochs=60)
     assert before < 0.5

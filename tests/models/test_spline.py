@@ -49,6 +49,16 @@ def test_a_grid_with_gaps_is_the_same_as_its_profiles():
     torch.testing.assert_close(wide.draws, long.draws)
 
 
+def test_positions_that_differ_by_rounding_share_a_knot():
+    x = np.tile([0, 0.1, 0.2, 0.3, 0, 0.1, 0.2, 0.1 + 0.2], 10)
+    y = np.random.default_rng(0).normal(size=80)
+    posterior = quick_fit(
+        tfc.Profiles(np.arange(80) // 4, x, y, grid=[0.15, 0.25]), warmup=5, draws=5
+    )
+    assert posterior.model.knots == 4
+    assert posterior.cluster_curves().mean.abs().max() < 3
+
+
 def test_profiles_are_checked():
     with pytest.raises(tfc.InputError, match="x is not finite in observation 1, of curve 'b'"):
         tfc.Profiles("ab", [0, np.nan], [1, 2])

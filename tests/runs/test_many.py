@@ -59,6 +59,17 @@ def test_padding_with_zeros_is_caught(monkeypatch):
     assert agreement_beside_a_larger_set() < FAIL_BELOW
 
 
+def test_padding_stays_out_of_the_traces():
+    sets = [tfc.Curves(three_waves(n, m)[0]) for n, m in ((18, 16), (23, 40))]
+    model = tfc.WaveletMixture(noise_prior=tfc.InverseGamma(0.1, 0.01))
+    alone, padded = (
+        sampler.trace(run(sampler, chains=len(sampler.values)))
+        for sampler in (in_one_batch(model, sets[:1], 40), in_one_batch(model, sets, 40))
+    )
+    assert padded["noise"][:40].mean() / alone["noise"].mean() == pytest.approx(1, abs=0.1)
+    assert padded["fit"][:40].std() < 2 * alone["fit"].std()
+
+
 def test_a_batch_sweeps_on_the_meta_device():
     state = run(in_one_batch(OFFSETS, SETS.values(), 2, "meta"), chains=8, sweeps=1)
     assert (state["labels"].shape, state["labels"].device.type) == ((8, 54), "meta")
@@ -85,13 +96,14 @@ def test_bad_data_sets_are_reported_and_the_rest_go_on(tmp_path):
         "infinite": np.full((3, 3), np.inf),
         "absent": tmp_path / "no.csv",
         "text": [["a"]],
+        "huge": 1e160 * three_waves()[0],
     }
     with pytest.warns(tfc.Notice, match="no result for one, infinite, absent, text"):
         results = tfc.fit_many(bad | SETS | {"flat": np.zeros((54, 12))}, OFFSETS, **SHORT)
     assert list(results.table.index) == [*bad, *SETS, "flat"]
     assert "at least 2 curves" in results.errors["one"]
     assert list(results.labels) == [*SETS, "flat"]
-    assert results.table["n_points"].tolist()[4:] == [11, 12, 17, 24, 12]
+    assert results.table["n_points"].tolist()[5:] == [11, 12, 17, 24, 12]
 
 
 def test_a_data_set_that_goes_non_finite_spares_its_batch(monkeypatch):

@@ -5,6 +5,16 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+# Positions closer than this share of the range differ only by rounding.
+_SAME_POSITION = 1e-6
+
+
+def separate_positions(x: Tensor) -> Tensor:
+    """In order. Knots at 0.3 and at 0.1 + 0.2 would let a spline swing wildly between others."""
+    distinct = x.unique()
+    gaps = distinct.diff(prepend=distinct.new_full((1,), -torch.inf))
+    return distinct[gaps > _SAME_POSITION * (distinct[-1] - distinct[0])]
+
 
 class SplineBasis:
     """p functions that are cubic between the knots (p,) and straight beyond them.
@@ -21,7 +31,9 @@ class SplineBasis:
     def orthonormal_on(cls, x: Tensor, size: int) -> "SplineBasis":
         """Over positions of which at least `size` differ, the mean of S S' is the identity."""
         distinct, times = x.unique(return_counts=True)
-        knots = torch.from_numpy(np.quantile(distinct.numpy(), np.linspace(0, 1, size)))
+        knots = torch.from_numpy(
+            np.quantile(separate_positions(x).numpy(), np.linspace(0, 1, size))
+        )
         cardinal = cls(knots, torch.eye(size, dtype=torch.float64))(distinct)
         triangle = torch.linalg.qr(cardinal * (times / len(x)).sqrt()[:, None], mode="r").R
         return cls(knots, torch.linalg.inv(triangle))

@@ -26,7 +26,7 @@ _JUMP_EVERY = 4
 
 
 class Draws(NamedTuple):
-    """Of one data set: labels (chain, draw, n) and traces (chain, draw)."""
+    """Of one data set: labels (chain, draw, n) and traces (chain, draw), among them "fit"."""
 
     labels: Tensor
     traces: dict[str, Tensor]
@@ -79,14 +79,14 @@ def sample(runs: list[Chains], seed: int, device: torch.device) -> list[Draws]:
                 kept.append(sampler.trace(state) | {"labels": state["labels"].short()})
     stacked = {
         name: torch.stack([each[name] for each in kept], 1).cpu().split(settings.chains)
-        for name in ("labels", "log_posterior", "noise")
+        for name in ("labels", "fit", "noise")
     }
     return [
         Draws(
             labels[..., : len(run.curves)],
-            {"log_posterior": log_posterior, "noise": noise * run.calibration["scale"]},
+            {"fit": fit, "noise": noise * run.calibration["scale"]},
         )
-        for run, labels, log_posterior, noise in zip(runs, *stacked.values(), strict=True)
+        for run, labels, fit, noise in zip(runs, *stacked.values(), strict=True)
     ]
 
 
@@ -97,4 +97,4 @@ def _sample_alone(run: Chains, device: torch.device) -> Draws:
     while not own.finished:
         own.advance(100)
     draws = own.posterior().draws
-    return Draws(draws.pop("labels"), draws)
+    return Draws(draws.pop("labels"), draws | {"fit": draws["log_posterior"]})

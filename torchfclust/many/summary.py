@@ -17,10 +17,8 @@ from torchfclust.posterior.supported import supported_estimate
 
 def summarize(draws: Draws) -> dict[str, Any]:
     """Tensors and plain values only, so that it loads with `weights_only=True`."""
-    if not draws.traces["log_posterior"].isfinite().all():
-        return {
-            "error": "the log posterior is not finite; try dtype='float64' or less extreme priors"
-        }
+    if not draws.traces["fit"].isfinite().all():
+        return {"error": "the likelihood is not finite; try dtype='float64' or less extreme priors"}
     labels, counts = (
         _point_estimate(draws.labels),
         count_clusters(draws.labels).view(draws.labels.shape[:2]),
@@ -38,7 +36,7 @@ def summarize(draws: Draws) -> dict[str, Any]:
         if len(by_chain) > 1
         else math.nan,
         "noise": float(draws.traces["noise"].mean()) if "noise" in draws.traces else math.nan,
-        "rhat": rank_rhat(draws.traces["log_posterior"]),
+        "rhat": rank_rhat(draws.traces["fit"]),
     }
 
 

@@ -28,7 +28,6 @@ from torchfclust.models.base import Moves, Sampler, State
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.priors import Gamma
 
-_FEWEST_SLOTS = 8
 _SLOTS_FOR_EACH_PROPOSAL = 6
 _MOST_PROPOSALS = 16
 # Chains are settled if their cluster sizes differ by this share of the curves: mostly, and at most.
@@ -45,6 +44,7 @@ class MixtureSampler(Sampler):
     """
 
     launch_rounds = 3
+    fewest_slots = 8
 
     def __init__(
         self, model: MixtureModel, n: int, device: torch.device, dtype: torch.dtype
@@ -200,7 +200,7 @@ class MixtureSampler(Sampler):
         return Anchors(self.points().to(self.device))
 
     def _slots_for(self, clusters: int) -> int:
-        return min(self.n, max(_FEWEST_SLOTS, clusters + max(3, clusters // 4)))
+        return min(self.n, max(self.fewest_slots, clusters + max(3, clusters // 4)))
 
 
 def counts_of(state: State) -> Tensor:

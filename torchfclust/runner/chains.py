@@ -67,8 +67,11 @@ class Chains:
             raise InputError(
                 f"{type(model).__name__} needs a common grid; SplineMixture takes Profiles"
             )
-        model = model.resolve(curves)
-        calibration = model.calibrate(curves)
+        try:
+            model = model.resolve(curves)
+            calibration = model.calibrate(curves)
+        except ArithmeticError as error:
+            raise InputError("the values' squares overflow or vanish: rescale the data") from error
         needs_float64 = model.needs_float64(calibration, len(curves))
         if needs_float64 and settings.dtype == "float32":
             notify("the noise is too small beside the signal for float32, so float64 is used")

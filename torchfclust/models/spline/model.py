@@ -14,7 +14,7 @@ from typing import ClassVar, Self
 
 import torch
 
-from torchfclust.bases import SplineBasis
+from torchfclust.bases.spline import SplineBasis, separate_positions
 from torchfclust.checks import flag, positive_number, whole_number
 from torchfclust.data import Data
 from torchfclust.errors import InputError
@@ -73,7 +73,7 @@ class SplineMixture(MixtureModel[Data]):
 
     def resolve(self, curves: Data) -> Self:
         x = Points.of(curves).x
-        distinct, usual = len(x.unique()), round(2 * math.sqrt(len(x) / len(curves)))
+        distinct, usual = len(separate_positions(x)), round(2 * math.sqrt(len(x) / len(curves)))
         knots = self.knots or max(min(max(usual, _FEWEST_KNOTS), _MOST_KNOTS, distinct), 2)
         if knots > distinct:
             raise InputError(f"{knots} knots need as many positions, but the data have {distinct}")

@@ -1,9 +1,11 @@
 """Priors fitted to the curves' coefficients, each curve taken as a cluster of its own."""
 
+import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from torchfclust.priors import InverseGamma
 _BIN_WIDTH = 0.1
 # For a, b, log c1, log c2, and the log of the noise over its first estimate.
 _BOUNDS = np.array([(0, 12), (0, 6), (-10, 60), (-10, 20), (-1.5, 1.5)])
+_STARTS = 4
 _LEAST_SCALING = 0.1
 
 
@@ -31,12 +34,12 @@ def fit_besov(besov: Besov, squares: Tensor, levels: Tensor) -> Besov:
         return besov
     level, square, weight = _pooled(squares[:, levels > 0].numpy(), levels[levels > 0].numpy())
 
-    def completed(free: np.ndarray) -> np.ndarray:
+    def completed(free: ArrayLike) -> np.ndarray:
         values = given.copy()
         values[is_free] = free
         return values
 
-    def loss(free: np.ndarray) -> float:
+    def loss(free: ArrayLike) -> float:
         a, b, log_c1, log_c2, log_noise = completed(free)
         inflation = 1 + np.exp(log_c1 - a * level * math.log(2))
         inclusion = np.exp(log_c2 - b * level * math.log(2)).clip(max=1)
@@ -45,9 +48,11 @@ def fit_besov(besov: Besov, squares: Tensor, levels: Tensor) -> Besov:
         spike = np.log((1 - inclusion).clip(min=1e-12)) - half
         return log_noise / 2 - weight @ np.logaddexp(slab, spike)
 
+    # The likelihood has several peaks, so the search starts from the best points of a grid.
     size = math.log1p(float(square.max()))
-    starts = [(a, b, size, 0, 0) for a in (0.5, 2) for b in (0.1, 1)]
-    fits = [minimize(loss, np.array(start)[is_free], bounds=_BOUNDS[is_free]) for start in starts]
+    axes = [(0.5, 1.5, 3), (0.1, 0.7, 1.5), size + np.arange(-3, 10, 3), (-1, 1, 3, 5, 7), (0, 0.7)]
+    grid = sorted(itertools.product(*itertools.compress(axes, is_free)), key=loss)
+    fits = [minimize(loss, start, bounds=_BOUNDS[is_free]) for start in grid[:_STARTS]]
     a, b, log_c1, log_c2, _ = completed(min(fits, key=lambda fit: fit.fun).x).tolist()
     return replace(
         besov, a=a, b=b, c1=besov.c1 or math.exp(log_c1), c2=besov.c2 or math.exp(log_c2)

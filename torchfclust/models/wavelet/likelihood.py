@@ -50,6 +50,7 @@ class WaveletLikelihood(nn.Module):
         super().__init__()
         self.noise = one_of("noise", noise, FAMILIES)
         self._basis, self._taps = WaveletBasis(length, wavelet), low_pass_filter(wavelet)
+        self._slots = 0
         self._learns_wavelet = flag("learn_wavelet", learn_wavelet)
         if learn_wavelet:
             if len(self._taps) == 2:
@@ -135,9 +136,12 @@ class WaveletLikelihood(nn.Module):
         data, model = Curves(self._checked(curves)), self.model()
         start = _compacted(labels, len(curves))
         sampler = model.bind(data, model.calibrate(data), curves.device, torch.float64)
+        # The slots only grow. A number that followed the labels up and down would bias them.
+        sampler.fewest_slots = max(sampler.fewest_slots, self._slots)
         state = sampler.init(start, generator)
         for _ in range(whole_number("sweeps", sweeps, 1)):
             state = sampler.adapt(sampler.step(state, generator)[0], generator, warming_up=False)
+        self._slots = state["statistics"].shape[1]
         return state["labels"].view(labels.shape)
 
     def _checked(self, curves: Tensor) -> Tensor:

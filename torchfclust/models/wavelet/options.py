@@ -43,7 +43,8 @@ class Offsets(Settings):
     A number fixes a setting, an `InverseGamma` learns it, and None does so at the data's scale.
 
     Args:
-        scale: s₁², the variance of a curve's offset over that of its noise.
+        scale: s₁², the variance of a curve's offset over that of its noise. Among stacked parts
+            that holds for one of mean length; a part twice as long gets half.
         background: s₀², the variance of the background, in the data's units.
     """
 

@@ -15,7 +15,8 @@ from torch.nn.functional import pad
 from torchfclust.bases import Basis, MatrixBasis
 from torchfclust.data import Curves, Data
 from torchfclust.kernels.anchors import AnchorSource, OwnAnchors
-from torchfclust.models.base import Calibration, Model
+from torchfclust.kernels.slots import pick
+from torchfclust.models.base import Calibration, Model, State
 from torchfclust.models.pilot import Units
 from torchfclust.models.wavelet.model import WaveletMixture
 from torchfclust.models.wavelet.offset_sampler import OffsetSampler
@@ -72,6 +73,20 @@ class PaddedSampler(OffsetSampler):
             models[0], _for_chains(values, chains), basis, calibration, device, dtype, None
         )
 
+        sizes = _for_chains([torch.tensor([len(curves)]) for curves in sets], chains)
+        self._is_real = (torch.arange(n) < sizes).to(device)
+
+    def trace(self, state: State) -> dict[str, Tensor]:
+        """Of the real curves alone: the padding's draws would drown a gap between chains."""
+        means, variance = self.atoms_of(state, state["labels"], slice(None))
+        misfit = (self._coefficients(state) - means).square() / variance + variance.log()
+        by_curve = (misfit @ self.basis.parts.to(misfit))[..., 0]
+        noise = pick(state["variance"].expand_as(state["means"])[..., 0], state["labels"])
+        return {
+            "fit": -by_curve.where(self._is_real, 0).sum(1) / 2,
+            "noise": noise.where(self._is_real, torch.nan).nanmean(1).sqrt(),
+        }
+
     @cached_property
     def _anchors(self) -> AnchorSource:
         return OwnAnchors(self.points().to(self.device))
@@ -95,11 +110,11 @@ class _PaddedBasis(MatrixBasis):
         ]
         levels = _for_chains([pad(b.levels, (0, m - b.length), value=spare) for b in bases], chains)
         super().__init__(_for_chains(matrices, chains), levels)
-        self._is_real = (levels != spare).double()[..., None]
+        self._parts = (levels != spare).double()[..., None]
 
     @property
     def parts(self) -> Tensor:
-        return self._is_real
+        return self._parts
 
 
 def _padded_calibration(
