@@ -15,6 +15,8 @@ from torchfclust.report.style import INK, color, label_points, panels, some, tit
 _MOST_SCORES = 3000
 _MOST_SCORE_PANELS = 4
 _MOST_GAPPY_CURVES = 3
+# Bands come for all the gaps at once, which past this would cost more than the picture is worth.
+_MOST_MISSING = 100_000
 
 
 def model_figures(posterior: Posterior) -> dict[str, Figure]:
@@ -34,7 +36,7 @@ def model_figures(posterior: Posterior) -> dict[str, Figure]:
     if isinstance(curves, Curves):
         if curves.coords is not None:
             drawn["map"] = _map(posterior, curves)
-        if curves.n_missing and "scores" not in estimates:
+        if 0 < curves.n_missing <= _MOST_MISSING and "scores" not in estimates:
             drawn["gaps"] = _gaps(posterior, curves)
     return drawn
 
