@@ -9,21 +9,13 @@ import torch
 
 from tests.support import enumeration, wavelet_reference
 from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE, p_value, partitions
-from tests.support.samplers import FIVE_CURVES, bind, run, with_gaps
+from tests.support.samplers import FIVE_CURVES, FIXED_MODEL, bind, run, with_gaps
 from torchfclust.kernels import ClusterNoise, features, sticks
 from torchfclust.kernels.gaps import ColoredGaps, WhiteGaps
 from torchfclust.kernels.two_way_split import TwoWaySplit
-from torchfclust.models import WaveletMixture, mixture
-from torchfclust.priors import Gamma, InverseGamma
+from torchfclust.models import mixture
+from torchfclust.priors import Gamma
 
-MODEL = WaveletMixture(
-    wavelet="haar",
-    concentration=1.0,
-    slab_scale=3.0,
-    inclusion=0.4,
-    noise_prior=InverseGamma(2.0, 0.5),
-    standardize=False,
-)
 NOISES = ["cluster", "shared", "coefficient"]
 DATA = {
     "complete": FIVE_CURVES,
@@ -61,23 +53,23 @@ def split_merge_alone(sampler, state, generator):
 @pytest.mark.parametrize("data", ["complete", "gaps", "one long gap"])
 @pytest.mark.parametrize("noise", NOISES)
 def test_whole_sweep(noise, data):
-    assert agreement(replace(MODEL, noise=noise), data) > PASS_ABOVE
+    assert agreement(replace(FIXED_MODEL, noise=noise), data) > PASS_ABOVE
 
 
 @pytest.mark.parametrize("noise", ["cluster", "shared"])
 def test_whole_sweep_with_an_empty_curve(noise):
-    assert agreement(replace(MODEL, noise=noise), "an empty curve") > PASS_ABOVE
+    assert agreement(replace(FIXED_MODEL, noise=noise), "an empty curve") > PASS_ABOVE
 
 
 def test_known_variance():
-    assert agreement(replace(MODEL, noise="shared", noise_prior=0.3)) > PASS_ABOVE
+    assert agreement(replace(FIXED_MODEL, noise="shared", noise_prior=0.3)) > PASS_ABOVE
 
 
 @pytest.mark.parametrize("data", ["complete", "gaps"])
 @pytest.mark.parametrize("noise", NOISES)
 def test_allocation_alone(noise, data, monkeypatch):
     monkeypatch.setattr(features, "_SPARSE_COST", 0)  # so that sums follow the curves that move
-    model = replace(MODEL, noise=noise)
+    model = replace(FIXED_MODEL, noise=noise)
     assert agreement(model, data, allocation_alone, chains=2000, sweeps=200) > PASS_ABOVE
 
 
@@ -86,7 +78,7 @@ def test_allocation_alone(noise, data, monkeypatch):
 def test_split_merge_alone(noise, proposals, monkeypatch):
     monkeypatch.setattr(mixture, "_SLOTS_FOR_EACH_PROPOSAL", 1)
     monkeypatch.setattr(mixture, "_MOST_PROPOSALS", proposals)
-    model = replace(MODEL, noise=noise)
+    model = replace(FIXED_MODEL, noise=noise)
     assert agreement(model, move=split_merge_alone, chains=2000, sweeps=80) > PASS_ABOVE
 
 
@@ -107,15 +99,15 @@ def test_split_merge_alone(noise, proposals, monkeypatch):
     ids=["dirichlet", "pitman-yor", "learned pitman-yor", "finite"],
 )
 def test_partition_priors(settings, prior):
-    state = run(bind(replace(MODEL, **settings), FIVE_CURVES))
-    assert p_value(state["labels"], exact(MODEL, prior=prior)) > PASS_ABOVE
+    state = run(bind(replace(FIXED_MODEL, **settings), FIVE_CURVES))
+    assert p_value(state["labels"], exact(FIXED_MODEL, prior=prior)) > PASS_ABOVE
 
 
 def agreement_in_three_slots(monkeypatch, settings, prior):
     """With too few slots the sampler must follow the posterior given at most three clusters."""
     monkeypatch.setattr(mixture.MixtureSampler, "_slots_for", lambda self, clusters: 3)
-    state = run(bind(replace(MODEL, **settings), FIVE_CURVES), chains=8000)
-    within = exact(MODEL, prior=prior) * [max(labels) < 3 for labels in partitions(5)]
+    state = run(bind(replace(FIXED_MODEL, **settings), FIVE_CURVES), chains=8000)
+    within = exact(FIXED_MODEL, prior=prior) * [max(labels) < 3 for labels in partitions(5)]
     return p_value(state["labels"], within / within.sum())
 
 
@@ -133,7 +125,7 @@ def test_running_short_of_slots_causes_no_bias(monkeypatch, settings, prior):
 
 @pytest.mark.parametrize("noise", NOISES)
 def test_log_joint_differences(noise):
-    model = replace(MODEL, noise=noise, inclusion=1.0)
+    model = replace(FIXED_MODEL, noise=noise, inclusion=1.0)
     sampler = bind(model, FIVE_CURVES, dtype=torch.float64)
     state = sampler.init(torch.tensor(partitions(5)), torch.Generator())
     np.testing.assert_allclose(sampler.log_joint(state).softmax(0), exact(model), rtol=1e-8)
@@ -147,7 +139,7 @@ class TestPlantedBugs:
     @pytest.mark.parametrize("noise", NOISES)
     def test_no_proposal_probability(self, monkeypatch, noise):
         monkeypatch.setattr(TwoWaySplit, "log_probability", lambda *_: 0.0)
-        assert agreement(replace(MODEL, noise=noise)) < FAIL_BELOW
+        assert agreement(replace(FIXED_MODEL, noise=noise)) < FAIL_BELOW
 
     def test_likelihood_without_its_normalizing_constant(self, monkeypatch):
         right = ClusterNoise.natural
@@ -158,17 +150,17 @@ class TestPlantedBugs:
             return natural
 
         monkeypatch.setattr(ClusterNoise, "natural", staticmethod(wrong))
-        assert agreement(MODEL) < FAIL_BELOW
+        assert agreement(FIXED_MODEL) < FAIL_BELOW
 
     def test_imputing_without_the_cluster_mean(self, monkeypatch):
         right = WhiteGaps.draw
         monkeypatch.setattr(
             WhiteGaps, "draw", lambda self, z, mean, *rest: right(self, z, 0 * mean, *rest)
         )
-        assert agreement(MODEL, "an empty curve") < FAIL_BELOW
+        assert agreement(FIXED_MODEL, "an empty curve") < FAIL_BELOW
 
     def test_gaps_without_their_determinant(self, monkeypatch):
         right = ColoredGaps.observed_fit
         monkeypatch.setattr(ColoredGaps, "observed_fit", lambda *args: (right(*args)[0], 0))
-        model = replace(MODEL, noise="coefficient", inclusion=1.0)
+        model = replace(FIXED_MODEL, noise="coefficient", inclusion=1.0)
         assert agreement(model, "gaps", allocation_alone, chains=8000, sweeps=50) < FAIL_BELOW

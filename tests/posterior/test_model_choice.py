@@ -10,18 +10,10 @@ from scipy import special, stats
 import torchfclust as tfc
 from tests.support import enumeration, wavelet_reference
 from tests.support.enumeration import partitions
-from tests.support.samplers import FIVE_CURVES, with_gaps
+from tests.support.samplers import FIVE_CURVES, FIXED_MODEL, with_gaps
 from tests.support.simulations import EVERY_MODEL, punctured, quick_fit, three_waves
 from torchfclust.posterior.label_arrays import first_members
 
-BASE = tfc.WaveletMixture(
-    wavelet="haar",
-    concentration=1.0,
-    slab_scale=3.0,
-    inclusion=0.4,
-    noise_prior=tfc.InverseGamma(2.0, 0.5),
-    standardize=False,
-)
 GAPS = with_gaps(FIVE_CURVES, (0, 1), (3, 3))
 
 
@@ -52,15 +44,15 @@ def assert_matches(factor, exact):
     ids=["complete", "gaps"],
 )
 def test_bayes_factors_match_enumeration(values, settings):
-    other = replace(BASE, **settings)
-    factor = fitted(values, BASE).bayes_factor(fitted(values, other))
-    assert_matches(factor, log_evidence(values, BASE) - log_evidence(values, other))
+    other = replace(FIXED_MODEL, **settings)
+    factor = fitted(values, FIXED_MODEL).bayes_factor(fitted(values, other))
+    assert_matches(factor, log_evidence(values, FIXED_MODEL) - log_evidence(values, other))
 
 
 def test_learned_settings_are_integrated_out():
     """One level's slab scale, by quadrature; the inclusions, by their beta-binomial law."""
     learned = replace(
-        BASE,
+        FIXED_MODEL,
         scaling=tfc.InverseGamma(3, 60),
         inclusion=tfc.Beta(2, 1),
         concentration=tfc.Gamma(2, 1),
@@ -72,18 +64,18 @@ def test_learned_settings_are_integrated_out():
             chance = (1 + first) / 3 * special.beta(2 + second + third, 3 - second - third) * 2
             slab = np.array([coarsest, 3 * first, 3 * second, 3 * third])
             fits = [
-                wavelet_reference.given_slab(FIVE_CURVES, each, slab, BASE)
+                wavelet_reference.given_slab(FIVE_CURVES, each, slab, FIXED_MODEL)
                 for each in partitions(5)
             ]
             terms.append(np.log(chance / 8) + log_priors + fits)
-    factor = fitted(FIVE_CURVES, learned).bayes_factor(fitted(FIVE_CURVES, BASE))
-    assert_matches(factor, special.logsumexp(terms) - log_evidence(FIVE_CURVES, BASE))
+    factor = fitted(FIVE_CURVES, learned).bayes_factor(fitted(FIVE_CURVES, FIXED_MODEL))
+    assert_matches(factor, special.logsumexp(terms) - log_evidence(FIVE_CURVES, FIXED_MODEL))
 
 
 def test_offsets_against_none():
     values, plain = (
         FIVE_CURVES + np.arange(5)[:, None] / 2 - 1,
-        replace(BASE, noise_prior=0.3, inclusion=1.0),
+        replace(FIXED_MODEL, noise_prior=0.3, inclusion=1.0),
     )
     shifted = replace(plain, offsets=tfc.Offsets(scale=1.0, background=0.5))
 
@@ -104,21 +96,21 @@ def test_offsets_against_none():
 def test_bayes_factors_that_cannot_be_had_say_so():
     values = three_waves()[0]
     sharp, blind = (
-        fitted(values, replace(BASE, noise_prior=variance)) for variance in (0.002, 50.0)
+        fitted(values, replace(FIXED_MODEL, noise_prior=variance)) for variance in (0.002, 50.0)
     )
     with pytest.warns(tfc.Notice, match="hardly overlap"):
         assert sharp.bayes_factor(blind).error == np.inf
     for other, cause in (
-        (quick_fit(values + 1, BASE, warmup=0, draws=1), "same curves"),
+        (quick_fit(values + 1, FIXED_MODEL, warmup=0, draws=1), "same curves"),
         (quick_fit(values, tfc.SubspaceMixture(), warmup=0, draws=1), "WaveletMixture"),
-        (quick_fit(values, BASE, warmup=0, draws=1), "128 kept states"),
+        (quick_fit(values, FIXED_MODEL, warmup=0, draws=1), "128 kept states"),
     ):
         with pytest.raises(tfc.InputError, match=cause):
             sharp.bayes_factor(other)
 
 
 def test_with_fixed_settings_the_score_is_the_likelihood():
-    model = replace(BASE, inclusion=1.0)
+    model = replace(FIXED_MODEL, inclusion=1.0)
     ranked, exact = (
         fitted(FIVE_CURVES, model).ranked_partitions(10),
         wavelet_reference.log_likelihood(FIVE_CURVES, model),

@@ -13,7 +13,7 @@ import torchfclust as tfc
 from scripts.splice_genes import gene
 from tests.support import enumeration, wavelet_reference
 from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE, p_value
-from tests.support.samplers import FIVE_CURVES, run, with_gaps
+from tests.support.samplers import FIVE_CURVES, FIXED_MODEL, run, with_gaps
 from tests.support.simulations import punctured, quick_fit, three_waves, write_csv
 from torchfclust.cli import main
 from torchfclust.many import batches
@@ -22,14 +22,6 @@ from torchfclust.models.wavelet import padded
 OFFSETS = tfc.WaveletMixture(offsets=True)
 SHORT = {"chains": 2, "warmup": 10, "draws": 10, "progress": False}
 SETS = {f"gene {m}": gene(m, m)[0] for m in (11, 12, 17, 24)}
-TINY = tfc.WaveletMixture(
-    wavelet="haar",
-    concentration=1.0,
-    slab_scale=3.0,
-    inclusion=0.4,
-    noise_prior=tfc.InverseGamma(2.0, 0.5),
-    standardize=False,
-)
 
 
 def in_one_batch(model, sets, chains, device="cpu"):
@@ -40,9 +32,11 @@ def in_one_batch(model, sets, chains, device="cpu"):
 
 def agreement_beside_a_larger_set():
     values = with_gaps(FIVE_CURVES, (0, 1))
-    sampler = in_one_batch(TINY, [tfc.Curves(values), tfc.Curves(100 * three_waves(6, 9)[0])], 1500)
+    sampler = in_one_batch(
+        FIXED_MODEL, [tfc.Curves(values), tfc.Curves(100 * three_waves(6, 9)[0])], 1500
+    )
     exact = enumeration.exact_posterior(
-        5, enumeration.pitman_yor(1.0), wavelet_reference.log_likelihood(values, TINY)
+        5, enumeration.pitman_yor(1.0), wavelet_reference.log_likelihood(values, FIXED_MODEL)
     )
     return p_value(run(sampler, chains=3000, sweeps=30)["labels"][:1500, :5], exact)
 

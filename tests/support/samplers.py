@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+import torchfclust as tfc
 from torchfclust import random
 from torchfclust.data import as_data
 
@@ -14,6 +15,14 @@ FIVE_CURVES = np.array(
         [-0.6, -0.4, 0.5, 1.1],
         [0.2, 0.4, 0.3, -0.1],
     ]
+)
+FIXED_MODEL = tfc.WaveletMixture(
+    wavelet="haar",
+    concentration=1.0,
+    slab_scale=3.0,
+    inclusion=0.4,
+    noise_prior=tfc.InverseGamma(2.0, 0.5),
+    standardize=False,
 )
 
 

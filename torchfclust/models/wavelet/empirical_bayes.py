@@ -50,7 +50,8 @@ def fit_besov(besov: Besov, squares: Tensor, levels: Tensor) -> Besov:
 
     # The likelihood has several peaks, so the search starts from the best points of a grid.
     size = math.log1p(float(square.max()))
-    axes = [(0.5, 1.5, 3), (0.1, 0.7, 1.5), size + np.arange(-3, 10, 3), (-1, 1, 3, 5, 7), (0, 0.7)]
+    log_slabs = tuple(size + step for step in range(-3, 10, 3))
+    axes = [(0.5, 1.5, 3), (0.1, 0.7, 1.5), log_slabs, (-1, 1, 3, 5, 7), (0, 0.7)]
     grid = sorted(itertools.product(*itertools.compress(axes, is_free)), key=loss)
     fits = [minimize(loss, start, bounds=_BOUNDS[is_free]) for start in grid[:_STARTS]]
     a, b, log_c1, log_c2, _ = completed(min(fits, key=lambda fit: fit.fun).x).tolist()
