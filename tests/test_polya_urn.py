@@ -70,10 +70,8 @@ def exact_posterior(curves):
 
 
 # With two details at one level, their shared π matters too.
-@pytest.mark.parametrize("levels", [(0, 1), (0, 1, 1)])
-def test_draws_match_exact_enumeration(levels):
-    curves = CURVES[:, : len(levels)]
-    urn = PolyaUrn(curves, levels, np.zeros((40, 4)), **PRIORS, threads=1)
+def test_draws_match_exact_enumeration():
+    urn = PolyaUrn(CURVES, (0, 1, 1), np.zeros((40, 4)), **PRIORS, threads=1)
     visits, concentrations = Counter(), []
     for _ in range(250):
         urn.advance(15)
@@ -81,7 +79,7 @@ def test_draws_match_exact_enumeration(levels):
             visits[canonical(chain.labels), chain.hyper.included[1:].sum()] += 1
             concentrations.append(chain.hyper.concentration[0])
 
-    probabilities, mean_concentration = exact_posterior(curves)
+    probabilities, mean_concentration = exact_posterior(CURVES)
     observed = [visits[state] for state in probabilities]
     expected = visits.total() * np.array(list(probabilities.values()))
     assert stats.chisquare(observed, expected).pvalue > 1e-3

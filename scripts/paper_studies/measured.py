@@ -70,7 +70,10 @@ def _follow_up(values: Tensor, labels: Tensor, sets: int) -> None:
     noise = torch.randn(sets, *values.shape, generator=torch.Generator().manual_seed(0))
     data = means[labels] + spread[labels, None] * noise
     print("Sizes:", labels.bincount().tolist(), "\n")
+    costs = ((data[:, :, None] - means) / spread[:, None]).square().sum(-1) / 2
+    costs += values.shape[1] * spread.log() - labels.bincount().log()
     print_header("Model", "Clusters", "Misclassified, %")
+    print_row("The true parameters", 8, f"{mean_scores(labels, costs.argmin(-1))[1]:.1f}")
     for model, theirs in ((WAVELET, (8.21, 5.38)), (SPLINE, (5.96, 36.42))):
         count, wrong = mean_scores(labels, (tfc.fit(each, model, **RUN).labels for each in data))
         print_row(type(model).__name__, f"{count:.1f} ({theirs[0]})", f"{wrong:.1f} ({theirs[1]})")

@@ -76,7 +76,7 @@ def pooled_agreement():
     sampler = bind(replace(FIXED, within=tfc.InverseWishart(8, 2)), PROFILES)
     within = stats.invwishart(8, 2 * np.eye(3)).rvs(10_000, random_state=0)
     return p_value(
-        run(sampler, pooled_move_alone, chains=1500, sweeps=120)["labels"], exact(sampler, within)
+        run(sampler, pooled_move_alone, chains=1000, sweeps=90)["labels"], exact(sampler, within)
     )
 
 

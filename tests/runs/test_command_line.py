@@ -77,6 +77,7 @@ def test_fit_resume_report_and_predict(data, tmp_path, capsys, without_figures):
 def test_pictures_reach_tensorboard_during_the_run(tmp_path, monkeypatch):
     monkeypatch.setattr(callbacks, "_FEWEST_SECONDS_BETWEEN_FIGURES", 0)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torchfclust.report.plots.MOST_CLUSTERS", 2)  # each panel takes a while
     assert run("demo", *SHORT) == 0
     logged = events(tmp_path / "runs" / "demo")
     for name in ("clusters", "similarity", "n_clusters", "traces", "inclusion"):
