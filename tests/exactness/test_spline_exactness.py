@@ -27,7 +27,10 @@ FIXED = tfc.SplineMixture(
     standardize=False,
 )
 LEARNED = replace(
-    FIXED, between=tfc.InverseWishart(6, 3), within=tfc.InverseWishart(5, 1), concentration=None
+    FIXED,
+    between=tfc.InverseWishart(6, 3),
+    within=tfc.InverseWishart(5, 1),
+    concentration=tfc.Gamma(2.0, 2.0),  # the default would seldom part five curves
 )
 
 
@@ -76,7 +79,7 @@ def pooled_agreement():
     sampler = bind(replace(FIXED, within=tfc.InverseWishart(8, 2)), PROFILES)
     within = stats.invwishart(8, 2 * np.eye(3)).rvs(10_000, random_state=0)
     return p_value(
-        run(sampler, pooled_move_alone, chains=1000, sweeps=90)["labels"], exact(sampler, within)
+        run(sampler, pooled_move_alone, chains=1500, sweeps=120)["labels"], exact(sampler, within)
     )
 
 

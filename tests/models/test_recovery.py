@@ -100,7 +100,8 @@ def test_float32_is_chosen_only_where_it_gives_the_log_posterior_of_float64(n):
     model, chosen = tfc.WaveletMixture(), []
     for noise in (0.3, 0.1, 0.05, 0.03, 0.02, 0.01):
         values, classes = three_waves(n, 32, noise)
-        chosen.append(not model.needs_float64(model.calibrate(tfc.Curves(values)), n))
+        curves = tfc.Curves(values)
+        chosen.append(not model.needs_float64(model.resolve(curves).calibrate(curves), n))
         if chosen[-1]:
             narrow, wide = (bind(model, values, dtype=d) for d in (torch.float32, torch.float64))
             state = wide.init(torch.tensor(classes)[None], random.seeded(0))
