@@ -69,7 +69,7 @@ def urn_like(run: Chains) -> PolyaUrn:
         basis.levels.numpy(),
         run.state["labels"].numpy(),
         noise_prior=(float(priors["noise_shape"]), float(priors["noise_rate"])),
-        slab_prior=(float(priors["slab_shape"]), priors["slab_rate"].numpy()),
+        slab_prior=(float(priors["slab_shape"][0]), priors["slab_rate"].numpy()),
         concentration_prior=(concentration.shape, concentration.rate),
     )
 
@@ -120,7 +120,6 @@ def compare_search(case: Case, curves: tfc.Curves, classes: torch.Tensor, init: 
 
 
 def gigabytes_of_a_fit(name: str) -> float:
-    """The peak memory of this process after a whole fit, libraries and data included."""
     warnings.simplefilter("ignore", tfc.Notice)
     case = CASES[name]
     posterior = tfc.fit(
@@ -128,6 +127,11 @@ def gigabytes_of_a_fit(name: str) -> float:
         device="cpu", progress=False,
     )  # fmt: skip
     posterior.membership()
+    return peak_gigabytes()
+
+
+def peak_gigabytes() -> float:
+    """Of this process so far, libraries and data included."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 

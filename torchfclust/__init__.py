@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchfclust.many import ManyResults, fit_many, resume_many
     from torchfclust.models import (
         Besov,
+        LocalFeatureMixture,
         Offsets,
         SpatialOffset,
         SplineMixture,
@@ -22,8 +23,8 @@ if TYPE_CHECKING:
         WaveletMixture,
     )
     from torchfclust.models.wavelet.likelihood import WaveletLikelihood
-    from torchfclust.posterior import Posterior
-    from torchfclust.priors import Beta, Gamma, InverseGamma, InverseWishart
+    from torchfclust.posterior import LocalPosterior, Posterior
+    from torchfclust.priors import Beta, Gamma, InverseGamma, InverseWishart, Poisson
     from torchfclust.runner.module import GibbsModule
     from torchfclust.simulated import doppler_curves
 
@@ -39,9 +40,12 @@ __all__ = [
     "InputError",
     "InverseGamma",
     "InverseWishart",
+    "LocalFeatureMixture",
+    "LocalPosterior",
     "ManyResults",
     "Notice",
     "Offsets",
+    "Poisson",
     "Posterior",
     "Profiles",
     "SpatialOffset",
@@ -72,6 +76,7 @@ _HOMES = {
     "many": ("ManyResults", "fit_many", "resume_many"),
     "models": (
         "Besov",
+        "LocalFeatureMixture",
         "Offsets",
         "SpatialOffset",
         "SplineMixture",
@@ -79,8 +84,8 @@ _HOMES = {
         "WaveletMixture",
     ),
     "models.wavelet.likelihood": ("WaveletLikelihood",),
-    "posterior": ("Posterior",),
-    "priors": ("Beta", "Gamma", "InverseGamma", "InverseWishart"),
+    "posterior": ("LocalPosterior", "Posterior"),
+    "priors": ("Beta", "Gamma", "InverseGamma", "InverseWishart", "Poisson"),
     "runner.module": ("GibbsModule",),
     "simulated": ("doppler_curves",),
 }

@@ -196,7 +196,7 @@ def _add_fit_options(
 ) -> None:
     """The defaults are for the help alone."""
     add = parser.add_argument
-    add("--model", metavar="NAME", help=f"wavelet, subspace or spline (default: {model})")
+    add("--model", metavar="NAME", help=f"wavelet, subspace, spline or local (default: {model})")
     add("--config", type=Path, metavar="FILE.yaml", help="settings; flags take precedence")
     add("--out", type=Path, metavar="DIR", help="the run directory (default: a new one in runs/)")
     add("--overwrite", action="store_true", help="replace a run that is already in DIR")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from torchfclust.checks import positive_number
 
@@ -46,6 +47,18 @@ class Beta(Prior):
     a: float
     b: float
 
+    def log_density_at_odds(self, log_odds: Tensor) -> Tensor:
+        """The density of x, given as log(x / (1 − x))."""
+        constant = math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
+        return (self.a - 1) * logsigmoid(log_odds) + (self.b - 1) * logsigmoid(-log_odds) + constant
+
+
+@dataclass(frozen=True)
+class Poisson(Prior):
+    """Of a whole number."""
+
+    mean: float
+
 
 @dataclass(frozen=True)
 class InverseWishart(Prior):
@@ -66,4 +79,5 @@ PRIORS: dict[str, type[Prior]] = {
     "inverse_gamma": InverseGamma,
     "inverse_wishart": InverseWishart,
     "beta": Beta,
+    "poisson": Poisson,
 }

@@ -20,6 +20,11 @@ def uniform(shape: Sequence[int], like: Tensor, generator: Generator) -> Tensor:
     return torch.rand(shape, dtype=like.dtype, device=like.device, generator=generator)
 
 
+def coarse_uniform(shape: Sequence[int], like: Tensor, generator: Generator) -> Tensor:
+    """`uniform` with the 24 bits of a float32 whatever the dtype, at half the cost of float64."""
+    return torch.rand(shape, device=like.device, dtype=torch.float32, generator=generator).to(like)
+
+
 def normal(shape: Sequence[int], like: Tensor, generator: Generator) -> Tensor:
     """Standard normal, with the dtype and device of `like`."""
     return torch.randn(shape, dtype=like.dtype, device=like.device, generator=generator)

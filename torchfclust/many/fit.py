@@ -19,7 +19,7 @@ from torchfclust.many import batches
 from torchfclust.many.directory import ManyDirectory, Sets
 from torchfclust.many.results import ManyResults, collect
 from torchfclust.many.summary import summarize
-from torchfclust.models import Model, WaveletMixture
+from torchfclust.models import LocalFeatureMixture, Model, WaveletMixture
 from torchfclust.models.starts import START_KINDS
 from torchfclust.models.wavelet.padded import can_share_a_batch
 from torchfclust.runner.chains import Chains, require_model
@@ -62,6 +62,10 @@ def fit_many(
         init=one_of("init", init, ("spread", *START_KINDS)),
     )
     model = require_model(WaveletMixture() if model is None else model)
+    if isinstance(model, LocalFeatureMixture):
+        raise InputError(
+            "fit_many tabulates partitions, and LocalFeatureMixture gives a tree: use fit"
+        )
     if run_dir is None:
         return _run(_read(sets), model, settings, None, progress)
     directory = ManyDirectory(run_dir)

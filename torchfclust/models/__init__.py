@@ -1,17 +1,20 @@
 """The models, and their names on the command line and in config files."""
 
 from torchfclust.models.base import Model
+from torchfclust.models.local import LocalFeatureMixture
 from torchfclust.models.spline import SplineMixture
 from torchfclust.models.subspace import SubspaceMixture
 from torchfclust.models.wavelet import Besov, Offsets, SpatialOffset, WaveletMixture
 
 MODELS: dict[str, type[Model]] = {
-    model.name: model for model in (WaveletMixture, SubspaceMixture, SplineMixture)
+    model.name: model
+    for model in (WaveletMixture, SubspaceMixture, SplineMixture, LocalFeatureMixture)
 }
 
 __all__ = [
     "MODELS",
     "Besov",
+    "LocalFeatureMixture",
     "Model",
     "Offsets",
     "SpatialOffset",

@@ -19,7 +19,7 @@ from torchfclust.errors import InputError
 DataT = TypeVar("DataT", bound=Data)
 
 State = dict[str, Tensor]
-"""Always holds "labels", (chain, n)."""
+"""Always holds "labels": (chain, n), unless the sampler is a `TieSampler`."""
 
 Moves = dict[str, tuple[Tensor, Tensor]]
 """For each kind of Metropolis move, which were accepted and which proposed: (chain, proposal)."""
@@ -95,7 +95,16 @@ class Sampler(ABC):
     def observe(self, data: Tensor) -> Self:
         """This sampler with other data for each chain, but the same priors and the same gaps."""
 
-    # The rest reads kept states on the CPU, and answers in the data's units.
+    def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
+        """(draw, q) the missing points of new curves, or else of the fitted ones, in order."""
+        raise InputError("this model has no bands for missing points; WaveletMixture has")
+
+
+class PartitionSampler(Sampler):
+    """One whose every draw is a partition of the curves.
+
+    These methods read kept states on the CPU, and answer in the data's units.
+    """
 
     @abstractmethod
     def draw_cluster_curves(
@@ -124,10 +133,6 @@ class Sampler(ABC):
     def log_likelihood_of(self, labels: Tensor, state: State) -> Tensor:
         """(chain,) of the data, given one partition (n,) and each chain's hyperparameters."""
 
-    def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
-        """(draw, q) the missing points of new curves, or else of the fitted ones, in order."""
-        raise InputError("bands for missing points need a WaveletMixture or a SplineMixture")
-
     def bridge(self, states: list[State]) -> Bridge:
         raise InputError("Bayes factors compare two settings of a WaveletMixture")
 
@@ -149,6 +154,9 @@ class Model(Settings, ABC, Generic[DataT]):
     name: ClassVar[str]
     options: ClassVar[dict[str, type[Settings]]] = {}
     takes_profiles: ClassVar[bool] = False
+
+    def check_chains(self, chains: int) -> None:
+        """Refuse a number of chains that does not suit the settings."""
 
     @abstractmethod
     def resolve(self, curves: DataT) -> Self:

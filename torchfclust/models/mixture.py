@@ -24,7 +24,7 @@ from torchfclust.kernels import (
 from torchfclust.kernels.anchors import AnchorSource
 from torchfclust.kernels.partition_laws import PartitionLaw
 from torchfclust.kernels.slots import compact, slot_counts
-from torchfclust.models.base import Moves, Sampler, State
+from torchfclust.models.base import Moves, PartitionSampler, State
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.priors import Gamma
 
@@ -35,7 +35,7 @@ _SETTLED_SHARE, _STRAY_SHARE = 0.002, 0.02
 _FEWEST_CHAINS_TO_AGREE = 4
 
 
-class MixtureSampler(Sampler):
+class MixtureSampler(PartitionSampler):
     """The partition, its prior, and the number of slots.
 
     The state holds "labels" (chain, n), their float64 "statistics" (chain, slot, feature) and

@@ -51,7 +51,7 @@ class ScalePrior(NamedTuple):
     def unless_fixed(self, drawn: Tensor) -> Tensor:
         return torch.where(self.is_fixed, self.rate / self.shape, drawn)
 
-    def draw(self, count: float, squares: Tensor, generator: Generator) -> Tensor:
+    def draw(self, count: float | Tensor, squares: Tensor, generator: Generator) -> Tensor:
         """As the variance of so many normal values, with this sum of squares (chain, j)."""
         drawn = random.inverse_gamma(self.shape + count / 2, self.rate + squares / 2, generator)
         return self.unless_fixed(drawn)

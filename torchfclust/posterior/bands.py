@@ -1,6 +1,7 @@
 """Each cluster's mean curve, with pointwise bands."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchfclust import random
 from torchfclust.data import Data
-from torchfclust.models.base import Sampler
+from torchfclust.models.base import PartitionSampler, Sampler
 from torchfclust.posterior.partitions import contingency
 from torchfclust.posterior.samples import Samples
 
@@ -69,7 +70,7 @@ def prediction_bands(
 
 
 def cluster_curves(
-    partition: Tensor, samples: Samples, sampler: Sampler, m: int, level: float
+    partition: Tensor, samples: Samples, sampler: PartitionSampler, m: int, level: float
 ) -> ClusterCurves:
     """In each draw, a cluster of the partition (n,) is the slot that holds most of its curves."""
     k, generator = int(partition.max()) + 1, random.seeded(0)
@@ -82,7 +83,34 @@ def cluster_curves(
         slots = _homes(partition, state["labels"], k).repeat(1, repeats)
         both = sampler.draw_cluster_curves(state, slots, generator)
         drawn.append(torch.stack(both).view(2, -1, k, m))
-    means, new_curves = torch.cat(drawn, 1).numpy()
+    return _summarize(*torch.cat(drawn, 1).numpy(), level)
+
+
+def member_curves(
+    partition: Tensor, signals: Iterable[tuple[Tensor, Tensor]], level: float
+) -> ClusterCurves:
+    """For clusters that are only sets of curves, from draws of those (chain, n, m) and of the
+    noise (chain,). A new curve is any member, with new noise."""
+    sizes, generator = partition.bincount(), random.seeded(0)
+    by_cluster, first = partition.argsort(stable=True), sizes.cumsum(0) - sizes
+    means, noisy = [], []
+    drawn = 0
+    for signal, noise in signals:
+        chains, _, m = signal.shape
+        total = signal.new_zeros(chains, len(sizes), m).index_add_(1, partition, signal)
+        means.append(total / sizes[:, None])
+        if drawn < _MOST_VALUES:
+            repeats = max(1, min(_MOST_CURVES // 8, _MOST_VALUES // (8 * m * len(sizes))) // chains)
+            place = random.integers(2**62, (repeats, len(sizes)), sizes, generator) % sizes
+            members = signal[:, by_cluster[first + place]]
+            members += noise.view(-1, 1, 1, 1) * random.normal(members.shape, members, generator)
+            noisy.append(members.flatten(0, 1))
+            drawn += members.numel()
+    return _summarize(torch.cat(means).numpy(), torch.cat(noisy).numpy(), level)
+
+
+def _summarize(means: np.ndarray, new_curves: np.ndarray, level: float) -> ClusterCurves:
+    """Both are (draw, cluster, m)."""
     tails = [(1 - level) / 2, (1 + level) / 2]
     bands = [*np.quantile(means, tails, axis=0), *np.quantile(new_curves, tails, axis=0)]
     lower, upper, predictive_lower, predictive_upper = map(torch.from_numpy, bands)

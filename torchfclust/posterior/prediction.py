@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfclust.data import Curves, Data, Profiles, as_curves, as_data
 from torchfclust.errors import InputError
-from torchfclust.models.base import Sampler
+from torchfclust.models.base import PartitionSampler
 from torchfclust.posterior.membership import match_clusters
 from torchfclust.posterior.samples import Samples
 
@@ -15,7 +15,9 @@ _STATES = 128
 _TILE_VALUES = 2**17
 
 
-def predict_proba(partition: Tensor, samples: Samples, sampler: Sampler, curves: Data) -> Tensor:
+def predict_proba(
+    partition: Tensor, samples: Samples, sampler: PartitionSampler, curves: Data
+) -> Tensor:
     """(new, k + 1). The last column is for a cluster that the partition (n,) does not have."""
     states = list(samples.some_states(_STATES))
     matchings = [match_clusters(partition, state["labels"]).double() for state in states]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfclust.checks import fraction, whole_number
 from torchfclust.data import Data, list_some
 from torchfclust.errors import InputError
-from torchfclust.models.base import Model, Sampler, State
+from torchfclust.models.base import Model, PartitionSampler, Sampler, State
 from torchfclust.posterior import bands, model_choice, prediction
 from torchfclust.posterior.credible_ball import CredibleBall, credible_ball
 from torchfclust.posterior.diagnostics import Diagnostics, diagnose
@@ -81,7 +81,7 @@ class Posterior:
     @cached_property
     def estimates(self) -> dict[str, Tensor]:
         """Posterior means of the model's own quantities, which its page in docs/ lists."""
-        return self._sampler.estimates(self._states())
+        return self._clusters().estimates(self._states())
 
     def partition(self, loss: Loss = "vi", n_clusters: int | None = None) -> Tensor:
         """(n,) the partition with the least expected loss, searched for beyond the draws.
@@ -100,11 +100,7 @@ class Posterior:
         """(n, n) the probability that two curves share a cluster, or that of some rows alone."""
         if rows is None:
             return similarity(self._samples.labels)
-        try:
-            chosen = self._samples.labels[..., torch.as_tensor(rows).flatten()]
-        except (IndexError, TypeError, ValueError) as error:
-            raise InputError(f"rows must be row numbers of the curves: {error}") from error
-        return similarity(chosen)
+        return similarity(self._samples.labels[..., self._rows(rows)])
 
     def n_clusters_distribution(self) -> dict[int, float]:
         """The probability of each number of clusters."""
@@ -119,18 +115,18 @@ class Posterior:
         """Each cluster's mean curve, with pointwise credible and predictive bands."""
         partition, m = self._or_own(labels), len(self.curves.grid)
         level = fraction("level", level)
-        return bands.cluster_curves(partition, self._samples, self._sampler, m, level)
+        return bands.cluster_curves(partition, self._samples, self._clusters(), m, level)
 
     def denoised(self) -> Tensor:
         """(n, m) each curve without its noise; the model's page in docs/ says how."""
-        return self._sampler.denoised(self._states())
+        return self._clusters().denoised(self._states())
 
     def imputed(self) -> Tensor:
         """The curves' values, with each missing point replaced by its posterior mean."""
         values = self.curves.values
         if not values.isnan().any():
             return values.clone()
-        return values.masked_scatter(values.isnan(), self._sampler.imputed(self._states()))
+        return values.masked_scatter(values.isnan(), self._clusters().imputed(self._states()))
 
     def predict_proba(self, curves: Any, labels: Any = None) -> Tensor:
         """(new, cluster + 1) the probability that each new curve joins each cluster of `labels`.
@@ -139,7 +135,7 @@ class Posterior:
         were not observed, and are judged one at a time.
         """
         new = self._as_new(curves)
-        return prediction.predict_proba(self._or_own(labels), self._samples, self._sampler, new)
+        return prediction.predict_proba(self._or_own(labels), self._samples, self._clusters(), new)
 
     def predict(self, curves: Any) -> Tensor:
         """(new,) each new curve's likeliest cluster, or −1 if that is a new one."""
@@ -165,7 +161,7 @@ class Posterior:
         of the hyperparameters. It ranks one run's partitions, and is no marginal likelihood.
         """
         candidates = whole_number("candidates", candidates, 1)
-        return model_choice.rank_partitions(self._samples, self._sampler, candidates)
+        return model_choice.rank_partitions(self._samples, self._clusters(), candidates)
 
     def bayes_factor(self, other: "Posterior") -> model_choice.BayesFactor:
         """For this run's settings against another's: two wavelet mixtures of the same data."""
@@ -175,7 +171,7 @@ class Posterior:
                 "a Bayes factor compares two runs on the same curves, but these differ"
             )
         return model_choice.bridge_sampling(
-            (self._samples, self._sampler), (other._samples, other._sampler)
+            (self._samples, self._clusters()), (other._samples, other._clusters())
         )
 
     def to_arviz(self) -> Any:
@@ -200,16 +196,34 @@ class Posterior:
 
     def __str__(self) -> str:
         sizes = [f"{size:,}" for size in self.labels.bincount().tolist()]
-        counts = self.traces["n_clusters"].flatten().sort().values
-        tail = int(0.025 * len(counts))
-        low, high = int(counts[tail]), int(counts[-1 - tail])
         found = (
             f"{len(sizes):,} cluster{'s' * (len(sizes) > 1)}, of {list_some(sizes)} curves. "
-            f"95% of the draws have {low if low == high else f'{low} to {high}'}."
+            f"{self._doubt()}"
         )
         return "\n".join(textwrap.fill(text, 100) for text in (found, self.diagnostics.verdict))
 
+    def _doubt(self) -> str:
+        counts = self.traces["n_clusters"].flatten().sort().values
+        tail = int(0.025 * len(counts))
+        low, high = int(counts[tail]), int(counts[-1 - tail])
+        return f"95% of the draws have {low if low == high else f'{low} to {high}'}."
+
+    def _clusters(self) -> PartitionSampler:
+        if not isinstance(self._sampler, PartitionSampler):
+            raise InputError(
+                f"{type(self.model).__name__} has no model of whole clusters, so it neither scores "
+                "partitions nor places new curves: fit new curves together with the others"
+            )
+        return self._sampler
+
+    def _rows(self, rows: Any) -> Tensor:
+        try:
+            return torch.arange(len(self.curves))[torch.as_tensor(rows).flatten()]
+        except (IndexError, TypeError, ValueError) as error:
+            raise InputError(f"rows must be row numbers of the curves: {error}") from error
+
     def _as_new(self, curves: Any) -> Data:
+        self._clusters()
         return prediction.as_new(curves, self.curves, takes_profiles=self.model.takes_profiles)
 
     def _or_own(self, labels: Any) -> Tensor:

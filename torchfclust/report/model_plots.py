@@ -7,6 +7,7 @@ import torch
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from torch import Tensor
 
 from torchfclust.data import Curves
 from torchfclust.posterior import Posterior
@@ -24,7 +25,9 @@ def model_figures(posterior: Posterior) -> dict[str, Figure]:
     drawn: dict[str, Figure] = {}
     for name in ("inclusion", "leverage"):
         if name in estimates:
-            drawn[name] = _by_level_and_position(posterior, name)
+            heading = f"{name.capitalize()} of the wavelet coefficients"
+            top = 1.0 if name == "inclusion" else None
+            drawn[name] = by_level_and_position(posterior, estimates[name], heading, top)
     plots = {
         "scores": _scores,
         "slab_scale": _slab_scale,
@@ -54,15 +57,18 @@ def _scores(posterior: Posterior) -> Figure:
     return figure
 
 
-def _by_level_and_position(posterior: Posterior, name: str) -> Figure:
-    values, level, span = (posterior.estimates[key].numpy() for key in (name, "level", "span"))
+def by_level_and_position(
+    posterior: Posterior, values: Tensor, heading: str, top: float | None = None
+) -> Figure:
+    """A box for each coefficient, whose colour runs from 0 to `top` or else the largest value."""
+    level, span = (posterior.estimates[key].numpy() for key in ("level", "span"))
     grid = posterior.curves.grid.numpy()
     x = np.interp(span, np.linspace(0, len(grid), len(grid)), grid)[:, [0, 1, 1, 0]]
     y = level[:, None] + [-0.45, -0.45, 0.45, 0.45]
     boxes = PolyCollection(
-        list(np.stack([x, y], -1)), array=values, cmap="Blues", antialiased=False
+        list(np.stack([x, y], -1)), array=values.numpy(), cmap="Blues", antialiased=False
     )
-    boxes.set_clim(0, 1.0 if name == "inclusion" else values.max())
+    boxes.set_clim(0, top or float(values.max()))
     figure, [axes] = panels(1, 1, height=2.6)
     axes.add_collection(boxes)
     axes.set(xlim=grid[[0, -1]], ylim=(y.max(), y.min()))
@@ -70,7 +76,7 @@ def _by_level_and_position(posterior: Posterior, name: str) -> Figure:
     axes.set_ylabel("level, coarse to fine", fontsize=9)
     label_points(axes, posterior.curves)
     figure.colorbar(boxes, ax=axes, pad=0.01).ax.tick_params(labelsize=8)
-    title(axes, f"{name.capitalize()} of the wavelet coefficients")
+    title(axes, heading)
     return figure
 
 

@@ -11,9 +11,10 @@ from scipy.spatial.distance import squareform
 from torch import Tensor
 
 from torchfclust.data import Curves
-from torchfclust.posterior import Posterior
+from torchfclust.posterior import LocalPosterior, Posterior
 from torchfclust.report.model_plots import model_figures
 from torchfclust.report.style import INK, WIDTH, color, label_points, panels, some, title
+from torchfclust.report.tree_plots import tree_figures
 
 MOST_CLUSTERS = 24
 MOST_CURVES_IN_A_PANEL = 40
@@ -23,13 +24,16 @@ _MOST_TRACE_POINTS = 1000
 
 
 def figures(posterior: Posterior) -> dict[str, Figure]:
-    """By name: "clusters", "similarity", "n_clusters" and "traces", then the model's own."""
-    drawn = {
-        "clusters": _clusters(posterior),
-        "similarity": _similarity(posterior),
-        "n_clusters": _number_of_clusters(posterior),
-        "traces": _traces(posterior),
-    }
+    """By name: "clusters", "traces", "similarity", "n_clusters" or "dendrogram", and the
+    model's own."""
+    drawn = {"clusters": _clusters(posterior), "traces": _traces(posterior)}
+    if isinstance(posterior, LocalPosterior):
+        drawn |= tree_figures(posterior, MOST_IN_SIMILARITY)
+    else:
+        drawn |= {
+            "similarity": _similarity(posterior),
+            "n_clusters": _number_of_clusters(posterior),
+        }
     if "offset" in posterior.estimates:
         drawn["shapes"] = _members(posterior, posterior.estimates["offset"])[0]
     return drawn | model_figures(posterior)

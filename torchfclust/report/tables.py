@@ -12,7 +12,8 @@ from torch import Tensor
 from torchfclust import __version__
 from torchfclust.data import list_some
 from torchfclust.errors import notify
-from torchfclust.posterior import Posterior
+from torchfclust.posterior import LocalPosterior, Posterior
+from torchfclust.posterior.partitions import adjusted_rand
 from torchfclust.runner.config import model_to_dict
 from torchfclust.runner.storage import FORMAT_VERSION
 
@@ -50,6 +51,7 @@ def certainty(posterior: Posterior) -> Tensor:
 def summarize(posterior: Posterior) -> dict[str, Any]:
     """The content of summary.json, which docs/runs.md describes."""
     curves, ball = posterior.curves, posterior.credible_ball()
+    is_local = isinstance(posterior, LocalPosterior)
     return {
         "format_version": FORMAT_VERSION,
         "torchfclust": __version__,
@@ -65,7 +67,7 @@ def summarize(posterior: Posterior) -> dict[str, Any]:
         "thinning": posterior.thinning,
         "n_clusters": posterior.n_clusters,
         "cluster_sizes": posterior.labels.bincount().tolist(),
-        "n_clusters_distribution": posterior.n_clusters_distribution(),
+        "n_clusters_distribution": None if is_local else posterior.n_clusters_distribution(),
         "credible_ball": {
             "level": ball.level,
             "radius": ball.radius,
@@ -74,7 +76,25 @@ def summarize(posterior: Posterior) -> dict[str, Any]:
         },
         "means": {name: float(trace.double().mean()) for name, trace in posterior.traces.items()},
         "diagnostics": posterior.diagnostics.to_dict(),
+        "by_concentration": _by_concentration(posterior),
     }
+
+
+def _by_concentration(posterior: Posterior) -> list[dict[str, Any]] | None:
+    if not isinstance(posterior, LocalPosterior):
+        return None
+    return [
+        {
+            "concentration": value,
+            "chains": len(each.traces["n_clusters"]),
+            "n_clusters": each.n_clusters,
+            "distinct": float(each.estimates["distinct"].mean()),
+            "similarity": float(each.traces["similarity"].mean()),
+            "ari": float(adjusted_rand(posterior.labels, each.cut(posterior.n_clusters))),
+            "converged": each.diagnostics.converged,
+        }
+        for value, each in posterior.by_concentration.items()
+    ]
 
 
 def labels_of_many_csv(

@@ -14,15 +14,17 @@ from torch import Tensor
 from torchfclust import random
 from torchfclust.data import Curves, Data, Profiles, list_some
 from torchfclust.errors import InputError, notify
+from torchfclust.models import LocalFeatureMixture
 from torchfclust.models.base import Calibration, Model, Moves, Sampler, State
 from torchfclust.models.choice import choose_model
 from torchfclust.models.starts import check_start, start_groups, start_labels
-from torchfclust.posterior import Diagnostics, Posterior, Samples
-from torchfclust.posterior.diagnostics import diagnose
+from torchfclust.models.ties import TieSampler
+from torchfclust.posterior import LocalPosterior, Posterior, Samples
 from torchfclust.runner.config import model_to_dict
 from torchfclust.runner.history import History
 from torchfclust.runner.settings import DTYPES, RunSettings
 from torchfclust.runner.storage import FORMAT_VERSION, require_known_format
+from torchfclust.runner.tie_history import TieHistory
 
 # Adapting reads the state from the device, so it is not done at every sweep.
 ADAPT_EVERY = 5
@@ -51,7 +53,7 @@ class Chains:
         self.sweep = 0
         self.converged = self.settled = False
         self.state: State = {}
-        self.history = History()
+        self.history = TieHistory() if isinstance(model, LocalFeatureMixture) else History()
         self._generator = random.seeded(settings.seed)
         self._saved_generator: dict[str, Any] | None = None
         self._sampler: Sampler | None = None
@@ -63,6 +65,7 @@ class Chains:
         start = check_start(settings.init, settings.chains, len(curves))
         model, reason = choose_model(curves) if model is None else (model, None)
         model = require_model(model)
+        model.check_chains(settings.chains)
         if isinstance(curves, Profiles) and not model.takes_profiles:
             raise InputError(
                 f"{type(model).__name__} needs a common grid; SplineMixture takes Profiles"
@@ -134,7 +137,11 @@ class Chains:
                 f"{self.settings.warmup}; resume it"
             )
         sampler = self._bind(torch.device("cpu"))
-        return Posterior(self.curves, self.model, self.reason, self._samples(), sampler)
+        run, samples = (self.curves, self.model, self.reason), self._samples()
+        if isinstance(self.history, TieHistory) and isinstance(sampler, TieSampler):
+            teams = self.history.teams(samples, sampler)
+            return LocalPosterior(*run, teams, sampler, next(iter(teams)))
+        return Posterior(*run, samples, sampler)
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only, so that it loads with `weights_only=True`."""
@@ -179,15 +186,20 @@ class Chains:
         # Strides can change rounding, and a checkpoint does not promise to keep them.
         self.state = {name: value.contiguous() for name, value in state.items()}
         if self.draws:
-            self.history.record(self.draws - 1, self.state, sampler.trace(self.state))
+            self.history.record(self.draws - 1, self.state, sampler)
             if self.settings.until_converged and _is_time_to_check(self.draws):
-                self.converged = self._diagnose().converged
+                self.converged = self._has_converged()
         return moves
 
-    def _diagnose(self) -> Diagnostics:
+    def _has_converged(self) -> bool:
         self.history.offload()
-        samples = self._samples()
-        return diagnose(samples.traces, samples.labels, samples.start_groups)
+        posterior = self.posterior()
+        every = (
+            posterior.by_concentration.values()
+            if isinstance(posterior, LocalPosterior)
+            else [posterior]
+        )
+        return all(each.diagnostics.converged for each in every)
 
     def _samples(self) -> Samples:
         history = self.history

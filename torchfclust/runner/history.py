@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfclust.errors import notify
-from torchfclust.models.base import State
+from torchfclust.models.base import Sampler, State
 
 _MOST_DRAWS = 2**16
 _MOST_TRACE_VALUES = 2**23
@@ -57,10 +57,9 @@ class History:
     def __init__(self) -> None:
         self.traces, self.labels, self.states = Thinned(), Thinned(), Thinned()
 
-    def record(self, draw: int, state: State, trace: dict[str, Tensor]) -> None:
+    def record(self, draw: int, state: State, sampler: Sampler) -> None:
         chains, n = state["labels"].shape
-        if self.traces.wants(draw):
-            self.traces.add(dict(trace), _MOST_TRACE_VALUES // (chains * len(trace)))
+        self.record_trace(draw, sampler.trace(state))
         if not (self.labels.wants(draw) or self.states.wants(draw)):
             return
         slots = state["statistics"].shape[1] if "statistics" in state else n
@@ -74,10 +73,16 @@ class History:
                     "posterior.thinning gives the spacing"
                 )
         if self.states.wants(draw):
-            size = sum(value.nbytes for value in (state | small).values())
-            self.states.add(
-                state | small, min(_MOST_CHAIN_STATES // chains, _MOST_STATE_BYTES // size)
-            )
+            self.record_state(state | small)
+
+    def record_trace(self, draw: int, trace: dict[str, Tensor]) -> None:
+        if self.traces.wants(draw):
+            size = sum(len(values) for values in trace.values())
+            self.traces.add(dict(trace), _MOST_TRACE_VALUES // size)
+
+    def record_state(self, state: State) -> None:
+        chains, size = len(state["labels"]), sum(value.nbytes for value in state.values())
+        self.states.add(state, min(_MOST_CHAIN_STATES // chains, _MOST_STATE_BYTES // size))
 
     def offload(self) -> None:
         for kept in (self.traces, self.labels, self.states):

@@ -1,10 +1,7 @@
 """Each level's slab scale and inclusion probability, fixed or learned."""
 
-import math
-
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import logsigmoid
 
 from torchfclust import kernels, random
 from torchfclust.models.base import Calibration, State
@@ -60,9 +57,7 @@ class LevelPriors:
         total = self.slab.log_density(state["slab_scale"])
         if not self._beta:
             return total
-        a, b, log_odds = self._beta.a, self._beta.b, state["inclusion_log_odds"]
-        each = (a - 1) * logsigmoid(log_odds) + (b - 1) * logsigmoid(-log_odds)
-        each += math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+        each = self._beta.log_density_at_odds(state["inclusion_log_odds"])
         return total + torch.where(self.inclusion_is_learned, each, 0).sum(1)
 
     def _unless_fixed(self, drawn: Tensor) -> State:

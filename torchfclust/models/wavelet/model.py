@@ -20,10 +20,10 @@ from torchfclust.data import Curves
 from torchfclust.data.places import distances
 from torchfclust.errors import InputError
 from torchfclust.kernels.gaps import ColoredGaps
+from torchfclust.models import basis_choice
 from torchfclust.models.base import Calibration, Settings
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.models.scale_prior import ScaleSetting, checked_scale
-from torchfclust.models.wavelet import basis_choice
 from torchfclust.models.wavelet.calibration import NOISE_SHAPE, calibrate
 from torchfclust.models.wavelet.empirical_bayes import fit_besov
 from torchfclust.models.wavelet.first_look import FirstLook

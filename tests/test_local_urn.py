@@ -1,0 +1,19 @@
+"""The baseline samples the same posterior, or its speed would mean nothing."""
+
+import numpy as np
+
+from scripts.local_urn import LocalUrn, Problem
+from tests.support.enumeration import PASS_ABOVE, p_value
+from tests.support.local_reference import complete_weights
+
+
+def test_draws_match_exact_enumeration():
+    values, chains, sure = np.array([[0.7, 0.9, -0.6, 0.1]]), 3000, 1e9
+    priors = (sure, 0.1 * sure), (sure, 6 * sure), (0.7 * sure, 0.3 * sure)
+    problem = Problem(values, np.zeros(1, int), np.ones(1), 1.5, *priors)
+    start = np.zeros((chains, 1, 4), int), np.zeros((chains, 1, 1))
+    urn = LocalUrn(problem, *start, np.ones((chains, 2)), np.full((chains, 1), 0.5))
+    urn.advance(20)
+    drawn = [[*chain.atoms[0, chain.labels[0]], 0] for chain in urn.chains]
+    weights = complete_weights(values[0], 1.5, 0.7, 6, 0.1)
+    assert p_value(drawn, weights / weights.sum()) > PASS_ABOVE

@@ -1,0 +1,126 @@
+"""The curves as each chain sees them: wavelet coefficients, with its own draw of the gaps."""
+
+import copy
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchfclust import random
+from torchfclust.bases import Basis
+from torchfclust.models.base import Calibration, State
+from torchfclust.models.pilot import Units, fill_gaps
+
+_PROBES = 64
+_HELD_ABOVE = 2 / 3
+
+
+class Transformed(NamedTuple):
+    """Scaling coefficients (..., part, curve) and detail coefficients (..., t, curve)."""
+
+    heights: Tensor
+    details: Tensor
+
+
+class Coefficients:
+    """In float64 and standardised units. The g curves with gaps have q missing points in all.
+
+    Attributes:
+        levels, spans: of the detail coefficients, on the CPU.
+        gappy: (g,) the rows of those curves.
+    """
+
+    def __init__(
+        self, values: Tensor, basis: Basis, calibration: Calibration, device: torch.device
+    ) -> None:
+        self.n, self.m, self.device = *values.shape, device
+        self._basis = basis
+        self.units = Units(calibration["center"].to(device), calibration["scale"].to(device))
+        self.height_variance = float(calibration["height_variance"])
+        is_detail = basis.levels > 0
+        self.levels, self.spans = basis.levels[is_detail] - 1, basis.spans[is_detail]
+        self._sizes = [int((~is_detail).sum()), len(self.levels)]
+        self._order = is_detail.byte().argsort(stable=True)
+        self._bridged = fill_gaps((values - calibration["center"]) / calibration["scale"])
+
+        rows = values.isnan().any(1).nonzero()[:, 0]
+        self._missing = values[rows].isnan()
+        self.gappy, self._observed = rows.to(device), (~self._missing).to(device)
+        self._cells = self._missing.flatten().nonzero()[:, 0].to(device)
+        self._forward, self._backward = self._order.to(device), self._order.argsort().to(device)
+        self._points = self._bridged.to(device)[None]
+
+    def rough_details(self) -> Tensor:
+        """(t, n) on the CPU, with the gaps bridged."""
+        return self._basis.analyze(self._bridged)[:, self._order[self._sizes[0] :]].T.contiguous()
+
+    def first_guess(self, chains: int) -> Tensor:
+        """(chain, q)"""
+        return self._gappy_points.flatten(1)[:, self._cells].expand(chains, -1)
+
+    def complete(self, state: State) -> Transformed:
+        """(1 or chain, ·, n)"""
+        if not len(self.gappy):
+            return self._whole
+        chains = len(state["imputed"])
+        filled = self._gappy_points.expand(chains, -1, -1).flatten(1)
+        own = self.analyze(
+            filled.index_copy(1, self._cells, state["imputed"]).view(chains, -1, self.m)
+        )
+        pairs = zip(self._whole, own, strict=True)
+        return Transformed(
+            *(a.expand(chains, -1, -1).index_copy(2, self.gappy, b) for a, b in pairs)
+        )
+
+    def analyze(self, curves: Tensor) -> Transformed:
+        parts = (
+            self._basis.analyze(curves).mT.index_select(-2, self._forward).split(self._sizes, -2)
+        )
+        return Transformed(*(part.contiguous() for part in parts))
+
+    def synthesize(self, coefficients: Transformed) -> Tensor:
+        """(..., curve, m)"""
+        return self._basis.synthesize(
+            torch.cat(coefficients, -2).mT.index_select(-1, self._backward)
+        )
+
+    def misfit(self, signal: Tensor) -> Tensor:
+        """(chain, g) the observed points' sum of squares about the signal (chain, g, m)."""
+        return ((self._gappy_points - signal) * self._observed).square().sum(-1)
+
+    def draw_missing(self, signal: Tensor, variance: Tensor, generator: Generator) -> Tensor:
+        """(chain, q) given the signal (chain, g, m) and the noise variance (chain, 1)."""
+        mean = signal.flatten(1)[:, self._cells]
+        return mean + variance.sqrt() * random.normal(mean.shape, mean, generator)
+
+    @cached_property
+    def freedom(self) -> Transformed:
+        """(·, g) how far, in units of the noise, a curve's coefficients can all move at once before
+        its observed points object; 0 for those that lie mostly on observed points."""
+        like = self._bridged
+        generator, seen = random.seeded(0), torch.zeros(self._missing.shape).to(like)
+        # Noise at the observed points measures the share of each wavelet that lies on them.
+        for _ in range(_PROBES):
+            probe = random.normal(seen.shape, like, generator) * ~self._missing
+            seen += self._basis.analyze(probe).square() / _PROBES
+        is_loose = seen < _HELD_ABOVE
+        reach = is_loose * (seen * is_loose.sum(1, keepdim=True)).clamp(min=1e-30).rsqrt()
+        return Transformed(*reach[:, self._order].T.to(self.device).split(self._sizes))
+
+    def observe(self, values: Tensor) -> Self:
+        """With other curves (chain, n, m) in the data's units, but the same gaps."""
+        other = copy.copy(self)
+        other._points = self.units.standardize(values)
+        other._whole = other.analyze(other._points)
+        other._gappy_points = other._points[:, self.gappy]
+        other.freedom = self.freedom
+        return other
+
+    @cached_property
+    def _whole(self) -> Transformed:
+        return self.analyze(self._points)
+
+    @cached_property
+    def _gappy_points(self) -> Tensor:
+        return self._points[:, self.gappy]

@@ -1,0 +1,194 @@
+"""The local-feature mixture's settings, and the priors that it takes from the data.
+
+For curve i and a detail coefficient t at level j, which is 0 for the coarsest:
+
+    b_it ~ N(β_it, σ²)        β_it ~ G_t        G_t ~ DP(M, π_j N(0, σ² τ_j²) + (1 − π_j) δ₀)
+    τ_j² = ν₁ 2^(−γ₁ j)       π_j = min(1, ν₂ 2^(−γ₂ j)), and 0 past the finest level J
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfclust.bases import Basis
+from torchfclust.checks import non_negative_number, positive_number, whole_number
+from torchfclust.data import Curves
+from torchfclust.errors import InputError
+from torchfclust.models import basis_choice
+from torchfclust.models.base import Calibration, Model
+from torchfclust.models.local.base_measure import LevelPrior
+from torchfclust.models.local.coefficients import Coefficients
+from torchfclust.models.local.concentration import Concentration
+from torchfclust.models.local.sampler import LocalSampler
+from torchfclust.models.pilot import Units, fill_gaps
+from torchfclust.models.scale_prior import ScalePrior, ScaleSetting, checked_scale
+from torchfclust.priors import Beta, Gamma, InverseGamma, Poisson
+
+_FLAT = Beta(1.0, 1.0)
+_SLAB_PRIOR = InverseGamma(1.0, 1.0)
+# Each value adds this to the rate of the noise's prior, so that float64 holds for noiseless curves.
+_NOISE_SHAPE, _NOISE_FLOOR = 0.5, 1e-12
+_MOST_SIMILARITY_BYTES = 4e9
+# Beside one table for each level, Ward's tree and the results take this many float32 a pair.
+_WORKING_TABLES = 12
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalFeatureMixture(Model[Curves]):
+    """Curves that share some wavelet coefficients without being the same curve.
+
+    The result is the share of coefficients on which each pair ties, and Ward's tree on that.
+    None lets the data decide.
+
+    Args:
+        wavelet: as for `WaveletMixture`.
+        concentration: M, a number or a `Gamma` prior. Several numbers share out a run's chains.
+        n_clusters: where the tree is cut for `labels`.
+        slab_scale, slab_decay: ν₁, a number or an `InverseGamma` prior, and γ₁.
+        inclusion, inclusion_decay: ν₂ and γ₂, or a `Beta` prior that learns each level's π.
+        finest_level: J, a number or a `Poisson` prior. None keeps every level.
+        noise_prior: of σ², in the data's units.
+    """
+
+    name: ClassVar[str] = "local"
+
+    wavelet: basis_choice.Wavelet | None = None
+    concentration: float | Sequence[float] | Gamma = 10.0
+    n_clusters: int | None = None
+    slab_scale: ScaleSetting = None
+    slab_decay: float | None = None
+    inclusion: float | Beta = _FLAT
+    inclusion_decay: float = 0.0
+    finest_level: int | Poisson | None = None
+    noise_prior: InverseGamma | None = None
+
+    def __post_init__(self) -> None:
+        self._set(
+            wavelet=basis_choice.checked(self.wavelet),
+            concentration=_checked_concentration(self.concentration),
+            slab_scale=checked_scale("slab_scale", self.slab_scale),
+            inclusion_decay=non_negative_number("inclusion_decay", self.inclusion_decay),
+        )
+        if self.n_clusters is not None:
+            self._set(n_clusters=whole_number("n_clusters", self.n_clusters, 1))
+        if self.slab_decay is not None:
+            self._set(slab_decay=non_negative_number("slab_decay", self.slab_decay))
+        if not isinstance(self.inclusion, Beta):
+            self._set(inclusion=positive_number("inclusion, unless a Beta,", self.inclusion))
+        elif self.inclusion_decay:
+            raise InputError("inclusion_decay needs a number for inclusion, which is now learned")
+        if not isinstance(self.finest_level, Poisson | None):
+            name = "finest_level, unless a Poisson,"
+            self._set(finest_level=whole_number(name, self.finest_level, 0))
+        if not isinstance(self.noise_prior, InverseGamma | None):
+            raise InputError(f"noise_prior must be an InverseGamma, not {self.noise_prior!r}")
+
+    def check_chains(self, chains: int) -> None:
+        if isinstance(self.concentration, tuple) and chains < len(self.concentration):
+            count = len(self.concentration)
+            raise InputError(f"{count} concentrations need at least {count} chains, not {chains}")
+
+    def resolve(self, curves: Curves) -> Self:
+        if self.n_clusters is not None and self.n_clusters > len(curves):
+            raise InputError(f"n_clusters is {self.n_clusters}, with only {len(curves)} curves")
+        if max(curves.parts) < 2:
+            raise InputError("parts of one point have no detail coefficients to compare")
+        self._require_room(curves)
+        model = replace(self, wavelet=basis_choice.choose(self.wavelet, curves))
+        if self.slab_decay is not None:
+            return model
+        basis = model.basis(curves)
+        details = _first_look(curves, basis)[2][:, basis.levels > 0]
+        return replace(model, slab_decay=_fitted_decay(details, basis.levels[basis.levels > 0] - 1))
+
+    def calibrate(self, curves: Curves) -> Calibration:
+        basis = self.basis(curves)
+        center, scale, coefficients = _first_look(curves, basis)
+        noise = InverseGamma(_NOISE_SHAPE, _NOISE_FLOOR * coefficients.numel())
+        return {
+            "center": center,
+            "scale": scale,
+            "height_variance": coefficients[:, basis.levels == 0].square().mean() + 1,
+            **ScalePrior.of(self.noise_prior, noise, float(scale) ** 2).entries("noise"),
+            **ScalePrior.of(self.slab_scale, _SLAB_PRIOR).entries("slab"),
+        }
+
+    def bind(
+        self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype
+    ) -> LocalSampler:
+        assert self.slab_decay is not None, "the model was not resolved"
+        data = Coefficients(curves.values, self.basis(curves), calibration, device)
+        levels = LevelPrior(
+            data.levels,
+            ScalePrior.read(calibration, "slab", device),
+            (self.slab_decay, self.inclusion_decay),
+            self.inclusion,
+            self.finest_level,
+        )
+        noise = ScalePrior.read(calibration, "noise", device)
+        return LocalSampler(data, levels, Concentration(self.concentration, device), noise)
+
+    def basis(self, curves: Curves) -> Basis:
+        """Of a resolved model."""
+        assert self.wavelet is not None
+        return basis_choice.build(self.wavelet, curves)
+
+    def remarks(self) -> list[str]:
+        level = self.finest_level
+        in_force = [
+            isinstance(self.concentration, Gamma) and "The concentration is learned.",
+            isinstance(level, Poisson) and "The finest level with any signal is learned.",
+            isinstance(level, int) and f"Levels finer than {level} are taken for noise.",
+        ]
+        return [remark for remark in in_force if isinstance(remark, str)]
+
+    def _require_room(self, curves: Curves) -> None:
+        n, levels = len(curves), max(curves.parts).bit_length()
+        teams = len(self.concentration) if isinstance(self.concentration, tuple) else 1
+        needed = 2 * n * (n - 1) * (teams * levels + _WORKING_TABLES)
+        if needed > _MOST_SIMILARITY_BYTES:
+            raise InputError(
+                f"the similarity of {n:,} curves, by level, would need {needed / 1e9:,.1f} GB, and "
+                f"the limit is {_MOST_SIMILARITY_BYTES / 1e9:g} GB: fit a sample of the curves, or "
+                "use the wavelet or subspace model"
+            )
+
+
+def _checked_concentration(value: Any) -> float | tuple[float, ...] | Gamma:
+    if isinstance(value, Gamma):
+        return value
+    if isinstance(value, np.ndarray | Tensor):
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        return positive_number("concentration, unless a Gamma or a list,", value)
+    numbers = tuple(positive_number("each concentration", number) for number in value)
+    if not numbers or len(set(numbers)) < len(numbers):
+        raise InputError(f"a list of concentrations needs distinct numbers, not {value!r}")
+    return numbers
+
+
+def _first_look(curves: Curves, basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
+    """The centre and scale, and the coefficients (curve, m) in those units, with gaps bridged.
+
+    The centre is one number: taking off a mean curve would change which coefficients are zero.
+    """
+    values = curves.values[~curves.values.isnan().all(1)]
+    center = values.nanmean()
+    coefficients = basis.analyze(fill_gaps(values - center))
+    scale = Units.of(coefficients[:, basis.levels > 0], centered=False).scale
+    # Flat curves leave only the transform's rounding in the details, which is no scale.
+    scale = scale.maximum(1e-6 * Units.of(coefficients, centered=False).scale)
+    return center, scale, coefficients / scale
+
+
+def _fitted_decay(details: Tensor, levels: Tensor) -> float:
+    """The halvings of energy from one level to the next, by least squares over coefficients."""
+    if levels.max() == 0:
+        return 0.0
+    energy = torch.bincount(levels, details.square().mean(0)) / levels.bincount()
+    slope = np.polyfit(levels.numpy(), energy.clamp(min=_NOISE_FLOOR).log2()[levels].numpy(), 1)[0]
+    return max(0.0, round(-float(slope), 2))

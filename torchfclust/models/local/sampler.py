@@ -1,0 +1,277 @@
+"""The local-feature mixture's sweep, over chains and coefficients together.
+
+The state holds, in float64 and standardised units, beside what `LevelPrior` describes:
+
+    labels               (chain, t, n) int16, for t detail coefficients
+    atoms, counts, sums  (chain, t, slot)
+    heights              (chain, part, n) each curve's own scaling coefficients, which tie with none
+    squares              (chain, 2) the sums of the squared scaling and detail coefficients
+    variance             (chain, 1)
+    concentration        (chain,)
+    imputed              (chain, q) the missing points
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from torchfclust import random
+from torchfclust.data import Data
+from torchfclust.kernels import PitmanYorLaw, scalar_atoms
+from torchfclust.kernels.features import tile_elements
+from torchfclust.kernels.scalar_atoms import BaseMeasure, Groups
+from torchfclust.kernels.scalar_split_merge import NeighborAnchors, Outcomes, split_merge
+from torchfclust.models.base import Moves, State
+from torchfclust.models.local.base_measure import LevelPrior
+from torchfclust.models.local.coefficients import Coefficients, Transformed
+from torchfclust.models.local.concentration import Concentration
+from torchfclust.models.local.gaps import draw_gaps
+from torchfclust.models.scale_prior import ScalePrior
+from torchfclust.models.ties import TieSampler
+
+_SLOTS_FOR_EACH_PROPOSAL = 4
+_FEWEST_SPARE_SLOTS = 6
+
+
+class LocalSampler(TieSampler):
+    def __init__(
+        self, data: Coefficients, prior: LevelPrior, concentration: Concentration, noise: ScalePrior
+    ) -> None:
+        self.data, self.prior, self.concentration, self.noise = data, prior, concentration, noise
+        self.n, self.device, self.levels, self.spans = data.n, data.device, data.levels, data.spans
+
+    def step(
+        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+    ) -> tuple[State, Moves]:
+        data = self.data.complete(state)
+        state = state | (self.tally(state, data) if recount else {})
+        state |= self.prior.draw_finest_level(state, _in_noise_units(state, "sums"), generator)
+        update, moves = self.draw_groups(state, data, generator) if jump else ({}, {})
+        state |= update
+        state |= self.draw_atoms(state, generator)
+        concentration = state["concentration"][:, None, None]
+        weights = scalar_atoms.draw_weights(state["counts"], concentration, generator)
+        state |= self.draw_labels(state, data, weights, generator)
+        if len(self.data.gappy):
+            update, gap_moves = draw_gaps(self.data, state, weights, generator)
+            state, moves, data = state | update, moves | gap_moves, self.data.complete(update)
+        state |= self.tally(state, data)
+        state |= self.draw_heights(state, data, generator)
+        state |= self.draw_variance(state, data, generator)
+        state |= self.prior.draw(state, generator)
+        return state | self.draw_concentration(state, generator), moves
+
+    def tally(self, state: State, data: Transformed) -> State:
+        slots, chains = state["atoms"].shape[2], len(state["labels"])
+        tiles = [
+            Groups.of(data.details[:, rows], state["labels"][:, rows].long(), slots)[1:]
+            for rows in self._tiles(chains)
+        ]
+        counts, sums = (torch.cat(parts, 1) for parts in zip(*tiles, strict=True))
+        squares = torch.stack([part.square().sum((1, 2)) for part in data], 1)
+        return {"counts": counts, "sums": sums, "squares": squares.expand(chains, -1)}
+
+    def draw_groups(
+        self, state: State, data: Transformed, generator: Generator
+    ) -> tuple[State, Moves]:
+        """Split and merge, after which the atoms are out of date."""
+        (chains, _, slots), noise = state["counts"].shape, state["variance"].sqrt()[..., None]
+        base, sums = self.prior.base(state), _in_noise_units(state, "sums")
+        proposals, tiles = 1 + slots // _SLOTS_FOR_EACH_PROPOSAL, []
+        for rows in self._tiles(chains):
+            groups, outcomes = split_merge(
+                data.details[:, rows] / noise,
+                Groups(state["labels"][:, rows].long(), state["counts"][:, rows], sums[:, rows]),
+                BaseMeasure(*(part[:, rows] for part in base)),
+                state["concentration"][:, None, None],
+                self._anchors.draw(rows, chains, proposals, generator),
+                generator,
+            )
+            tiles.append((groups.labels.short(), groups.counts, groups.sums * noise, *outcomes))
+        labels, counts, sums, *masks = (torch.cat(parts, 1) for parts in zip(*tiles, strict=True))
+        split, merge, accepted = Outcomes(*(mask.flatten(1) for mask in masks))
+        moves = {"split": (accepted & split, split), "merge": (accepted & merge, merge)}
+        return {"labels": labels, "counts": counts, "sums": sums}, moves
+
+    def draw_atoms(self, state: State, generator: Generator) -> State:
+        sums = _in_noise_units(state, "sums")
+        atoms = self.prior.base(state).draw(state["counts"], sums, generator)
+        return {"atoms": atoms * state["variance"].sqrt()[..., None]}
+
+    def draw_labels(
+        self, state: State, data: Transformed, weights: Tensor, generator: Generator
+    ) -> State:
+        noise, labels = state["variance"].sqrt()[..., None], torch.empty_like(state["labels"])
+        for rows in self._tiles(len(labels)):
+            current, atoms = state["labels"][:, rows].long(), state["atoms"][:, rows]
+            labels[:, rows] = scalar_atoms.allocate(
+                data.details[:, rows], current, atoms, weights[:, rows], generator, noise
+            )
+        return {"labels": labels}
+
+    def draw_heights(self, state: State, data: Transformed, generator: Generator) -> State:
+        variance = state["variance"][..., None]
+        kept = self.data.height_variance / (self.data.height_variance + variance)
+        mean = kept * data.heights
+        return {
+            "heights": mean + (kept * variance).sqrt() * random.normal(mean.shape, mean, generator)
+        }
+
+    def draw_variance(self, state: State, data: Transformed, generator: Generator) -> State:
+        """It scales the slab too, so the occupied atoms that are not zero count as data."""
+        atoms, (count, energy) = state["atoms"], self.prior.slab_terms(state)
+        explained = (atoms * (2 * state["sums"] - state["counts"] * atoms)).sum((1, 2))
+        residual = (state["squares"][:, 1] - explained).clamp(min=0)
+        residual += (data.heights - state["heights"]).square().sum((1, 2))
+        squares = residual[:, None] + energy / state["slab_scale"]
+        return {"variance": self.noise.draw(self.n * self.data.m + count, squares, generator)}
+
+    def draw_concentration(self, state: State, generator: Generator) -> State:
+        drawn = self.concentration.draw(state["concentration"], state["counts"], self.n, generator)
+        return {"concentration": drawn}
+
+    def init(self, labels: Tensor, generator: Generator) -> State:
+        """Every coefficient starts from the one partition."""
+        chains, largest = len(labels), self.concentration.largest
+        expected = math.ceil(largest * math.log1p(self.n / largest))
+        slots = self._slots_for(max(int(labels.max()) + 1, expected))
+        state = self.prior.typical(chains) | {
+            "labels": labels.to(self.device, torch.int16)[:, None].repeat(1, len(self.levels), 1),
+            "concentration": self.concentration.typical(chains),
+            "imputed": self.data.first_guess(chains),
+        }
+        state["atoms"] = state["slab_scale"].new_zeros(chains, len(self.levels), slots)
+        state["variance"] = torch.ones_like(state["slab_scale"])
+        data = self.data.complete(state)
+        state |= self.tally(state, data)
+        return state | self.draw_heights(state, data, generator) | self.draw_atoms(state, generator)
+
+    def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
+        """Keep slots to spare for every coefficient. After warm-up they only grow, so this ends."""
+        is_empty = state["counts"] == 0
+        slots, groups = is_empty.shape[2], int((~is_empty).sum(2).max())
+        wanted = self._slots_for(groups if groups < slots else 2 * groups)
+        is_tight = 2 * (slots - groups) < wanted - groups
+        if not (is_tight or (warming_up and wanted < slots)):
+            return state
+        occupied_first = is_empty.byte().argsort(dim=2, stable=True)
+        new_slot = ((~is_empty).cumsum(2) - 1).short()
+        return state | {
+            "labels": new_slot.gather(2, state["labels"].long()),
+            **{
+                name: pad(state[name].gather(2, occupied_first), (0, wanted - slots))
+                for name in ("atoms", "counts", "sums")
+            },
+        }
+
+    def log_joint(self, state: State) -> Tensor:
+        counts, concentration = state["counts"], state["concentration"]
+        evidence = self.prior.base(state).log_evidence(counts, _in_noise_units(state, "sums"))
+        partitions = scalar_atoms.log_partition_prior(counts, concentration[:, None], self.n)
+        variance, details = state["variance"][:, 0], len(self.levels)
+        at_zero = _log_normal(state["squares"][:, 1], self.n * details, variance) + _log_normal(
+            state["squares"][:, 0],
+            self.n * (self.data.m - details),
+            variance + self.data.height_variance,
+        )
+        priors = self.prior.log_density(state) + self.concentration.log_density(concentration)
+        priors += self.noise.log_density(state["variance"])
+        return at_zero + evidence.sum((1, 2)) + partitions.sum(1) + priors
+
+    def trace(self, state: State) -> dict[str, Tensor]:
+        counts, zeros = _nonzero_counts(state)
+        pairs = (counts.square().sum(2) + zeros.square() - self.n).mean(1)
+        return {
+            "log_posterior": self.log_joint(state),
+            "n_clusters": ((counts > 0).sum(2) + (zeros > 0)).double().mean(1),
+            "similarity": pairs / (self.n * (self.n - 1)),
+            "noise": state["variance"][:, 0].sqrt() * self.data.units.scale,
+            "slab_scale": state["slab_scale"][:, 0],
+            "concentration": state["concentration"],
+        } | ({"finest_level": state["finest_level"]} if self.prior.learns_finest else {})
+
+    def simulate_state(self, chains: int, generator: Generator) -> State:
+        state, details = self.prior.simulate(chains, generator), len(self.levels)
+        state["variance"] = self.noise.simulate(chains, generator)
+        state["concentration"] = self.concentration.simulate(chains, generator)
+        each = state["concentration"].repeat_interleave(details)
+        labels = PitmanYorLaw(self.n, each).simulate(each, generator).view(chains, details, -1)
+        nothing = torch.zeros_like(labels, dtype=torch.float64)
+        state |= self.draw_atoms(state | {"counts": nothing, "sums": nothing}, generator)
+        state |= {"labels": labels.short(), "counts": Groups.of(nothing, labels, self.n).counts}
+        heights = random.normal((chains, self.data.m - details, self.n), each, generator)
+        state["heights"] = math.sqrt(self.data.height_variance) * heights
+        signal = self._standard_signal(state)[:, self.data.gappy]
+        return state | {"imputed": self.data.draw_missing(signal, state["variance"], generator)}
+
+    def simulate_data(self, state: State, generator: Generator) -> Tensor:
+        signal, noise = self.signal(state)
+        return signal + noise[:, None, None] * random.normal(signal.shape, signal, generator)
+
+    def observe(self, data: Tensor) -> Self:
+        other = copy.copy(self)
+        other.data, other._anchors = self.data.observe(data), self._anchors
+        return other
+
+    def teams(self, chains: int) -> dict[float | None, slice]:
+        return self.concentration.teams(chains)
+
+    def tie_codes(self, state: State) -> Tensor:
+        labels = state["labels"]
+        return labels.masked_fill((state["atoms"] == 0).gather(2, labels.long()), -1)
+
+    def averaged(self, state: State) -> State:
+        counts, zeros = _nonzero_counts(state)
+        return {
+            "signal": self.signal(state)[0],
+            "distinct": ((counts > 0).sum(2) + (zeros > 0)).double(),
+            "inclusion": 1 - zeros / self.n,
+        }
+
+    def keepsake(self, state: State) -> State:
+        kept = {name: state[name] for name in ("labels", "heights", "variance", "imputed")}
+        return kept | {"atoms": state["atoms"].float()}
+
+    def signal(self, state: State) -> tuple[Tensor, Tensor]:
+        units = self.data.units
+        return units.restore(self._standard_signal(state)), state["variance"][
+            :, 0
+        ].sqrt() * units.scale
+
+    def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
+        return self.data.units.restore(torch.cat([state["imputed"] for state in states]))
+
+    def _standard_signal(self, state: State) -> Tensor:
+        details = state["atoms"].double().gather(2, state["labels"].long())
+        return self.data.synthesize(Transformed(state["heights"], details))
+
+    @cached_property
+    def _anchors(self) -> NeighborAnchors:
+        return NeighborAnchors(self.data.rough_details(), self.device)
+
+    def _tiles(self, chains: int) -> Iterator[slice]:
+        height = max(1, tile_elements(self.device) // (chains * self.n))
+        return (slice(start, start + height) for start in range(0, len(self.levels), height))
+
+    def _slots_for(self, groups: int) -> int:
+        return min(self.n, groups + max(_FEWEST_SPARE_SLOTS, groups // 4))
+
+
+def _in_noise_units(state: State, name: str) -> Tensor:
+    return state[name] * state["variance"].rsqrt()[..., None]
+
+
+def _nonzero_counts(state: State) -> tuple[Tensor, Tensor]:
+    """The counts (chain, t, slot) with the groups at zero left out, and the size of those."""
+    counts = state["counts"] * (state["atoms"] != 0)
+    return counts, (state["counts"] - counts).sum(2)
+
+
+def _log_normal(squares: Tensor, count: int, variance: Tensor) -> Tensor:
+    return -(squares / variance + count * (2 * math.pi * variance).log()) / 2

@@ -1,0 +1,89 @@
+"""What a run keeps when its curves tie coefficient by coefficient."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfclust.models.base import Sampler, State
+from torchfclust.models.ties import TieSampler
+from torchfclust.posterior import Samples, tree
+from torchfclust.posterior.local import Ties
+from torchfclust.runner.history import History, Thinned
+
+# Comparing every pair of curves costs about as much as a sweep, and neighbouring draws are alike.
+_COMPARE_EVERY = 8
+_MOST_MERGES = 2**20
+
+
+class TieHistory(History):
+    """Traces and states as ever, each draw's tree in place of its labels, and running means."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.labels, self.states = Thinned(_COMPARE_EVERY), Thinned(_COMPARE_EVERY)
+        self._means: list[State] = []
+
+    def record(self, draw: int, state: State, sampler: Sampler) -> None:
+        assert isinstance(sampler, TieSampler)
+        self.record_trace(draw, sampler.trace(state))
+        if draw % _COMPARE_EVERY:
+            return
+        codes = sampler.tie_codes(state)
+        self._average(codes, state, sampler, weight=1 / (1 + draw // _COMPARE_EVERY))
+        if self.labels.wants(draw):
+            trees = [tree.ward(tree.shared(chain).cpu(), len(chain))[:, :2] for chain in codes]
+            merges = torch.stack(trees).int()
+            self.labels.add({"labels": merges}, 2 * _MOST_MERGES // merges.numel())
+        if self.states.wants(draw):
+            self.record_state(sampler.keepsake(state))
+
+    def teams(self, samples: Samples, sampler: TieSampler) -> dict[float | None, Ties]:
+        """The run's samples, parted between the sets of chains that share a posterior."""
+        teams = sampler.teams(len(samples.labels))
+        return {
+            name: Ties(_of_chains(samples, chains), _on_cpu(means))
+            for (name, chains), means in zip(teams.items(), self._means, strict=True)
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"means": [_on_cpu(means) for means in self._means]}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        super().load_state_dict(saved)
+        self._means = list(saved["means"])
+
+    def _average(self, codes: Tensor, state: State, sampler: TieSampler, weight: float) -> None:
+        """Into new tensors, since a posterior that was handed out shares the old ones."""
+        averaged, levels = sampler.averaged(state), sampler.levels
+        rows = [(levels == level).nonzero()[:, 0] for level in range(int(levels.max()) + 1)]
+        for team, chains in enumerate(sampler.teams(len(codes)).values()):
+            by_level = [tree.shared(codes[chains, each].flatten(0, 1)) for each in rows]
+            new = {name: value[chains].mean(0) for name, value in averaged.items()}
+            new["similarity"] = torch.stack(by_level)
+            del by_level
+            if team == len(self._means):
+                self._means.append(new)
+                continue
+            old = self._means[team]
+            self._means[team] = {
+                name: value.lerp_(old[name].to(value), 1 - weight) for name, value in new.items()
+            }
+
+
+def _of_chains(samples: Samples, chains: slice) -> Samples:
+    def part(tensors: State) -> State:
+        return {name: value[chains] for name, value in tensors.items()}
+
+    return replace(
+        samples,
+        traces=part(samples.traces),
+        labels=samples.labels[chains],
+        states=[part(state) for state in samples.states],
+        start_groups=samples.start_groups[chains],
+    )
+
+
+def _on_cpu(tensors: State) -> State:
+    return {name: value.cpu() for name, value in tensors.items()}
