@@ -70,7 +70,9 @@ def compare(curves: tfc.Curves, concentration: float, warmup: int, sweeps: int) 
         )
         for quantity in TRACES:
             size, mean = effective_sample_size(traces[quantity]), traces[quantity].mean()
-            print(f"  {quantity}: mean {mean:.4g}, {size:.0f} effective, {size / total:.2f} a second")
+            print(
+                f"  {quantity}: mean {mean:.4g}, {size:.0f} effective, {size / total:.2f} a second"
+            )
 
 
 def gigabytes_of_a_long_fit() -> float:

@@ -7,7 +7,7 @@ import torch
 import torchfclust as tfc
 from tests.support.samplers import bind
 from tests.support.simulations import (
-    EVERY_MODEL,
+    PARTITION_MODELS,
     punctured,
     quick_fit,
     smooth_curves,
@@ -58,10 +58,10 @@ def test_subspace_bands_cover_gaussian_clusters_in_a_subspace():
         assert 0.92 <= share <= 0.98
 
 
-@pytest.fixture(scope="module", params=EVERY_MODEL)
+@pytest.fixture(scope="module", params=PARTITION_MODELS)
 def fitted(request):
     values = punctured(three_waves(n=90, m=32)[0], 0.1)
-    return quick_fit(tfc.Curves(values, grid=np.arange(32) / 2), EVERY_MODEL[request.param])
+    return quick_fit(tfc.Curves(values, grid=np.arange(32) / 2), PARTITION_MODELS[request.param])
 
 
 def test_denoised_and_imputed_curves_are_near_the_truth(fitted):

@@ -32,7 +32,8 @@ def named(ids):
 
 
 @pytest.mark.parametrize(
-    ("model", "pictures"), [(tfc.WaveletMixture(), 7), (tfc.SubspaceMixture(), 6)]
+    ("model", "pictures"),
+    [(tfc.WaveletMixture(), 7), (tfc.SubspaceMixture(), 6), (tfc.LocalFeatureMixture(), 7)],
 )
 def test_the_page_is_self_contained_and_names_stay_text(model, pictures, tmp_path):
     posterior = quick_fit(named(ODD_IDS), model)
@@ -51,12 +52,15 @@ def test_each_option_has_its_pictures():
     assert {"shapes", "map", "gaps", "normality", "slab_scale"} <= tfc.report.figures(
         shifted
     ).keys()
+    local = quick_fit(curves, tfc.LocalFeatureMixture(), warmup=5, draws=5)
+    assert {"dendrogram", "similarity", "map", "gaps"} <= tfc.report.figures(local).keys()
     splines = quick_fit(sparse_profiles()[0], warmup=5, draws=5)
     assert {"clusters", "spread"} <= tfc.report.figures(splines).keys()
 
 
-def test_one_draw_of_one_chain_still_makes_a_page(tmp_path):
-    posterior = quick_fit(VALUES[:2, :2], tfc.SubspaceMixture(), chains=1, warmup=0, draws=1)
+@pytest.mark.parametrize("model", [tfc.SubspaceMixture(), tfc.LocalFeatureMixture()])
+def test_one_draw_of_one_chain_still_makes_a_page(model, tmp_path):
+    posterior = quick_fit(VALUES[:2, :2], model, chains=1, warmup=0, draws=1)
     tfc.report.write_report(posterior, tmp_path / "report.html")
     assert "With one chain" in Page(tmp_path / "report.html").text
 

@@ -27,6 +27,8 @@ REMARKS = {
     "stacked": "2 parts",
     "spatial": "Gaussian process",
     "spline": "6 knots",
+    "local": "This page is for the first of these concentrations",
+    "local-learned": "The finest level with any signal is learned",
     "wavelet-filter": "given as a filter",
 }
 

@@ -25,8 +25,10 @@ def test_a_saved_run_loads_predicts_and_resumes(saved, tmp_path, without_figures
     folder = shutil.copytree(saved, tmp_path / "run")
     posterior, labels = tfc.load(folder), pd.read_csv(folder / "labels.csv")["cluster"].tolist()
     assert posterior.labels.tolist() == labels
-    assert posterior.predict(posterior.curves).tolist() == labels
+    if not isinstance(posterior, tfc.LocalPosterior):
+        assert posterior.predict(posterior.curves).tolist() == labels
     longer = tfc.resume(folder, draws=posterior.n_draws + 10, progress=False)
+    assert longer.n_draws == posterior.n_draws + 10
     assert longer.labels.tolist() == labels
     for name, before in posterior.draws.items():
-        assert torch.equal(longer.draws[name][:, :-10], before)
+        assert torch.equal(longer.draws[name][:, : before.shape[1]], before)

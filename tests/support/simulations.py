@@ -46,11 +46,16 @@ def write_csv(path, values):
     return path
 
 
-EVERY_MODEL = {
+PARTITION_MODELS = {
     "wavelet": tfc.WaveletMixture(),
     "wavelet-shared": tfc.WaveletMixture(noise="shared", partition="pitman-yor"),
     "wavelet-coefficient": tfc.WaveletMixture(noise="coefficient", partition="finite"),
     "offsets": tfc.WaveletMixture(wavelet="lifted", offsets=True, besov=True, scaling="empirical"),
     "spline": tfc.SplineMixture(),
     "subspace": tfc.SubspaceMixture(),
+}
+EVERY_MODEL = PARTITION_MODELS | {
+    "local": tfc.LocalFeatureMixture(
+        concentration=tfc.Gamma(2.0, 2.0), finest_level=tfc.Poisson(3.0)
+    ),
 }

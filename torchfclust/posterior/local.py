@@ -61,7 +61,7 @@ class LocalPosterior(Posterior):
         self.concentration, self._teams, self._ties = concentration, teams, teams[concentration]
         sizes = sampler.levels.bincount()
         self._overall = (sizes / sizes.sum()) @ self._ties.means["similarity"]
-        self.tree = tree.ward(self._overall, len(sampler.levels))
+        self.tree = tree.ward(self._overall)
         self._cut_at = getattr(model, "n_clusters", None) or tree.default_n_clusters(
             self._overall, self.tree, len(sampler.levels)
         )
@@ -80,7 +80,7 @@ class LocalPosterior(Posterior):
 
     @cached_property
     def labels(self) -> Tensor:
-        """(n,) the tree's cut at the model's `n_clusters`, or else where its silhouette is best."""
+        """(n,) the tree's cut at the model's `n_clusters`, or else across its widest gap."""
         return self.cut(self._cut_at)
 
     def cut(self, n_clusters: int) -> Tensor:

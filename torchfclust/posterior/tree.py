@@ -3,14 +3,14 @@
 A similarity is in SciPy's condensed form: (pair,), the upper triangle row by row.
 """
 
-import numpy as np
 import torch
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
-from sklearn.metrics import silhouette_score
 from torch import Tensor
 
-MOST_DEFAULT_CLUSTERS = 12
+_MOST_DEFAULT_CLUSTERS = 12
+# Pairs within clusters must tie on one more coefficient than other pairs do, or on this share more.
+_CLEAR_LEAD = 0.02
 
 
 def shared(codes: Tensor) -> Tensor:
@@ -18,15 +18,9 @@ def shared(codes: Tensor) -> Tensor:
     return 1 - torch.pdist(codes.T.float().contiguous(), p=0) / len(codes)
 
 
-def dissimilarity(similarity: Tensor, coefficients: int) -> np.ndarray:
-    """1 / S, less its least value. One tie more for every pair keeps it finite."""
-    ties = similarity.double().numpy() * coefficients
-    return ((coefficients + 1) / (ties + 1) - 1).clip(min=0)
-
-
-def ward(similarity: Tensor, coefficients: int) -> Tensor:
-    """SciPy's linkage matrix, (n − 1, 4)."""
-    return torch.from_numpy(linkage(dissimilarity(similarity, coefficients), "ward"))
+def ward(similarity: Tensor) -> Tensor:
+    """SciPy's linkage matrix (n − 1, 4), for the dissimilarity 1 − S."""
+    return torch.from_numpy(linkage((1 - similarity).clamp_(min=0).numpy(), "ward"))
 
 
 def cut(merges: Tensor, n_clusters: int) -> Tensor:
@@ -42,15 +36,12 @@ def cut(merges: Tensor, n_clusters: int) -> Tensor:
 
 
 def default_n_clusters(similarity: Tensor, tree: Tensor, coefficients: int) -> int:
-    """The cut with the best mean silhouette, or 1 if its clusters tie no more within than between.
-
-    "No more" is by less than one coefficient, on average over the pairs.
-    """
-    n, apart = len(tree) + 1, squareform((1 - similarity).clamp(min=0).numpy())
-    cuts = [cut(tree[:, :2], k).numpy() for k in range(2, min(MOST_DEFAULT_CLUSTERS, n - 1) + 1)]
-    if not cuts:
+    """The cut across the widest gap between heights, or 1 if its clusters are barely apart."""
+    gaps = tree[-_MOST_DEFAULT_CLUSTERS:, 2].diff().flip(0)
+    if not len(gaps):
         return 1
-    best = int(np.argmax([silhouette_score(apart, each, metric="precomputed") for each in cuts]))
-    together = torch.from_numpy(squareform(cuts[best][:, None] == cuts[best], checks=False))
+    n_clusters = 2 + int(gaps.argmax())
+    labels = cut(tree[:, :2], n_clusters).numpy()
+    together = torch.from_numpy(squareform(labels[:, None] == labels, checks=False))
     lead = similarity[together].mean() - similarity[~together].mean()
-    return best + 2 if lead * coefficients >= 1 else 1
+    return n_clusters if lead >= min(1 / coefficients, _CLEAR_LEAD) else 1

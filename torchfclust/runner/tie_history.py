@@ -33,7 +33,7 @@ class TieHistory(History):
         codes = sampler.tie_codes(state)
         self._average(codes, state, sampler, weight=1 / (1 + draw // _COMPARE_EVERY))
         if self.labels.wants(draw):
-            trees = [tree.ward(tree.shared(chain).cpu(), len(chain))[:, :2] for chain in codes]
+            trees = [tree.ward(tree.shared(chain).cpu())[:, :2] for chain in codes]
             merges = torch.stack(trees).int()
             self.labels.add({"labels": merges}, 2 * _MOST_MERGES // merges.numel())
         if self.states.wants(draw):
