@@ -1,4 +1,4 @@
-"""Rerun the two studies of Suarez and Ghosal (2016), and print the table of docs/local-features.md."""
+"""Rerun the two studies of Suarez and Ghosal (2016), for docs/local-features.md."""
 
 import argparse
 import warnings

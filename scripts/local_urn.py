@@ -42,7 +42,7 @@ class Chain(NamedTuple):
 
 
 class LocalUrn:
-    """Independent chains, each on one core, from labels (chain, t, n) and atoms (chain, t, slot)."""
+    """Chains, each on one core, from labels (chain, t, n) and atoms (chain, t, slot)."""
 
     def __init__(
         self, problem: Problem, labels: Integers, atoms: Floats, scales: Floats, inclusion: Floats

@@ -107,7 +107,8 @@ def test_classes_under_offsets_and_gaps_at_an_odd_length():
 def test_an_empty_curve_ties_as_any_curve_would():
     values, _, ties = planted(1e-3)
     values[0] = torch.nan
-    similarity = quick_fit(values, HAAR, warmup=100, draws=100).similarity()
+    with pytest.warns(tfc.Notice, match="no observed point"):
+        similarity = quick_fit(values, HAAR, warmup=100, draws=100).similarity()
     assert similarity[0, 1:].mean() == pytest.approx(float(ties[1:, 1:].mean()), abs=0.04)
 
 

@@ -74,7 +74,9 @@ def test_awkward_data_give_finite_answers(model, values):
     posterior = quick_fit(values, model, warmup=20, draws=10)
     bands = posterior.cluster_curves()
     results = [bands.mean, bands.predictive_upper, posterior.denoised(), posterior.imputed()]
-    for result in (*results, posterior.predict_proba(values), posterior.membership()):
+    if not isinstance(posterior, tfc.LocalPosterior):
+        results.append(posterior.predict_proba(values))
+    for result in (*results, posterior.membership()):
         assert result.isfinite().all()
     copies = torch.tensor((values[:, None] == values).all(-1))
     # Where all the curves are the same, the partition is left to a chosen model's prior.

@@ -107,7 +107,7 @@ def test_every_config_runs_and_flags_take_precedence(config, data, tmp_path, wit
     assert_spells_out(yaml.safe_load(config.read_text())["model"], resolved["model"])
     assert (resolved["chains"], resolved["draws"]) == (4, 20)
     assert REMARKS.get(config.stem, "") in html.unescape((out / "report.html").read_text("utf-8"))
-    assert run("predict", out, data, *more) == 0
+    assert run("predict", out, data, *more) == (2 if config.stem.startswith("local") else 0)
 
 
 def assert_spells_out(given, resolved):

@@ -27,6 +27,7 @@ WAVELET = tfc.WaveletMixture()
 def assert_same(found, expected):
     torch.testing.assert_close(found.draws, expected.draws, rtol=0, atol=0)
     assert torch.equal(found.imputed(), expected.imputed())
+    assert torch.equal(found.similarity(), expected.similarity())
 
 
 def short_run(folder, **settings):

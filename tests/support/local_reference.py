@@ -13,7 +13,7 @@ from tests.support.enumeration import blocks, partitions, pitman_yor
 
 
 def pattern_weights(n, concentration, inclusion, density):
-    """Each pattern's prior times `density(shared)`, where shared (n, n) marks a common slab atom."""
+    """Each pattern's prior times `density(shared)`, where (n, n) marks a common slab atom."""
     weights = dict.fromkeys(partitions(n + 1), 0.0)
     for labels in partitions(n):
         for in_slab in itertools.product((False, True), repeat=len(blocks(labels))):

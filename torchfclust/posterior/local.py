@@ -80,7 +80,7 @@ class LocalPosterior(Posterior):
 
     @cached_property
     def labels(self) -> Tensor:
-        """(n,) the tree's cut at the model's `n_clusters`, or else across its widest gap."""
+        """(n,) the tree's cut at the model's `n_clusters`, or else where its height grows most."""
         return self.cut(self._cut_at)
 
     def cut(self, n_clusters: int) -> Tensor:

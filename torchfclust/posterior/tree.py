@@ -36,8 +36,11 @@ def cut(merges: Tensor, n_clusters: int) -> Tensor:
 
 
 def default_n_clusters(similarity: Tensor, tree: Tensor, coefficients: int) -> int:
-    """The cut across the widest gap between heights, or 1 if its clusters are barely apart."""
-    gaps = tree[-_MOST_DEFAULT_CLUSTERS:, 2].diff().flip(0)
+    """The cut where the height grows by the largest factor, or 1 if its clusters are barely apart.
+
+    Heights get one coefficient's worth more, since equal curves join at 0.
+    """
+    gaps = (tree[-_MOST_DEFAULT_CLUSTERS:, 2] + 1 / coefficients).log().diff().flip(0)
     if not len(gaps):
         return 1
     n_clusters = 2 + int(gaps.argmax())

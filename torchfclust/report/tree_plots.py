@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfclust.posterior import LocalPosterior
 from torchfclust.report.model_plots import by_level_and_position
-from torchfclust.report.style import INK, WIDTH, color, panels, some, title
+from torchfclust.report.style import INK, color, panels, some, title
 
 _MOST_LEAVES_NAMED = 60
 _LONGEST_NAME = 18
@@ -47,7 +47,7 @@ def _dendrogram(posterior: LocalPosterior, order: Tensor) -> Figure:
     tints = [INK if k < 0 else color(k) for k in cluster[n:]]
     figure, [axes] = panels(1, 1, height=3.6)
     axes.add_collection(LineCollection(links, colors=tints, linewidths=1.2 if n < 200 else 0.6))
-    axes.scatter(x[:n], y[:n], 12, [color(k) for k in cluster[:n]], "s", linewidths=0)
+    axes.scatter(x[:n], y[:n], 12, [color(k) for k in cluster[:n]], marker="s", linewidths=0)
     axes.margins(x=0.01)
     named = order.tolist() if n <= _MOST_LEAVES_NAMED else []
     names = [posterior.curves.ids[row][:_LONGEST_NAME] for row in named]
@@ -57,7 +57,7 @@ def _dendrogram(posterior: LocalPosterior, order: Tensor) -> Figure:
 
 
 def _heat_map(posterior: LocalPosterior, rows: Tensor) -> Figure:
-    figure, [axes] = panels(1, 1, height=4.2, width=WIDTH / 2)
+    figure, [axes] = panels(1, 1, height=4.6)
     _show(axes, posterior.similarity(rows))
     title(axes, "Share of coefficients on which two curves tie")
     return figure
@@ -76,7 +76,7 @@ def _show(axes: Axes, similarity: Tensor) -> None:
     """The colours span the pairs' own range, which can be narrow."""
     pairs = similarity[~torch.eye(len(similarity), dtype=torch.bool)]
     low, high = np.quantile(pairs.numpy(), [0, 0.99])
-    image = axes.imshow(similarity, cmap="Blues", vmin=min(low, high - 0.01), vmax=high)
+    image = axes.imshow(similarity.numpy(), cmap="Blues", vmin=min(low, high - 0.01), vmax=high)
     axes.set_axis_off()
     bar = axes.figure.colorbar(image, ax=axes, shrink=0.8, ticks=MaxNLocator(4))
     bar.ax.tick_params(labelsize=8)
