@@ -21,8 +21,12 @@ def uniform(shape: Sequence[int], like: Tensor, generator: Generator) -> Tensor:
 
 
 def coarse_uniform(shape: Sequence[int], like: Tensor, generator: Generator) -> Tensor:
-    """`uniform` with the 24 bits of a float32 whatever the dtype, at half the cost of float64."""
-    return torch.rand(shape, device=like.device, dtype=torch.float32, generator=generator).to(like)
+    """Float64 on (0, 1), at the midpoints of 2²⁴ steps, for half the cost of `uniform`.
+
+    A draw of 0 would come about once in a large sweep, and make the impossible happen.
+    """
+    steps = torch.rand(shape, device=like.device, dtype=torch.float32, generator=generator)
+    return steps.double().add_(2**-25)
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generator) -> Tensor:

@@ -146,6 +146,12 @@ def test_the_log_posterior_ranks_partitions_as_enumeration_does():
     np.testing.assert_allclose(sampler.log_joint(state).softmax(0), exact, rtol=1e-3)
 
 
+def test_the_least_uniform_draw_sends_no_value_to_a_far_atom(monkeypatch):
+    monkeypatch.setattr(torch, "rand", lambda shape, **_: torch.zeros(shape))
+    atoms, labels = torch.tensor([0.0, -100.0]).double(), torch.zeros(1, dtype=torch.long)
+    assert scalar_atoms.allocate(atoms[:1], labels, atoms, torch.ones_like(atoms), None) == 0
+
+
 def summarize(state, data):
     atoms, counts = state["atoms"], state["counts"]
     values, noise = atoms.gather(2, state["labels"].long()), state["variance"][:, 0].sqrt()

@@ -135,6 +135,14 @@ def test_units_do_not_matter(factor, shift):
     assert posterior.traces["noise"].mean() == pytest.approx(0.2 * factor, rel=0.1)
 
 
+def test_a_script_may_make_float64_the_default():
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert quick_fit(VALUES, tfc.LocalFeatureMixture()).labels.tolist() == CLASSES.tolist()
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def test_too_many_curves_are_refused_with_the_size(tmp_path):
     with pytest.raises(tfc.InputError, match=r"100,000 curves, by level, would need 320\.0 GB"):
         tfc.fit(np.zeros((100_000, 8)), tfc.LocalFeatureMixture(), run_dir=tmp_path / "run")

@@ -87,7 +87,7 @@ def allocate(
     """New labels (..., n) for values ~ N(atom, spread²), by slicing the likelihood.
 
     A uniform height under a value's likelihood leaves an interval around it, and the atoms inside
-    compete by weight alone. So no far atom is ever scored, and none is cut off either.
+    compete by weight alone. So no far atom is ever scored, and no window has to be chosen.
     """
     positions, order = atoms.sort(stable=True)
     cumulative = pad(weights.gather(-1, order).cumsum(-1), (1, 0))

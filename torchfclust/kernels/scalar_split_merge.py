@@ -74,7 +74,8 @@ def split_merge(
     gap = ends[0] - ends[1]
     overlap = (gap.square() / -8).exp()
     sizes_now = torch.where(is_split, 1, _at(groups.counts, homes))
-    share_log_odds = random.beta_log_odds(*(1 + overlap * (sizes_now - 1)), generator)
+    shapes = 1 + overlap * (sizes_now - 1)
+    share_log_odds = random.beta_log_odds(shapes[0], shapes[1], generator)
 
     def by_slot(by_proposal: Tensor) -> Tensor:
         return pad(by_proposal, (0, 1)).gather(-1, owner)

@@ -1,7 +1,6 @@
 """Each cluster's mean curve, with pointwise bands."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 from torchfclust import random
 from torchfclust.data import Data
 from torchfclust.models.base import PartitionSampler, Sampler
+from torchfclust.models.ties import TieSampler
 from torchfclust.posterior.partitions import contingency
 from torchfclust.posterior.samples import Samples
 
@@ -61,7 +61,7 @@ def prediction_bands(
     if not missing.any():
         mean, lower, upper = curves.values.expand(3, *missing.shape).clone()
         return PredictionBands(mean, lower, upper, level)
-    wanted = min(max(_MOST_VALUES // curves.n_missing, _FEWEST_CURVES), _MOST_CURVES)
+    wanted = _curves_to_draw(curves.n_missing)
     states = list(samples.some_states(wanted))
     drawn = sampler.draw_missing(states, curves if is_new else None, random.seeded(0)).numpy()
     found = [drawn.mean(0), *np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)]
@@ -74,7 +74,7 @@ def cluster_curves(
 ) -> ClusterCurves:
     """In each draw, a cluster of the partition (n,) is the slot that holds most of its curves."""
     k, generator = int(partition.max()) + 1, random.seeded(0)
-    wanted = min(max(_MOST_VALUES // (k * m), _FEWEST_CURVES), _MOST_CURVES)
+    wanted = _curves_to_draw(k * m)
     affordable = max(_MOST_VALUES_READ // (len(partition) * m), _FEWEST_STATES)
     states = list(samples.some_states(min(wanted, affordable)))
     repeats = math.ceil(wanted / sum(len(state["labels"]) for state in states))
@@ -83,30 +83,31 @@ def cluster_curves(
         slots = _homes(partition, state["labels"], k).repeat(1, repeats)
         both = sampler.draw_cluster_curves(state, slots, generator)
         drawn.append(torch.stack(both).view(2, -1, k, m))
-    return _summarize(*torch.cat(drawn, 1).numpy(), level)
+    means, new_curves = torch.cat(drawn, 1).numpy()
+    return _summarize(means, new_curves, level)
 
 
 def member_curves(
-    partition: Tensor, signals: Iterable[tuple[Tensor, Tensor]], level: float
+    partition: Tensor, samples: Samples, sampler: TieSampler, m: int, level: float
 ) -> ClusterCurves:
-    """For clusters that are only sets of curves, from draws of those (chain, n, m) and of the
-    noise (chain,). A new curve is any member, with new noise."""
+    """For clusters that are only sets of curves. A new curve is any member, with new noise."""
     sizes, generator = partition.bincount(), random.seeded(0)
-    by_cluster, first = partition.argsort(stable=True), sizes.cumsum(0) - sizes
-    means, noisy = [], []
-    drawn = 0
-    for signal, noise in signals:
-        chains, _, m = signal.shape
-        total = signal.new_zeros(chains, len(sizes), m).index_add_(1, partition, signal)
+    by_cluster, first, k = partition.argsort(stable=True), sizes.cumsum(0) - sizes, len(sizes)
+    wanted = _curves_to_draw(k * m)
+    repeats = math.ceil(wanted / (len(samples.states) * len(samples.labels)))
+    means, new_curves = [], []
+    for signal, noise in map(sampler.signal, samples.some_states(wanted)):
+        total = signal.new_zeros(len(signal), k, m).index_add_(1, partition, signal)
         means.append(total / sizes[:, None])
-        if drawn < _MOST_VALUES:
-            repeats = max(1, min(_MOST_CURVES // 8, _MOST_VALUES // (8 * m * len(sizes))) // chains)
-            place = random.integers(2**62, (repeats, len(sizes)), sizes, generator) % sizes
-            members = signal[:, by_cluster[first + place]]
-            members += noise.view(-1, 1, 1, 1) * random.normal(members.shape, members, generator)
-            noisy.append(members.flatten(0, 1))
-            drawn += members.numel()
-    return _summarize(torch.cat(means).numpy(), torch.cat(noisy).numpy(), level)
+        place = random.integers(2**62, (repeats, k), sizes, generator) % sizes
+        members = signal[:, by_cluster[first + place]]
+        members += noise.view(-1, 1, 1, 1) * random.normal(members.shape, members, generator)
+        new_curves.append(members.flatten(0, 1))
+    return _summarize(torch.cat(means).numpy(), torch.cat(new_curves).numpy(), level)
+
+
+def _curves_to_draw(values_each: int) -> int:
+    return min(max(_MOST_VALUES // values_each, _FEWEST_CURVES), _MOST_CURVES)
 
 
 def _summarize(means: np.ndarray, new_curves: np.ndarray, level: float) -> ClusterCurves:

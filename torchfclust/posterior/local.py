@@ -20,8 +20,6 @@ from torchfclust.posterior.point_estimate import point_estimate
 from torchfclust.posterior.result import Posterior
 from torchfclust.posterior.samples import Samples
 
-_MOST_STATES = 1024
-
 
 @dataclass(frozen=True)
 class Ties:
@@ -59,7 +57,7 @@ class LocalPosterior(Posterior):
         concentration: float | None,
     ) -> None:
         self.concentration, self._teams, self._ties = concentration, teams, teams[concentration]
-        sizes = sampler.levels.bincount()
+        sizes = sampler.levels.bincount().float()
         self._overall = (sizes / sizes.sum()) @ self._ties.means["similarity"]
         self.tree = tree.ward(self._overall)
         self._cut_at = getattr(model, "n_clusters", None) or tree.default_n_clusters(
@@ -142,8 +140,8 @@ class LocalPosterior(Posterior):
     def cluster_curves(self, level: float = 0.95, labels: Any = None) -> bands.ClusterCurves:
         """The mean of each cluster's denoised curves, and a band that holds its noisy ones."""
         partition, level = self._or_own(labels), fraction("level", level)
-        states = self._samples.some_states(_MOST_STATES)
-        return bands.member_curves(partition, map(self._sampler.signal, states), level)
+        m = len(self.curves.grid)
+        return bands.member_curves(partition, self._samples, self._sampler, m, level)
 
     def n_clusters_distribution(self) -> dict[int, float]:
         raise InputError(

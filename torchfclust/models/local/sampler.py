@@ -235,8 +235,7 @@ class LocalSampler(TieSampler):
         }
 
     def keepsake(self, state: State) -> State:
-        kept = {name: state[name] for name in ("labels", "heights", "variance", "imputed")}
-        return kept | {"atoms": state["atoms"].float()}
+        return {name: state[name] for name in ("labels", "atoms", "heights", "variance", "imputed")}
 
     def signal(self, state: State) -> tuple[Tensor, Tensor]:
         units = self.data.units
@@ -248,7 +247,7 @@ class LocalSampler(TieSampler):
         return self.data.units.restore(torch.cat([state["imputed"] for state in states]))
 
     def _standard_signal(self, state: State) -> Tensor:
-        details = state["atoms"].double().gather(2, state["labels"].long())
+        details = state["atoms"].gather(2, state["labels"].long())
         return self.data.synthesize(Transformed(state["heights"], details))
 
     @cached_property
