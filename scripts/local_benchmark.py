@@ -76,10 +76,12 @@ def compare(curves: tfc.Curves, concentration: float, warmup: int, sweeps: int) 
 
 
 def gigabytes_of_a_long_fit() -> float:
-    """Random walks, whose coarse coefficients take many values: the costly case."""
-    walks = torch.randn(500, 1024, generator=torch.Generator().manual_seed(0)).cumsum(1)
+    """Random walks, whose coarse coefficients take many values, with gaps: the costly case."""
+    generator = torch.Generator().manual_seed(0)
+    walks = torch.randn(500, 1024, generator=generator).cumsum(1)
+    walks[torch.rand(walks.shape, generator=generator) < 0.05] = torch.nan
     posterior = tfc.fit(
-        walks, tfc.LocalFeatureMixture(), warmup=100, draws=100, device="cpu", progress=False
+        walks, tfc.LocalFeatureMixture(), warmup=60, draws=100, device="cpu", progress=False
     )
     tfc.report.figures(posterior)
     return peak_gigabytes()
@@ -94,7 +96,7 @@ def main() -> None:
         peak = fresh_process.submit(gigabytes_of_a_long_fit).result()
     print(f"500 x 1,024, {CHAINS} chains: peak memory of a fit and its figures {peak:.2f} GB")
     for concentration in (1.0, 10.0, 20.0):
-        compare(tfc.read_curves(folder / "bonn_eeg_128.csv"), concentration, 300, 96)
+        compare(tfc.read_curves(folder / "bonn_eeg_128.csv"), concentration, 500, 120)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,16 @@
 """The baseline samples the same posterior, or its speed would mean nothing."""
 
-import numpy as np
+import re
 
+import numpy as np
+import pytest
+
+import torchfclust as tfc
+from scripts import local_benchmark
 from scripts.local_urn import LocalUrn, Problem
 from tests.support.enumeration import PASS_ABOVE, p_value
 from tests.support.local_reference import complete_weights
+from tests.support.simulations import three_waves
 
 
 def test_draws_match_exact_enumeration():
@@ -17,3 +23,9 @@ def test_draws_match_exact_enumeration():
     drawn = [[*chain.atoms[0, chain.labels[0]], 0] for chain in urn.chains]
     weights = complete_weights(values[0], 1.5, 0.7, 6, 0.1)
     assert p_value(drawn, weights / weights.sum()) > PASS_ABOVE
+
+
+def test_the_benchmark_gives_both_samplers_the_same_problem(capsys):
+    local_benchmark.compare(tfc.Curves(three_waves()[0]), 1.0, warmup=60, sweeps=16)
+    ours, theirs = map(float, re.findall(r"noise: mean ([\d.]+)", capsys.readouterr().out))
+    assert ours == pytest.approx(theirs, rel=0.03)

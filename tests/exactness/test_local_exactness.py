@@ -188,7 +188,8 @@ def geweke(values, sweeps=20):
 
 
 @pytest.mark.parametrize("values", [LONGER, GAPPY], ids=["complete", "gaps"])
-def test_geweke(values):
+def test_geweke(values, monkeypatch):
+    monkeypatch.setattr("torchfclust.kernels.features._TILE_ELEMENTS_CPU", 30_000)  # a few tiles
     assert geweke(values) > PASS_ABOVE
 
 
@@ -234,5 +235,5 @@ class TestPlantedBugs:
         assert geweke(LONGER) < FAIL_BELOW
 
     def test_gap_moves_that_ignore_the_observed_points(self, monkeypatch, many_gap_moves):
-        monkeypatch.setattr(Coefficients, "misfit", lambda _, signal: 0 * signal[..., 0])
+        monkeypatch.setattr(Coefficients, "misfit", lambda _, residuals: 0 * residuals[..., 0])
         assert geweke(GAPPY, sweeps=10) < FAIL_BELOW

@@ -35,6 +35,10 @@ _SHARPEST_FOR_FLOAT32 = 1e5
 _CURVES_SUMMED_FREELY = 100
 
 
+def select_chains(state: State, chains: slice | Tensor) -> State:
+    return {name: value[chains] for name, value in state.items()}
+
+
 class Bridge(Protocol):
     """Lets two settings of a model be compared on what they share: the labels and the gaps.
 

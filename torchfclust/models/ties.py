@@ -28,8 +28,8 @@ class TieSampler(Sampler):
 
     @abstractmethod
     def averaged(self, state: State) -> State:
-        """What is worth a running mean: "signal" (chain, n, m) in the data's units, and the
-        model's own estimates."""
+        """Means over the state's chains: "signal" (n, m) in the data's units, and the model's own
+        estimates."""
 
     @abstractmethod
     def keepsake(self, state: State) -> State:

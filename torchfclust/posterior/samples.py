@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfclust.models.base import State
+from torchfclust.models.base import State, select_chains
 from torchfclust.posterior.label_arrays import spread
 
 
@@ -36,5 +36,5 @@ class Samples:
         """States with about `most` chains in all, spread over the sweeps and the chains."""
         chains = torch.from_numpy(spread(len(self.labels), most))
         for index in spread(len(self.states), math.ceil(most / len(chains))):
-            state = {name: value[chains] for name, value in self.states[index].items()}
+            state = select_chains(self.states[index], chains)
             yield state | {"labels": state["labels"].long()}

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfclust.models.base import Sampler, State
+from torchfclust.models.base import Sampler, State, select_chains
 from torchfclust.models.ties import TieSampler
 from torchfclust.posterior import Samples, tree
 from torchfclust.posterior.local import Ties
@@ -56,13 +56,13 @@ class TieHistory(History):
 
     def _average(self, codes: Tensor, state: State, sampler: TieSampler, weight: float) -> None:
         """Into new tensors, since a posterior that was handed out shares the old ones."""
-        averaged, levels = sampler.averaged(state), sampler.levels
+        levels = sampler.levels
         rows = [(levels == level).nonzero()[:, 0] for level in range(int(levels.max()) + 1)]
         for team, chains in enumerate(sampler.teams(len(codes)).values()):
-            by_level = [tree.shared(codes[chains, each].flatten(0, 1)) for each in rows]
-            new = {name: value[chains].mean(0) for name, value in averaged.items()}
-            new["similarity"] = torch.stack(by_level)
-            del by_level
+            new = sampler.averaged(select_chains(state, chains))
+            new["similarity"] = torch.stack(
+                [tree.shared(codes[chains, each].flatten(0, 1)) for each in rows]
+            )
             if team == len(self._means):
                 self._means.append(new)
                 continue
@@ -73,14 +73,11 @@ class TieHistory(History):
 
 
 def _of_chains(samples: Samples, chains: slice) -> Samples:
-    def part(tensors: State) -> State:
-        return {name: value[chains] for name, value in tensors.items()}
-
     return replace(
         samples,
-        traces=part(samples.traces),
+        traces=select_chains(samples.traces, chains),
         labels=samples.labels[chains],
-        states=[part(state) for state in samples.states],
+        states=[select_chains(state, chains) for state in samples.states],
         start_groups=samples.start_groups[chains],
     )
 

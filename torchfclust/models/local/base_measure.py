@@ -68,10 +68,11 @@ class LevelPrior:
         variance = (state["slab_scale"] * self._decay)[..., None]
         return BaseMeasure(variance, logsigmoid(log_odds), logsigmoid(-log_odds))
 
-    def draw_finest_level(self, state: State, sums: Tensor, generator: Generator) -> State:
-        """With the atoms integrated out. `sums` (chain, t, slot) are in units of the noise."""
+    def draw_finest_level(self, state: State, generator: Generator) -> State:
+        """With the atoms integrated out."""
         if not self.learns_finest:
             return {}
+        sums = state["sums"] * state["variance"].rsqrt()[..., None]
         evidence = self.base(state, every_level=True).log_evidence(state["counts"], sums)
         up_to = self._levels.total(evidence.sum(2)).cumsum(1)
         return {"finest_level": random.categorical(self._log_finest + up_to, generator)}

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.bases import Basis
+from torchfclust.kernels.features import tile_elements
 from torchfclust.models.base import Calibration, State
 from torchfclust.models.pilot import Units, fill_gaps
 
@@ -57,21 +58,25 @@ class Coefficients:
 
     def first_guess(self, chains: int) -> Tensor:
         """(chain, q)"""
-        return self._gappy_points.flatten(1)[:, self._cells].expand(chains, -1)
+        return self.gappy_points.flatten(1)[:, self._cells].expand(chains, -1)
 
     def complete(self, state: State) -> Transformed:
         """(1 or chain, ·, n)"""
         if not len(self.gappy):
             return self._whole
         chains = len(state["imputed"])
-        filled = self._gappy_points.expand(chains, -1, -1).flatten(1)
-        own = self.analyze(
-            filled.index_copy(1, self._cells, state["imputed"]).view(chains, -1, self.m)
-        )
-        pairs = zip(self._whole, own, strict=True)
-        return Transformed(
-            *(a.expand(chains, -1, -1).index_copy(2, self.gappy, b) for a, b in pairs)
-        )
+        whole = Transformed(*(part.expand(chains, -1, -1).clone() for part in self._whole))
+        points = self.gappy_points.expand(chains, -1, -1)
+        for tile in self.chain_tiles(chains):
+            filled = points[tile].flatten(1).index_copy(1, self._cells, state["imputed"][tile])
+            for part, own in zip(whole, self.analyze(filled.view_as(points[tile])), strict=True):
+                part[tile].index_copy_(2, self.gappy, own)
+        return whole
+
+    def chain_tiles(self, chains: int) -> list[slice]:
+        """So many chains at a time that temporaries for the curves with gaps stay small."""
+        height = max(1, tile_elements(self.device) // (len(self.gappy) * self.m))
+        return [slice(start, start + height) for start in range(0, chains, height)]
 
     def analyze(self, curves: Tensor) -> Transformed:
         parts = (
@@ -85,9 +90,9 @@ class Coefficients:
             torch.cat(coefficients, -2).mT.index_select(-1, self._backward)
         )
 
-    def misfit(self, signal: Tensor) -> Tensor:
-        """(chain, g) the observed points' sum of squares about the signal (chain, g, m)."""
-        return ((self._gappy_points - signal) * self._observed).square().sum(-1)
+    def misfit(self, residuals: Tensor) -> Tensor:
+        """(chain, g) the sum of the squared residuals (chain, g, m) at the observed points."""
+        return (residuals * self._observed).square().sum(-1)
 
     def draw_missing(self, signal: Tensor, variance: Tensor, generator: Generator) -> Tensor:
         """(chain, q) given the signal (chain, g, m) and the noise variance (chain, 1)."""
@@ -113,7 +118,7 @@ class Coefficients:
         other = copy.copy(self)
         other._points = self.units.standardize(values)
         other._whole = other.analyze(other._points)
-        other._gappy_points = other._points[:, self.gappy]
+        other.gappy_points = other._points[:, self.gappy]
         other.freedom = self.freedom
         return other
 
@@ -122,5 +127,6 @@ class Coefficients:
         return self.analyze(self._points)
 
     @cached_property
-    def _gappy_points(self) -> Tensor:
+    def gappy_points(self) -> Tensor:
+        """(1 or chain, g, m) with the gaps bridged."""
         return self._points[:, self.gappy]

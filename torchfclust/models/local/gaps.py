@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.kernels.scalar_atoms import allocate
-from torchfclust.models.base import Moves, State
+from torchfclust.models.base import Moves, State, select_chains
 from torchfclust.models.local.coefficients import Coefficients, Transformed
 
 
@@ -18,6 +18,16 @@ def draw_gaps(
     data: Coefficients, state: State, weights: Tensor, generator: Generator
 ) -> tuple[State, Moves]:
     """New labels and heights for the curves with gaps, then new missing points."""
+    chains = len(weights)
+    whole = state | {"weights": weights, "points": data.gappy_points.expand(chains, -1, -1)}
+    tiles = [
+        _draw_tile(data, select_chains(whole, tile), generator) for tile in data.chain_tiles(chains)
+    ]
+    update = {name: torch.cat([tile[name] for tile in tiles]) for name in tiles[0]}
+    return update, {"gap": (update.pop("accepted"), update.pop("proposed"))}
+
+
+def _draw_tile(data: Coefficients, state: State, generator: Generator) -> State:
     atoms, rows, noise = state["atoms"], data.gappy, state["variance"].sqrt()[..., None]
     labels, heights = state["labels"][..., rows].long(), state["heights"][..., rows]
     steps = Transformed(*(noise * freedom for freedom in data.freedom))
@@ -25,7 +35,7 @@ def draw_gaps(
     # A noisy look at a value, then a draw given that look alone, is reversible under the prior.
     values = atoms.gather(2, labels)
     looks = values + steps.details * random.normal(values.shape, values, generator)
-    drawn = allocate(looks, labels, atoms, weights, generator, steps.details)
+    drawn = allocate(looks, labels, atoms, state["weights"], generator, steps.details)
     new_labels = torch.where(steps.details > 0, drawn, labels)
     kept = data.height_variance / (data.height_variance + steps.heights.square())
     jitter = (data.height_variance * (1 - kept.square())).sqrt()
@@ -33,17 +43,19 @@ def draw_gaps(
 
     before = data.synthesize(Transformed(heights, values))
     after = data.synthesize(Transformed(new_heights, atoms.gather(2, new_labels)))
-    log_ratio = (data.misfit(before) - data.misfit(after)) / (2 * state["variance"])
+    gain = data.misfit(state["points"] - before) - data.misfit(state["points"] - after)
+    log_ratio = gain / (2 * state["variance"])
     accepted = random.uniform(log_ratio.shape, log_ratio, generator).log() < log_ratio
 
     def chosen(name: str, new: Tensor, old: Tensor) -> Tensor:
         return state[name].index_copy(2, rows, new.where(accepted[:, None], old).to(state[name]))
 
     signal = after.where(accepted[..., None], before)
-    update = {
+    proposed = (new_labels != labels).any(1)
+    return {
+        "accepted": accepted & proposed,
+        "proposed": proposed,
         "labels": chosen("labels", new_labels, labels),
         "heights": chosen("heights", new_heights, heights),
         "imputed": data.draw_missing(signal, state["variance"], generator),
     }
-    proposed = (new_labels != labels).any(1)
-    return update, {"gap": (accepted & proposed, proposed)}

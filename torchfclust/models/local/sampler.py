@@ -51,12 +51,11 @@ class LocalSampler(TieSampler):
     ) -> tuple[State, Moves]:
         data = self.data.complete(state)
         state = state | (self.tally(state, data) if recount else {})
-        state |= self.prior.draw_finest_level(state, _in_noise_units(state, "sums"), generator)
+        state |= self.prior.draw_finest_level(state, generator)
         update, moves = self.draw_groups(state, data, generator) if jump else ({}, {})
         state |= update
         state |= self.draw_atoms(state, generator)
-        concentration = state["concentration"][:, None, None]
-        weights = scalar_atoms.draw_weights(state["counts"], concentration, generator)
+        weights = self.draw_weights(state, generator)
         state |= self.draw_labels(state, data, weights, generator)
         if len(self.data.gappy):
             update, gap_moves = draw_gaps(self.data, state, weights, generator)
@@ -82,13 +81,12 @@ class LocalSampler(TieSampler):
     ) -> tuple[State, Moves]:
         """Split and merge, after which the atoms are out of date."""
         (chains, _, slots), noise = state["counts"].shape, state["variance"].sqrt()[..., None]
-        base, sums = self.prior.base(state), _in_noise_units(state, "sums")
         proposals, tiles = 1 + slots // _SLOTS_FOR_EACH_PROPOSAL, []
-        for rows in self._tiles(chains):
+        for rows, base, counts, sums in self._slot_tiles(state):
             groups, outcomes = split_merge(
                 data.details[:, rows] / noise,
-                Groups(state["labels"][:, rows].long(), state["counts"][:, rows], sums[:, rows]),
-                BaseMeasure(*(part[:, rows] for part in base)),
+                Groups(state["labels"][:, rows].long(), counts, sums),
+                base,
                 state["concentration"][:, None, None],
                 self._anchors.draw(rows, chains, proposals, generator),
                 generator,
@@ -100,9 +98,16 @@ class LocalSampler(TieSampler):
         return {"labels": labels, "counts": counts, "sums": sums}, moves
 
     def draw_atoms(self, state: State, generator: Generator) -> State:
-        sums = _in_noise_units(state, "sums")
-        atoms = self.prior.base(state).draw(state["counts"], sums, generator)
-        return {"atoms": atoms * state["variance"].sqrt()[..., None]}
+        noise = state["variance"].sqrt()[..., None]
+        tiles = [
+            base.draw(counts, sums, generator) for _, base, counts, sums in self._slot_tiles(state)
+        ]
+        return {"atoms": torch.cat(tiles, 1).mul_(noise)}
+
+    def draw_weights(self, state: State, generator: Generator) -> Tensor:
+        counts, concentration = state["counts"], state["concentration"][:, None, None]
+        tiles = (counts[:, rows] for rows in self._tiles(len(counts)))
+        return torch.cat([scalar_atoms.draw_weights(t, concentration, generator) for t in tiles], 1)
 
     def draw_labels(
         self, state: State, data: Transformed, weights: Tensor, generator: Generator
@@ -171,9 +176,12 @@ class LocalSampler(TieSampler):
         }
 
     def log_joint(self, state: State) -> Tensor:
-        counts, concentration = state["counts"], state["concentration"]
-        evidence = self.prior.base(state).log_evidence(counts, _in_noise_units(state, "sums"))
-        partitions = scalar_atoms.log_partition_prior(counts, concentration[:, None], self.n)
+        concentration = state["concentration"]
+        groups = sum(
+            base.log_evidence(counts, sums).sum((1, 2))
+            + scalar_atoms.log_partition_prior(counts, concentration[:, None], self.n).sum(1)
+            for _, base, counts, sums in self._slot_tiles(state)
+        )
         variance, details = state["variance"][:, 0], len(self.levels)
         at_zero = _log_normal(state["squares"][:, 1], self.n * details, variance) + _log_normal(
             state["squares"][:, 0],
@@ -182,14 +190,14 @@ class LocalSampler(TieSampler):
         )
         priors = self.prior.log_density(state) + self.concentration.log_density(concentration)
         priors += self.noise.log_density(state["variance"])
-        return at_zero + evidence.sum((1, 2)) + partitions.sum(1) + priors
+        return at_zero + groups + priors
 
     def trace(self, state: State) -> dict[str, Tensor]:
         counts, zeros = _nonzero_counts(state)
         pairs = (counts.square().sum(2) + zeros.square() - self.n).mean(1)
         return {
             "log_posterior": self.log_joint(state),
-            "n_clusters": ((counts > 0).sum(2) + (zeros > 0)).double().mean(1),
+            "n_clusters": _distinct(counts, zeros).mean(1),
             "similarity": pairs / (self.n * (self.n - 1)),
             "noise": state["variance"][:, 0].sqrt() * self.data.units.scale,
             "slab_scale": state["slab_scale"][:, 0],
@@ -228,10 +236,15 @@ class LocalSampler(TieSampler):
 
     def averaged(self, state: State) -> State:
         counts, zeros = _nonzero_counts(state)
+        details = [
+            state["atoms"][:, rows].gather(2, state["labels"][:, rows].long()).mean(0)
+            for rows in self._tiles(len(counts))
+        ]
+        signal = self.data.synthesize(Transformed(state["heights"].mean(0), torch.cat(details)))
         return {
-            "signal": self.signal(state)[0],
-            "distinct": ((counts > 0).sum(2) + (zeros > 0)).double(),
-            "inclusion": 1 - zeros / self.n,
+            "signal": self.data.units.restore(signal),
+            "distinct": _distinct(counts, zeros).mean(0),
+            "inclusion": 1 - zeros.mean(0) / self.n,
         }
 
     def keepsake(self, state: State) -> State:
@@ -258,12 +271,20 @@ class LocalSampler(TieSampler):
         height = max(1, tile_elements(self.device) // (chains * self.n))
         return (slice(start, start + height) for start in range(0, len(self.levels), height))
 
+    def _slot_tiles(self, state: State) -> Iterator[tuple[slice, BaseMeasure, Tensor, Tensor]]:
+        """Some coefficients at a time: their base measure, counts, and sums in units of noise."""
+        base, noise = self.prior.base(state), state["variance"].sqrt()[..., None]
+        for rows in self._tiles(len(noise)):
+            own = BaseMeasure(*(part[:, rows] for part in base))
+            yield rows, own, state["counts"][:, rows], state["sums"][:, rows] / noise
+
     def _slots_for(self, groups: int) -> int:
         return min(self.n, groups + max(_FEWEST_SPARE_SLOTS, groups // 4))
 
 
-def _in_noise_units(state: State, name: str) -> Tensor:
-    return state[name] * state["variance"].rsqrt()[..., None]
+def _distinct(nonzero_counts: Tensor, zeros: Tensor) -> Tensor:
+    """(chain, t) the number of values, of which zero is one."""
+    return (nonzero_counts.count_nonzero(2) + (zeros > 0)).double()
 
 
 def _nonzero_counts(state: State) -> tuple[Tensor, Tensor]:
