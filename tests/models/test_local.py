@@ -144,7 +144,7 @@ def test_a_script_may_make_float64_the_default():
 
 
 def test_too_many_curves_are_refused_with_the_size(tmp_path):
-    with pytest.raises(tfc.InputError, match=r"100,000 curves, by level, would need 320\.0 GB"):
+    with pytest.raises(tfc.InputError, match=r"100,000 curves, by level, would need 480\.0 GB"):
         tfc.fit(np.zeros((100_000, 8)), tfc.LocalFeatureMixture(), run_dir=tmp_path / "run")
     assert not (tmp_path / "run").exists()
 

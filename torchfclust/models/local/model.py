@@ -33,7 +33,8 @@ _SLAB_PRIOR = InverseGamma(1.0, 1.0)
 # Each value adds this to the rate of the noise's prior, so that float64 holds for noiseless curves.
 _NOISE_SHAPE, _NOISE_FLOOR = 0.5, 1e-12
 _MOST_SIMILARITY_BYTES = 4e9
-# Beside one table for each level, Ward's tree and the results take this many float32 a pair.
+# Ward's tree and the results take this many float32 a pair, beside each level's running mean and
+# the two copies that update it.
 _WORKING_TABLES = 12
 
 
@@ -149,7 +150,7 @@ class LocalFeatureMixture(Model[Curves]):
     def _require_room(self, curves: Curves) -> None:
         n, levels = len(curves), max(curves.parts).bit_length()
         teams = len(self.concentration) if isinstance(self.concentration, tuple) else 1
-        needed = 2 * n * (n - 1) * (teams * levels + _WORKING_TABLES)
+        needed = 2 * n * (n - 1) * ((teams + 2) * levels + _WORKING_TABLES)
         if needed > _MOST_SIMILARITY_BYTES:
             raise InputError(
                 f"the similarity of {n:,} curves, by level, would need {needed / 1e9:,.1f} GB, and "
