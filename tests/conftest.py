@@ -7,6 +7,10 @@ import torch
 DATA_SETTING = "TORCHFCLUST_DATA"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="run the long tests too")
+
+
 def pytest_configure(config):
     if "PYTEST_XDIST_WORKER" in os.environ:
         # The workers already fill the cores; child processes inherit this too.
@@ -17,6 +21,13 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
+    if is_long(item) and not item.config.getoption("long"):
+        pytest.skip("a long test: add --long")
+
+
+def is_long(item):
+    marker = item.get_closest_marker("long")
+    return marker and (not marker.args or any(case in item.callspec.id for case in marker.args))
 
 
 @pytest.fixture

@@ -11,6 +11,8 @@ import torchfclust as tfc
 from scripts import benchmark
 from scripts.polya_urn import PolyaUrn
 
+pytestmark = pytest.mark.long
+
 NOISE, SLAB_SHAPE, SLAB_RATES, CONCENTRATION = (3.0, 0.8), 2.5, (6.0, 3.0), (2.0, 1.5)
 PRIORS = {
     "noise_prior": NOISE,

@@ -83,6 +83,7 @@ def pooled_agreement():
     )
 
 
+@pytest.mark.long
 def test_the_pooled_split_merge_alone():
     assert pooled_agreement() > PASS_ABOVE
 
@@ -113,6 +114,7 @@ def test_geweke(data):
 
 
 class TestPlantedBugs:
+    @pytest.mark.long
     def test_proposed_means_without_their_prior(self, monkeypatch):
         monkeypatch.setattr(Regression, "log_mean_prior", lambda *_: 0.0)
         assert pooled_agreement() < FAIL_BELOW

@@ -86,6 +86,7 @@ def split_merge_alone(sampler, state, generator):
 
 
 @pytest.mark.parametrize("data", DATA)
+@pytest.mark.long("an empty curve")
 def test_whole_sweep(data):
     assert agreement(data, chains=3000, sweeps=30) > PASS_ABOVE
 
@@ -134,6 +135,7 @@ def geweke(**settings):
     [{}, {"partition": "pitman-yor"}, {"partition": "finite", "concentration": 0.5}],
     ids=["dirichlet", "pitman-yor", "finite"],
 )
+@pytest.mark.long("pitman-yor", "finite")
 def test_geweke(settings):
     assert geweke(**settings) > PASS_ABOVE
 

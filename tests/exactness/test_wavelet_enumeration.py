@@ -52,6 +52,7 @@ def split_merge_alone(sampler, state, generator):
 
 @pytest.mark.parametrize("data", ["complete", "gaps", "one long gap"])
 @pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.long("one long gap")
 def test_whole_sweep(noise, data):
     assert agreement(replace(FIXED_MODEL, noise=noise), data) > PASS_ABOVE
 
@@ -67,6 +68,7 @@ def test_known_variance():
 
 @pytest.mark.parametrize("data", ["complete", "gaps"])
 @pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.long("gaps")
 def test_allocation_alone(noise, data, monkeypatch):
     monkeypatch.setattr(features, "_SPARSE_COST", 0)  # so that sums follow the curves that move
     model = replace(FIXED_MODEL, noise=noise)
@@ -119,6 +121,7 @@ CROWDED_PRIORS = [
 
 
 @pytest.mark.parametrize(("settings", "prior"), CROWDED_PRIORS, ids=["dp", "py", "finite"])
+@pytest.mark.long("py", "finite")
 def test_running_short_of_slots_causes_no_bias(monkeypatch, settings, prior):
     assert agreement_in_three_slots(monkeypatch, settings, prior) > PASS_ABOVE
 
@@ -159,6 +162,7 @@ class TestPlantedBugs:
         )
         assert agreement(FIXED_MODEL, "an empty curve") < FAIL_BELOW
 
+    @pytest.mark.long
     def test_gaps_without_their_determinant(self, monkeypatch):
         right = ColoredGaps.observed_fit
         monkeypatch.setattr(ColoredGaps, "observed_fit", lambda *args: (right(*args)[0], 0))

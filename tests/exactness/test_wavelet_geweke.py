@@ -74,6 +74,7 @@ def test_partition_priors(settings):
 
 class TestPlantedBugs:
     @pytest.mark.parametrize("noise", ["cluster", "shared", "coefficient"])
+    @pytest.mark.long("shared", "coefficient")
     def test_slab_scale_that_counts_empty_slots(self, monkeypatch, noise):
         right = kernels.draw_slab_scale
 

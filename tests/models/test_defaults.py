@@ -26,6 +26,7 @@ def test_doppler_classes(missing):
 
 
 @pytest.mark.parametrize("shape", [(30, 64), (200, 128), (1000, 16)])
+@pytest.mark.long("shape2")
 def test_pure_noise_is_one_cluster(shape):
     assert default_fit(np.random.default_rng(0).normal(size=shape)).n_clusters == 1
 
@@ -40,6 +41,7 @@ def test_pure_noise_is_one_cluster(shape):
         (3000, 0.3, 0.01, 0),
     ],
 )
+@pytest.mark.long("3000", "0.05")
 def test_one_gaussian_process_is_one_cluster(n, length_scale, noise, missing):
     values = smooth_curves(n, length_scale, noise)
     values[::2] = punctured(values[::2], missing)

@@ -31,6 +31,7 @@ def coverage(model, truths):
 
 
 @pytest.mark.parametrize("noise", ["cluster", "shared", "coefficient"])
+@pytest.mark.long("shared", "coefficient")
 def test_wavelet_bands_cover_draws_from_the_model(noise):
     model = tfc.WaveletMixture(
         noise=noise,
@@ -46,6 +47,7 @@ def test_wavelet_bands_cover_draws_from_the_model(noise):
         assert 0.92 <= share <= 0.98
 
 
+@pytest.mark.long
 def test_subspace_bands_cover_gaussian_clusters_in_a_subspace():
     def truth(seed):
         rng, shapes = np.random.default_rng(seed), smooth_curves(3, 0.05, 0, seed=seed)

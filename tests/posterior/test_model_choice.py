@@ -49,6 +49,7 @@ def test_bayes_factors_match_enumeration(values, settings):
     assert_matches(factor, log_evidence(values, FIXED_MODEL) - log_evidence(values, other))
 
 
+@pytest.mark.long
 def test_learned_settings_are_integrated_out():
     """One level's slab scale, by quadrature; the inclusions, by their beta-binomial law."""
     learned = replace(
