@@ -206,6 +206,7 @@ def many_gap_moves(monkeypatch):
     monkeypatch.setattr("torchfclust.models.local.sampler.draw_gaps", repeated)
 
 
+@pytest.mark.long
 def test_geweke_with_many_gap_moves(many_gap_moves):
     assert geweke(GAPPY, sweeps=10) > PASS_ABOVE
 
@@ -234,6 +235,7 @@ class TestPlantedBugs:
         monkeypatch.setattr(LevelPrior, "slab_terms", wrong)
         assert geweke(LONGER) < FAIL_BELOW
 
+    @pytest.mark.long
     def test_gap_moves_that_ignore_the_observed_points(self, monkeypatch, many_gap_moves):
         monkeypatch.setattr(Coefficients, "misfit", lambda _, residuals: 0 * residuals[..., 0])
         assert geweke(GAPPY, sweeps=10) < FAIL_BELOW

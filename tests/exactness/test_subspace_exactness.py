@@ -92,6 +92,7 @@ def test_whole_sweep(data):
 
 
 @pytest.mark.parametrize("data", ["complete", "gaps"])
+@pytest.mark.long("gaps")
 def test_allocation_alone(data):
     assert agreement(data, allocation_alone, chains=2000, sweeps=80) > PASS_ABOVE
 
@@ -150,6 +151,7 @@ class TestPlantedBugs:
         monkeypatch.setattr(random, "wishart_factor", lambda df, *rest: right(df + 1, *rest))
         assert geweke() < FAIL_BELOW
 
+    @pytest.mark.long
     def test_missing_points_left_at_their_first_guess(self, monkeypatch):
         monkeypatch.setattr(Readings, "draw_points", lambda self, *_: self.rough_points())
         assert geweke() < FAIL_BELOW

@@ -58,6 +58,7 @@ def test_whole_sweep(noise, data):
 
 
 @pytest.mark.parametrize("noise", ["cluster", "shared"])
+@pytest.mark.long("shared")
 def test_whole_sweep_with_an_empty_curve(noise):
     assert agreement(replace(FIXED_MODEL, noise=noise), "an empty curve") > PASS_ABOVE
 
@@ -77,6 +78,7 @@ def test_allocation_alone(noise, data, monkeypatch):
 
 @pytest.mark.parametrize("proposals", [1, 5])
 @pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.long("-1")
 def test_split_merge_alone(noise, proposals, monkeypatch):
     monkeypatch.setattr(mixture, "_SLOTS_FOR_EACH_PROPOSAL", 1)
     monkeypatch.setattr(mixture, "_MOST_PROPOSALS", proposals)
@@ -100,6 +102,7 @@ def test_split_merge_alone(noise, proposals, monkeypatch):
     ],
     ids=["dirichlet", "pitman-yor", "learned pitman-yor", "finite"],
 )
+@pytest.mark.long("learned")
 def test_partition_priors(settings, prior):
     state = run(bind(replace(FIXED_MODEL, **settings), FIVE_CURVES))
     assert p_value(state["labels"], exact(FIXED_MODEL, prior=prior)) > PASS_ABOVE
@@ -140,6 +143,7 @@ class TestPlantedBugs:
         assert agreement_in_three_slots(monkeypatch, *CROWDED_PRIORS[0]) < FAIL_BELOW
 
     @pytest.mark.parametrize("noise", NOISES)
+    @pytest.mark.long("shared", "coefficient")
     def test_no_proposal_probability(self, monkeypatch, noise):
         monkeypatch.setattr(TwoWaySplit, "log_probability", lambda *_: 0.0)
         assert agreement(replace(FIXED_MODEL, noise=noise)) < FAIL_BELOW

@@ -56,6 +56,7 @@ def geweke(model, values):
 
 @pytest.mark.parametrize("values", [COMPLETE, GAPS], ids=["complete", "gaps"])
 @pytest.mark.parametrize("noise", ["cluster", "shared", "coefficient"])
+@pytest.mark.long("complete")
 def test_noise_models(noise, values):
     assert geweke(replace(MODEL, noise=noise), values) > PASS_ABOVE
 

@@ -18,6 +18,7 @@ def default_fit(values):
 
 
 @pytest.mark.parametrize("missing", [0, 0.15])
+@pytest.mark.long("0.15")
 def test_doppler_classes(missing):
     posterior = default_fit(punctured(DOPPLER.values.numpy(), missing))
     assert isinstance(posterior.model, tfc.WaveletMixture)

@@ -40,6 +40,7 @@ def test_every_model_finds_three_classes_despite_gaps(model, init):
     assert posterior.labels.tolist() == classes.tolist()
 
 
+@pytest.mark.long
 def test_the_number_of_clusters_is_not_capped():
     rng, classes = np.random.default_rng(0), np.arange(240) % 60
     values = rng.normal(size=(60, 32))[classes] + 0.05 * rng.normal(size=(240, 32))

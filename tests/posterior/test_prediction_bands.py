@@ -7,6 +7,7 @@ from tests.support.simulations import EVERY_MODEL, quick_fit, three_waves
 
 
 @pytest.mark.parametrize("name", ["wavelet", "offsets", "spline"])
+@pytest.mark.long
 def test_bands_cover_the_tails_of_fitted_and_of_new_curves(name):
     whole = torch.tensor(three_waves(n=240, m=24)[0])
     whole += (name != "wavelet") * torch.randn(240, 1, generator=torch.Generator().manual_seed(0))
