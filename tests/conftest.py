@@ -21,13 +21,8 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
-    if is_long(item) and not item.config.getoption("long"):
+    if item.get_closest_marker("long") and not item.config.getoption("long"):
         pytest.skip("a long test: add --long")
-
-
-def is_long(item):
-    marker = item.get_closest_marker("long")
-    return marker and (not marker.args or any(case in item.callspec.id for case in marker.args))
 
 
 @pytest.fixture

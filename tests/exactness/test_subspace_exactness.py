@@ -11,6 +11,7 @@ from scipy import integrate, stats
 from tests.support import enumeration
 from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE, blocks, p_value, partitions
 from tests.support.geweke import partition_summary, smallest_p_value
+from tests.support.marks import long_case
 from tests.support.samplers import FIVE_CURVES, bind, run, with_gaps
 from torchfclust import Gamma, SubspaceMixture, random
 from torchfclust.kernels.readings import Readings
@@ -85,14 +86,12 @@ def split_merge_alone(sampler, state, generator):
     return state | sampler.draw_partition(state, features, generator)[0]
 
 
-@pytest.mark.parametrize("data", DATA)
-@pytest.mark.long("an empty curve")
+@pytest.mark.parametrize("data", ["complete", "gaps", long_case("an empty curve")])
 def test_whole_sweep(data):
     assert agreement(data, chains=3000, sweeps=30) > PASS_ABOVE
 
 
-@pytest.mark.parametrize("data", ["complete", "gaps"])
-@pytest.mark.long("gaps")
+@pytest.mark.parametrize("data", ["complete", long_case("gaps")])
 def test_allocation_alone(data):
     assert agreement(data, allocation_alone, chains=2000, sweeps=80) > PASS_ABOVE
 
@@ -133,10 +132,13 @@ def geweke(**settings):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"partition": "pitman-yor"}, {"partition": "finite", "concentration": 0.5}],
+    [
+        {},
+        long_case({"partition": "pitman-yor"}),
+        long_case({"partition": "finite", "concentration": 0.5}),
+    ],
     ids=["dirichlet", "pitman-yor", "finite"],
 )
-@pytest.mark.long("pitman-yor", "finite")
 def test_geweke(settings):
     assert geweke(**settings) > PASS_ABOVE
 

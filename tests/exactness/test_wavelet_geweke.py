@@ -8,6 +8,7 @@ import torch
 
 from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE
 from tests.support.geweke import partition_summary, smallest_p_value
+from tests.support.marks import long_case
 from tests.support.samplers import bind, with_gaps
 from torchfclust import kernels
 from torchfclust.kernels.slots import pick
@@ -54,9 +55,8 @@ def geweke(model, values):
     return smallest_p_value(sampler, summarize)
 
 
-@pytest.mark.parametrize("values", [COMPLETE, GAPS], ids=["complete", "gaps"])
+@pytest.mark.parametrize("values", [long_case(COMPLETE), GAPS], ids=["complete", "gaps"])
 @pytest.mark.parametrize("noise", ["cluster", "shared", "coefficient"])
-@pytest.mark.long("complete")
 def test_noise_models(noise, values):
     assert geweke(replace(MODEL, noise=noise), values) > PASS_ABOVE
 
@@ -74,8 +74,7 @@ def test_partition_priors(settings):
 
 
 class TestPlantedBugs:
-    @pytest.mark.parametrize("noise", ["cluster", "shared", "coefficient"])
-    @pytest.mark.long("shared", "coefficient")
+    @pytest.mark.parametrize("noise", ["cluster", long_case("shared"), long_case("coefficient")])
     def test_slab_scale_that_counts_empty_slots(self, monkeypatch, noise):
         right = kernels.draw_slab_scale
 

@@ -7,6 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchfclust as tfc
 from scripts.real_data import LABELLED_SETS
+from tests.support.marks import long_case
 from tests.support.simulations import punctured, quick_fit, smooth_curves
 from torchfclust.models.choice import choose_model
 
@@ -17,8 +18,7 @@ def default_fit(values):
     return quick_fit(values, chains=8, warmup=200, draws=200)
 
 
-@pytest.mark.parametrize("missing", [0, 0.15])
-@pytest.mark.long("0.15")
+@pytest.mark.parametrize("missing", [0, long_case(0.15)])
 def test_doppler_classes(missing):
     posterior = default_fit(punctured(DOPPLER.values.numpy(), missing))
     assert isinstance(posterior.model, tfc.WaveletMixture)
@@ -26,8 +26,7 @@ def test_doppler_classes(missing):
     assert adjusted_rand_score(CLASSES, posterior.labels) == 1
 
 
-@pytest.mark.parametrize("shape", [(30, 64), (200, 128), (1000, 16)])
-@pytest.mark.long("shape2")
+@pytest.mark.parametrize("shape", [(30, 64), (200, 128), long_case((1000, 16))])
 def test_pure_noise_is_one_cluster(shape):
     assert default_fit(np.random.default_rng(0).normal(size=shape)).n_clusters == 1
 
@@ -37,12 +36,11 @@ def test_pure_noise_is_one_cluster(shape):
     [
         (50, 0.1, 0.1, 0),
         (200, 0.2, 0, 0),
-        (200, 0.05, 0.3, 0),
-        (200, 0.2, 0.05, 0.3),
-        (3000, 0.3, 0.01, 0),
+        long_case(200, 0.05, 0.3, 0),
+        long_case(200, 0.2, 0.05, 0.3),
+        long_case(3000, 0.3, 0.01, 0),
     ],
 )
-@pytest.mark.long("3000", "0.05")
 def test_one_gaussian_process_is_one_cluster(n, length_scale, noise, missing):
     values = smooth_curves(n, length_scale, noise)
     values[::2] = punctured(values[::2], missing)

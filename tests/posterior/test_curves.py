@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchfclust as tfc
+from tests.support.marks import long_case
 from tests.support.samplers import bind
 from tests.support.simulations import (
     PARTITION_MODELS,
@@ -30,8 +31,7 @@ def coverage(model, truths):
     return [float(torch.stack(hits).double().mean()) for hits in (credible, predictive)]
 
 
-@pytest.mark.parametrize("noise", ["cluster", "shared", "coefficient"])
-@pytest.mark.long("shared", "coefficient")
+@pytest.mark.parametrize("noise", ["cluster", long_case("shared"), long_case("coefficient")])
 def test_wavelet_bands_cover_draws_from_the_model(noise):
     model = tfc.WaveletMixture(
         noise=noise,
