@@ -34,10 +34,11 @@ def as_curves(data: Any) -> Curves:
 
 def to_fields(data: Data) -> dict[str, Any]:
     """Tensors and plain values, as the container's constructor takes them."""
+    kind = Profiles if isinstance(data, Profiles) else Curves
+    fields = {name: getattr(data, name) for name in inspect.signature(kind).parameters}
     if isinstance(data, Profiles):
-        ids = [data.ids[curve] for curve in data.curve.tolist()]
-        return {"ids": ids, "x": data.x, "y": data.y, "grid": data.grid}
-    return {name: getattr(data, name) for name in inspect.signature(Curves).parameters}
+        fields["ids"] = [data.ids[curve] for curve in data.curve.tolist()]
+    return fields
 
 
 def from_fields(fields: dict[str, Any]) -> Data:

@@ -1,12 +1,19 @@
 """The container for curves on a common grid, and its checks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from torch import Tensor
 
 from torchfclust.checks import flag, whole_number
-from torchfclust.data.fields import checked_grid, checked_names, checked_numbers
+from torchfclust.data.fields import (
+    checked_coords,
+    checked_grid,
+    checked_metadata,
+    checked_names,
+    checked_notes,
+    checked_numbers,
+)
 from torchfclust.errors import InputError
 
 
@@ -23,6 +30,10 @@ class Curves:
         columns: a name for each point, kept as text. The default spells out the grid.
         geographic: whether `coords` are latitude and longitude, in degrees.
         parts: for sets of curves joined end to end, the number of points in each. See `stack`.
+        covariate_names: the default is "covariate 1", "covariate 2", ...
+        known_labels: each curve's class, kept as text, for the report to compare with the
+            clusters. No model reads it.
+        metadata: other columns by name, kept as text and carried into the results.
     """
 
     def __init__(
@@ -37,6 +48,9 @@ class Curves:
         *,
         geographic: bool = False,
         parts: Iterable[int] | None = None,
+        covariate_names: Iterable[Any] | None = None,
+        known_labels: Iterable[Any] | None = None,
+        metadata: Mapping[Any, Any] | None = None,
     ) -> None:
         self.values = checked_numbers("values", values, ("n", "m"))
         n, m = self.values.shape
@@ -46,15 +60,19 @@ class Curves:
         self.ids = checked_names("ids", range(n) if ids is None else ids, n)
         spelled_grid = (f"{position:.15g}" for position in self.grid.tolist())
         self.columns = checked_names("columns", spelled_grid if columns is None else columns, m)
-        self.coords = None if coords is None else checked_numbers("coords", coords, (n, "d"))
+        self.geographic = flag("geographic", geographic)
+        self.coords = checked_coords(coords, self.ids, geographic)
         self.neighbors = None if neighbors is None else _neighbors(neighbors, n)
         self.covariates = (
             None if covariates is None else checked_numbers("covariates", covariates, (n, "p", m))
         )
-        self.geographic = flag("geographic", geographic)
+        self.covariate_names = _covariate_names(covariate_names, self.covariates)
         self.parts = _parts(parts, m)
+        self.known_labels = (
+            None if known_labels is None else checked_notes("known labels", known_labels, n)
+        )
+        self.metadata = checked_metadata(metadata, n)
         self._reject_infinite_values()
-        self._reject_impossible_places()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -94,17 +112,6 @@ class Curves:
         for values in self.values.split(max(1, most_values // len(self.grid))):
             yield Curves(values, grid=self.grid)
 
-    def _reject_impossible_places(self) -> None:
-        if not self.geographic:
-            return
-        if self.coords is None or self.coords.shape[1] != 2:
-            raise InputError("geographic coords have two columns: latitude, then longitude")
-        for row in (self.coords[:, 0].abs() > 90).nonzero()[:1, 0].tolist():
-            raise InputError(
-                f"curve {self.ids[row]!r} has latitude {self.coords[row, 0]:g}, which is not "
-                "between -90 and 90: latitude comes first, then longitude"
-            )
-
     def _reject_infinite_values(self) -> None:
         infinite = (self.values.isposinf() | self.values.isneginf()).nonzero()
         if len(infinite):
@@ -113,6 +120,12 @@ class Curves:
                 f"curve {self.ids[row]!r} is infinite in column {self.columns[column]!r}; "
                 "mark a missing value with NaN or an empty cell"
             )
+
+
+def _covariate_names(source: Iterable[Any] | None, covariates: Tensor | None) -> tuple[str, ...]:
+    count = 0 if covariates is None else covariates.shape[1]
+    numbered = (f"covariate {number}" for number in range(1, count + 1))
+    return checked_names("covariate names", numbered if source is None else source, count)
 
 
 def _parts(source: Iterable[int] | None, m: int) -> tuple[int, ...]:

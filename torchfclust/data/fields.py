@@ -1,10 +1,11 @@
 """Checks for the containers' fields. Each returns a copy in the form kept, or names the fault."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -54,11 +55,47 @@ def checked_grid(source: Any, m: int) -> Tensor:
     return grid
 
 
+def checked_coords(source: Any, ids: Sequence[str], geographic: bool) -> Tensor | None:
+    coords = None if source is None else checked_numbers("coords", source, (len(ids), "d"))
+    if not geographic:
+        return coords
+    if coords is None or coords.shape[1] != 2:
+        raise InputError("geographic coords have two columns: latitude, then longitude")
+    for row in (coords[:, 0].abs() > 90).nonzero()[:1, 0].tolist():
+        raise InputError(
+            f"curve {ids[row]!r} has latitude {coords[row, 0]:g}, which is not "
+            "between -90 and 90: latitude comes first, then longitude"
+        )
+    return coords
+
+
+def checked_notes(kind: str, source: Iterable[Any], count: int) -> tuple[str, ...]:
+    """A text for each curve. None and NaN, for what is not known, become the empty text."""
+    notes = _listed(kind, source, count)
+    return tuple("" if pd.isna(note) is True else str(note) for note in notes)
+
+
+def checked_metadata(source: Mapping[Any, Any] | None, count: int) -> dict[str, tuple[str, ...]]:
+    if source is None:
+        return {}
+    if not hasattr(source, "items"):
+        raise InputError("metadata must map each column's name to a value for each curve")
+    return {
+        str(name): checked_notes(f"values of {name!r}", column, count)
+        for name, column in source.items()
+    }
+
+
 def checked_names(kind: str, source: Iterable[Any], count: int) -> tuple[str, ...]:
-    names = tuple(map(str, source.tolist() if isinstance(source, Tensor) else source))
-    if len(names) != count:
-        raise InputError(f"expected {count} {kind}, got {len(names)}")
+    names = tuple(map(str, _listed(kind, source, count)))
     if len(set(names)) < count:
         repeated = [repr(name) for name, times in Counter(names).items() if times > 1]
         raise InputError(f"{kind} must be distinct, but these repeat: {list_some(repeated)}")
     return names
+
+
+def _listed(kind: str, source: Iterable[Any], count: int) -> list[Any]:
+    entries = source.tolist() if isinstance(source, Tensor) else list(source)
+    if len(entries) != count:
+        raise InputError(f"expected {count} {kind}, got {len(entries)}")
+    return entries
