@@ -158,6 +158,7 @@ class Model(Settings, ABC, Generic[DataT]):
     name: ClassVar[str]
     options: ClassVar[dict[str, type[Settings]]] = {}
     takes_profiles: ClassVar[bool] = False
+    fewest_curves: ClassVar[int] = 2
 
     def check_chains(self, chains: int) -> None:
         """Refuse a number of chains that does not suit the settings."""
@@ -165,6 +166,13 @@ class Model(Settings, ABC, Generic[DataT]):
     @abstractmethod
     def resolve(self, curves: DataT) -> Self:
         """Check that the model suits the data, and spell out the settings left to their default."""
+
+    def memory_needed(self, curves: DataT, chains: int) -> int:
+        """Roughly the most bytes that a resolved model's sampler holds at once, tiles aside.
+
+        It is asked before anything large is built. The data and the kept draws are not counted.
+        """
+        return 16 * curves.values.numel() + 128 * chains * len(curves)
 
     @abstractmethod
     def calibrate(self, curves: DataT) -> Calibration: ...

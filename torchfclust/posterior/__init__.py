@@ -1,8 +1,9 @@
 """Draws in, summaries and diagnostics out. Of models it knows only their interface."""
 
 from torchfclust.posterior.diagnostics import Diagnostics
+from torchfclust.posterior.kinds import posterior_type
 from torchfclust.posterior.local import LocalPosterior
 from torchfclust.posterior.result import Posterior
 from torchfclust.posterior.samples import Samples
 
-__all__ = ["Diagnostics", "LocalPosterior", "Posterior", "Samples"]
+__all__ = ["Diagnostics", "LocalPosterior", "Posterior", "Samples", "posterior_type"]

@@ -1,6 +1,7 @@
 """The figures of what a model estimates. Each is drawn if the posterior has its estimate."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from torchfclust.data import Curves
 from torchfclust.posterior import Posterior
-from torchfclust.report.style import INK, color, label_points, panels, some, title
+from torchfclust.report.style import INK, Drawers, color, label_points, panels, some, title
 
 _MOST_SCORES = 3000
 _MOST_SCORE_PANELS = 4
@@ -20,28 +21,28 @@ _MOST_GAPPY_CURVES = 3
 _MOST_MISSING = 100_000
 
 
-def model_figures(posterior: Posterior) -> dict[str, Figure]:
-    estimates = posterior.estimates
-    drawn: dict[str, Figure] = {}
-    for name in ("inclusion", "leverage"):
-        if name in estimates:
-            heading = f"{name.capitalize()} of the wavelet coefficients"
-            top = 1.0 if name == "inclusion" else None
-            drawn[name] = by_level_and_position(posterior, estimates[name], heading, top)
-    plots = {
+def estimate_drawers(posterior: Posterior) -> Drawers:
+    estimates, curves = posterior.estimates, posterior.curves
+    by_estimate: Drawers = {
+        "inclusion": partial(_of_coefficients, name="inclusion", top=1.0),
+        "leverage": partial(_of_coefficients, name="leverage", top=None),
         "scores": _scores,
         "slab_scale": _slab_scale,
         "spread": _spread,
         "normality": _normality,
     }
-    drawn |= {name: plot(posterior) for name, plot in plots.items() if name in estimates}
-    curves = posterior.curves
-    if isinstance(curves, Curves):
-        if curves.coords is not None:
-            drawn["map"] = _map(posterior, curves)
-        if 0 < curves.n_missing <= _MOST_MISSING and "scores" not in estimates:
-            drawn["gaps"] = _gaps(posterior, curves)
-    return drawn
+    drawers = {name: draw for name, draw in by_estimate.items() if name in estimates}
+    if curves.coords is not None:
+        drawers["map"] = _map
+    has_few_gaps = isinstance(curves, Curves) and 0 < curves.n_missing <= _MOST_MISSING
+    if has_few_gaps and "scores" not in estimates:
+        drawers["gaps"] = _gaps
+    return drawers
+
+
+def _of_coefficients(posterior: Posterior, name: str, top: float | None) -> Figure:
+    heading = f"{name.capitalize()} of the wavelet coefficients"
+    return by_level_and_position(posterior, posterior.estimates[name], heading, top)
 
 
 def _scores(posterior: Posterior) -> Figure:
@@ -108,7 +109,8 @@ def _normality(posterior: Posterior) -> Figure:
     return figure
 
 
-def _map(posterior: Posterior, curves: Curves) -> Figure:
+def _map(posterior: Posterior) -> Figure:
+    curves = posterior.curves
     assert curves.coords is not None
     rows, offset = (
         some(torch.arange(len(curves)), _MOST_SCORES),
@@ -130,7 +132,8 @@ def _map(posterior: Posterior, curves: Curves) -> Figure:
     return figure
 
 
-def _gaps(posterior: Posterior, curves: Curves) -> Figure:
+def _gaps(posterior: Posterior) -> Figure:
+    curves = posterior.curves
     missing = curves.values.isnan().sum(1)
     partly = missing.where(missing < len(curves.grid), 0.5)
     rows = partly.argsort(descending=True, stable=True)[

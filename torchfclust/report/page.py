@@ -29,8 +29,9 @@ def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
     summary, sureness = summarize(posterior), certainty(posterior)
     doubtful = sureness.argsort(stable=True)[: int((sureness < _DOUBTFUL_BELOW).sum())].tolist()
     page = render(
-        "page.html",
+        [f"{posterior.model.name}.html", "page.html"],
         **summary,
+        posterior=posterior,
         remarks=posterior.model.remarks() + _stacking(posterior),
         data=posterior.curves.describe(),
         model_name=type(posterior.model).__name__,
@@ -46,7 +47,8 @@ def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
     write_text(Path(path), page)
 
 
-def render(template: str, **values: Any) -> str:
+def render(template: str | list[Any], **values: Any) -> str:
+    """Of a list of templates, the first that exists."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("torchfclust", "report"),
         autoescape=True,
@@ -56,7 +58,7 @@ def render(template: str, **values: Any) -> str:
     )
     environment.filters["count"] = "{:,}".format
     environment.filters["list_some"] = list_some
-    return environment.get_template(template).render(values, torchfclust=__version__)
+    return environment.get_or_select_template(template).render(values, torchfclust=__version__)
 
 
 def _stacking(posterior: Posterior) -> list[str]:

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchfclust.data import Curves
 from torchfclust.posterior import LocalPosterior, Posterior
-from torchfclust.report.model_plots import model_figures
-from torchfclust.report.style import INK, WIDTH, color, label_points, panels, some, title
+from torchfclust.report.kinds import own_drawers
+from torchfclust.report.model_plots import estimate_drawers
+from torchfclust.report.style import INK, WIDTH, Drawers, color, label_points, panels, some, title
 from torchfclust.report.tree_plots import tree_figures
 
 MOST_CLUSTERS = 24
@@ -26,17 +27,20 @@ _MOST_TRACE_POINTS = 1000
 def figures(posterior: Posterior) -> dict[str, Figure]:
     """By name: "clusters", "traces", "similarity", "n_clusters" or "dendrogram", and the
     model's own."""
-    drawn = {"clusters": _clusters(posterior), "traces": _traces(posterior)}
+    drawers: Drawers = {"clusters": _clusters, "traces": _traces}
+    of_tree = {}
     if isinstance(posterior, LocalPosterior):
-        drawn |= tree_figures(posterior, MOST_IN_SIMILARITY)
+        of_tree = tree_figures(posterior, MOST_IN_SIMILARITY)
     else:
-        drawn |= {
-            "similarity": _similarity(posterior),
-            "n_clusters": _number_of_clusters(posterior),
-        }
+        drawers |= {"similarity": _similarity, "n_clusters": _number_of_clusters}
     if "offset" in posterior.estimates:
-        drawn["shapes"] = _members(posterior, posterior.estimates["offset"])[0]
-    return drawn | model_figures(posterior)
+        drawers["shapes"] = _shapes
+    drawers |= estimate_drawers(posterior) | own_drawers(posterior)
+    return {name: draw(posterior) for name, draw in drawers.items() if draw} | of_tree
+
+
+def _shapes(posterior: Posterior) -> Figure:
+    return _members(posterior, posterior.estimates["offset"])[0]
 
 
 def _members(posterior: Posterior, offsets: Tensor | None = None) -> tuple[Figure, list[Axes]]:

@@ -1,6 +1,8 @@
 """What the figures have in common."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +15,9 @@ from torch import Tensor
 
 from torchfclust.data import Curves, Data
 from torchfclust.posterior.label_arrays import spread
+
+Drawers = dict[str, Callable[[Any], Figure] | None]
+"""By a figure's name, what draws it from a posterior. None leaves a usual figure out."""
 
 WIDTH = 10.0
 INK = "#30353b"

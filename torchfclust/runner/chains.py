@@ -19,7 +19,7 @@ from torchfclust.models.base import Calibration, Model, Moves, Sampler, State
 from torchfclust.models.choice import choose_model
 from torchfclust.models.starts import check_start, start_groups, start_labels
 from torchfclust.models.ties import TieSampler
-from torchfclust.posterior import LocalPosterior, Posterior, Samples
+from torchfclust.posterior import LocalPosterior, Posterior, Samples, posterior_type
 from torchfclust.runner.config import model_to_dict
 from torchfclust.runner.history import History
 from torchfclust.runner.settings import DTYPES, RunSettings
@@ -61,7 +61,7 @@ class Chains:
     @classmethod
     def prepare(cls, curves: Data, model: Model | None, settings: RunSettings) -> "Chains":
         """Check the input, choose a model if none is given, and settle every default."""
-        _check_data(curves)
+        _check_data(curves, model)
         start = check_start(settings.init, settings.chains, len(curves))
         model, reason = choose_model(curves) if model is None else (model, None)
         model = require_model(model)
@@ -141,7 +141,7 @@ class Chains:
         if isinstance(self.history, TieHistory) and isinstance(sampler, TieSampler):
             teams = self.history.teams(samples, sampler)
             return LocalPosterior(*run, teams, sampler, next(iter(teams)))
-        return Posterior(*run, samples, sampler)
+        return posterior_type(sampler)(*run, samples, sampler)
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only, so that it loads with `weights_only=True`."""
@@ -255,10 +255,10 @@ def require_model(model: Any) -> Model:
     return model
 
 
-def _check_data(curves: Data) -> None:
+def _check_data(curves: Data, model: Model | None) -> None:
     n, m = len(curves), len(curves.grid)
     empty = curves.empty_ids
-    if n - len(empty) < 2:
+    if n - len(empty) < getattr(model, "fewest_curves", 2):
         raise InputError(
             f"clustering needs at least 2 curves with data, but there is only {n - len(empty)}"
         )

@@ -1,0 +1,11 @@
+"""The kind of posterior that each kind of sampler's draws make."""
+
+from torchfclust.models.base import Sampler
+from torchfclust.posterior.result import Posterior
+
+_BY_INTERFACE: dict[type[Sampler], type[Posterior]] = {}
+
+
+def posterior_type(sampler: Sampler) -> type[Posterior]:
+    offered = (kind for interface, kind in _BY_INTERFACE.items() if isinstance(sampler, interface))
+    return next(offered, Posterior)

@@ -1,0 +1,14 @@
+"""The figures that a kind of posterior adds to the usual ones, or draws in their place."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torchfclust.posterior import Posterior
+from torchfclust.report.style import Drawers
+
+_BY_KIND: dict[type[Posterior], Callable[[Any], Drawers]] = {}
+
+
+def own_drawers(posterior: Posterior) -> Drawers:
+    own = _BY_KIND.get(type(posterior))
+    return own(posterior) if own else {}
