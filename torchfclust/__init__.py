@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchfclust.models import (
         Besov,
         LocalFeatureMixture,
+        NestedMixture,
         Offsets,
         SpatialOffset,
         SplineMixture,
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
         WaveletMixture,
     )
     from torchfclust.models.wavelet.likelihood import WaveletLikelihood
-    from torchfclust.posterior import LocalPosterior, Posterior
+    from torchfclust.posterior import LocalPosterior, NestedPosterior, Posterior
     from torchfclust.priors import Beta, Gamma, InverseGamma, InverseWishart, Poisson
     from torchfclust.runner.module import GibbsModule
     from torchfclust.simulated import doppler_curves
@@ -43,6 +44,8 @@ __all__ = [
     "LocalFeatureMixture",
     "LocalPosterior",
     "ManyResults",
+    "NestedMixture",
+    "NestedPosterior",
     "Notice",
     "Offsets",
     "Poisson",
@@ -78,13 +81,14 @@ _HOMES = {
         "Besov",
         "LocalFeatureMixture",
         "Offsets",
+        "NestedMixture",
         "SpatialOffset",
         "SplineMixture",
         "SubspaceMixture",
         "WaveletMixture",
     ),
     "models.wavelet.likelihood": ("WaveletLikelihood",),
-    "posterior": ("LocalPosterior", "Posterior"),
+    "posterior": ("NestedPosterior", "LocalPosterior", "Posterior"),
     "priors": ("Beta", "Gamma", "InverseGamma", "InverseWishart", "Poisson"),
     "runner.module": ("GibbsModule",),
     "simulated": ("doppler_curves",),

@@ -33,18 +33,25 @@ class Anchors:
 
     def draw(self, chains: int, proposals: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """Two tensors (chain, proposal) of curves. A pair may coincide, and then does nothing."""
-        points, shape = self._points, (chains, proposals)
-        position, scale = random.uniform((2, *shape), self._cumulative, generator)
-        first = torch.searchsorted(self._cumulative, position).clamp(max=len(points) - 1)
+        position, scale = random.uniform((2, chains, proposals), self._cumulative, generator)
+        first = torch.searchsorted(self._cumulative, position).clamp(max=len(self._points) - 1)
+        return first, self._partner(first, scale, generator)
 
-        # The second is the nearest of 1 to _POOL random curves, that number being log-uniform.
+    def draw_partner(self, first: Tensor, generator: Generator) -> Tensor:
+        """Another second anchor for each first one, independent of any drawn before."""
+        scale = random.uniform(first.shape, self._cumulative, generator)
+        return self._partner(first, scale, generator)
+
+    def _partner(self, first: Tensor, scale: Tensor, generator: Generator) -> Tensor:
+        """The nearest of 1 to _POOL random curves, that number being log-uniform."""
+        points, shape = self._points, first.shape
         pool = random.integers(len(points), (_POOL,), points, generator)
         rivals = points[pool]
         distance = torch.addmm(rivals.square().sum(1), points[first.flatten()], rivals.T, alpha=-2)
         left_out = torch.arange(1, _POOL + 1, device=pool.device) > (_POOL + 1) ** scale[..., None]
         left_out |= pool == first[..., None]
         nearest = distance.view(*shape, _POOL).masked_fill_(left_out, math.inf).min(-1).indices
-        return first, pool[nearest]
+        return pool[nearest]
 
 
 class OwnAnchors:

@@ -62,17 +62,17 @@ def split_merge(
     labels, statistics = partition
     proposals = anchors[0].shape[1]
     source, partner = (labels.gather(1, anchor) for anchor in anchors)
-    active, owner = _claim_clusters(source, partner, anchors[0] != anchors[1], statistics.shape[1])
+    active, owner = claim_clusters(source, partner, anchors[0] != anchors[1], statistics.shape[1])
     split, merge = active & (source == partner), active & (source != partner)
 
     involved_in = owner.gather(1, labels)
-    is_first, is_second = (_mark(anchor, active, features.n) for anchor in anchors)
+    is_first, is_second = (mark(anchor, active, features.n) for anchor in anchors)
     member_of = involved_in.masked_fill(is_first | is_second, proposals)
     division = fit_two_way_split(features, family, anchors, member_of, rounds, generator)
     with_first = torch.where(
-        _for_curves(split, involved_in),
+        for_curves(split, involved_in),
         (division.draw(generator) | is_first) & ~is_second,
-        labels == _for_curves(source, involved_in),
+        labels == for_curves(source, involved_in),
     )
     moving_with = involved_in.masked_fill(~with_first, proposals)
 
@@ -93,13 +93,13 @@ def split_merge(
         - division.log_probability(with_first, sizes)
     )
     change = split.long() - merge.long()
-    accepted, total = _accept_in_turn(
+    accepted, total = accept_in_turn(
         family, law, partition.counts, evidence.sum(1), gain, change, log_odds_of_split, generator
     )
 
-    target = _targets(partition.counts, source, partner, accepted & split, accepted & merge)
-    moves = _for_curves(accepted, moving_with)
-    labels = torch.where(moves, _for_curves(target, moving_with), labels)
+    target = target_slots(partition.counts, source, partner, accepted & split, accepted & merge)
+    moves = for_curves(accepted, moving_with)
+    labels = torch.where(moves, for_curves(target, moving_with), labels)
     transfer = (
         indicator(target, statistics.shape[1], moved.dtype)
         - indicator(source, statistics.shape[1], moved.dtype)
@@ -108,7 +108,7 @@ def split_merge(
     return moved_partition, SplitMergeInfo(split, merge, accepted, total)
 
 
-def _claim_clusters(
+def claim_clusters(
     source: Tensor, partner: Tensor, distinct: Tensor, slots: int
 ) -> tuple[Tensor, Tensor]:
     """Which proposals (chain, proposal) go ahead, and the one that owns each slot (chain, slot).
@@ -121,21 +121,21 @@ def _claim_clusters(
     owner = source.new_full((chains, slots), proposals)
     owner.scatter_reduce_(1, source, turn, "amin").scatter_reduce_(1, partner, turn, "amin")
     active = distinct & (owner.gather(1, source) == turn) & (owner.gather(1, partner) == turn)
-    return active, owner.masked_fill(~_for_curves(active, owner), proposals)
+    return active, owner.masked_fill(~for_curves(active, owner), proposals)
 
 
-def _mark(anchor: Tensor, active: Tensor, n: int) -> Tensor:
+def mark(anchor: Tensor, active: Tensor, n: int) -> Tensor:
     """Whether each curve (chain, n) is this anchor of an active proposal."""
     marks = active.new_zeros(len(anchor), n + 1)
     return marks.scatter_(1, anchor.masked_fill(~active, n), True)[:, :n]
 
 
-def _for_curves(by_proposal: Tensor, proposal: Tensor) -> Tensor:
+def for_curves(by_proposal: Tensor, proposal: Tensor) -> Tensor:
     """Look up (chain, proposal) by (chain, n), with zero for the curves that are in none."""
     return pad(by_proposal, (0, 1)).gather(1, proposal)
 
 
-def _accept_in_turn(
+def accept_in_turn(
     family: ClusterFamily,
     law: PartitionLaw,
     counts: Tensor,
@@ -173,11 +173,11 @@ def _accept_in_turn(
     return torch.cat(decisions, 1), total
 
 
-def _targets(
+def target_slots(
     counts: Tensor, source: Tensor, partner: Tensor, split: Tensor, merge: Tensor
 ) -> Tensor:
     """The slot (chain, proposal) for each moving side: the next free one, or the partner's."""
     slots = counts.shape[1]
-    free = (counts == 0) | _mark(source, merge, slots)
+    free = (counts == 0) | mark(source, merge, slots)
     next_free = torch.searchsorted(free.cumsum(1), split.cumsum(1))
     return torch.where(split, next_free, partner)

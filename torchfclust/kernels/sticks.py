@@ -26,6 +26,14 @@ def draw_slot_weights(counts: Tensor, law: PartitionLaw, generator: Generator) -
 
     A slot that is closed for this step gets −inf: no curve may join or leave it.
     """
+    log_weights, _, is_open = draw_slot_masses(counts, law, generator)
+    return torch.where(is_open, log_weights, -math.inf)
+
+
+def draw_slot_masses(
+    counts: Tensor, law: PartitionLaw, generator: Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each slot's log mass, the log mass (chain, 1) that finds no slot, and which are open."""
     empty = counts == 0
     clusters = (~empty).sum(1, keepdim=True)
     concentration = law.stick_concentration(counts, generator)[:, None]
@@ -41,7 +49,7 @@ def draw_slot_weights(counts: Tensor, law: PartitionLaw, generator: Generator) -
     log_weights = torch.where(empty, log_left[:, :-1] + logsigmoid(break_log_odds), log_own)
 
     is_open = empty | _rings_in_time(log_weights, log_left, empty, generator)
-    return torch.where(is_open, log_weights, -math.inf)
+    return log_weights, log_left[:, -1:], is_open
 
 
 def _rings_in_time(

@@ -2,13 +2,20 @@
 
 from torchfclust.models.base import Model
 from torchfclust.models.local import LocalFeatureMixture
+from torchfclust.models.nested import NestedMixture
 from torchfclust.models.spline import SplineMixture
 from torchfclust.models.subspace import SubspaceMixture
 from torchfclust.models.wavelet import Besov, Offsets, SpatialOffset, WaveletMixture
 
 MODELS: dict[str, type[Model]] = {
     model.name: model
-    for model in (WaveletMixture, SubspaceMixture, SplineMixture, LocalFeatureMixture)
+    for model in (
+        WaveletMixture,
+        SubspaceMixture,
+        SplineMixture,
+        LocalFeatureMixture,
+        NestedMixture,
+    )
 }
 
 __all__ = [
@@ -16,6 +23,7 @@ __all__ = [
     "Besov",
     "LocalFeatureMixture",
     "Model",
+    "NestedMixture",
     "Offsets",
     "SpatialOffset",
     "SplineMixture",

@@ -3,7 +3,15 @@
 from torchfclust.posterior.diagnostics import Diagnostics
 from torchfclust.posterior.kinds import posterior_type
 from torchfclust.posterior.local import LocalPosterior
+from torchfclust.posterior.nested import NestedPosterior
 from torchfclust.posterior.result import Posterior
 from torchfclust.posterior.samples import Samples
 
-__all__ = ["Diagnostics", "LocalPosterior", "Posterior", "Samples", "posterior_type"]
+__all__ = [
+    "Diagnostics",
+    "LocalPosterior",
+    "NestedPosterior",
+    "Posterior",
+    "Samples",
+    "posterior_type",
+]

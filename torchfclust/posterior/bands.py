@@ -80,7 +80,7 @@ def cluster_curves(
     repeats = math.ceil(wanted / sum(len(state["labels"]) for state in states))
     drawn = []
     for state in states:
-        slots = _homes(partition, state["labels"], k).repeat(1, repeats)
+        slots = homes(partition, state["labels"], k).repeat(1, repeats)
         both = sampler.draw_cluster_curves(state, slots, generator)
         drawn.append(torch.stack(both).view(2, -1, k, m))
     means, new_curves = torch.cat(drawn, 1).numpy()
@@ -119,7 +119,7 @@ def _summarize(means: np.ndarray, new_curves: np.ndarray, level: float) -> Clust
     return ClusterCurves(mean, lower, upper, predictive_lower, predictive_upper, level)
 
 
-def _homes(partition: Tensor, labels: Tensor, k: int) -> Tensor:
+def homes(partition: Tensor, labels: Tensor, k: int) -> Tensor:
     """(chain, k)"""
     cells = contingency(partition, labels)
     overlap = torch.zeros(len(labels), int(labels.max()) + 1, k, dtype=torch.long)

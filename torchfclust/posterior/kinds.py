@@ -1,9 +1,13 @@
 """The kind of posterior that each kind of sampler's draws make."""
 
 from torchfclust.models.base import Sampler
+from torchfclust.models.densities import DensitySampler
+from torchfclust.posterior.nested import NestedPosterior
 from torchfclust.posterior.result import Posterior
 
-_BY_INTERFACE: dict[type[Sampler], type[Posterior]] = {}
+_BY_INTERFACE: dict[type[Sampler], type[Posterior]] = {
+    DensitySampler: NestedPosterior,
+}
 
 
 def posterior_type(sampler: Sampler) -> type[Posterior]:

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from torchfclust.posterior import Posterior
+from torchfclust.posterior import NestedPosterior, Posterior
+from torchfclust.report import nested_plots
 from torchfclust.report.style import Drawers
 
-_BY_KIND: dict[type[Posterior], Callable[[Any], Drawers]] = {}
+_BY_KIND: dict[type[Posterior], Callable[[Any], Drawers]] = {
+    NestedPosterior: nested_plots.drawers,
+}
 
 
 def own_drawers(posterior: Posterior) -> Drawers:

@@ -1,0 +1,5 @@
+"""The nested Dirichlet process mixture of Rodríguez, Dunson and Gelfand, and common atoms."""
+
+from torchfclust.models.nested.model import NestedMixture
+
+__all__ = ["NestedMixture"]

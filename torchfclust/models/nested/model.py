@@ -1,0 +1,214 @@
+"""The nested mixture's settings, and the priors that it takes from the data.
+
+For point i of curve j, in cluster k, with z = (x, y):
+
+    z_ij ~ Σ_l w_lk N(θ_lk, Σ_lk),   w_·k broken off a stick at Beta(1, atom_concentration)
+    θ_lk ~ N(θ₀, Σ_lk / mean_precision),   Σ_lk ~ InverseWishart(degrees, degrees · Σ₀)
+
+With common atoms, (θ_lk, Σ_lk) does not depend on k.
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchfclust.checks import flag, non_negative_number, one_of, positive_number
+from torchfclust.data import Data, list_some
+from torchfclust.errors import InputError, notify
+from torchfclust.models.base import Calibration
+from torchfclust.models.nested.base_measure import BaseMeasure
+from torchfclust.models.nested.ranges import narrow_curves
+from torchfclust.models.nested.readings import Readings
+from torchfclust.models.nested.resolution import default_resolution
+from torchfclust.models.nested.sampler import NestedSampler
+from torchfclust.models.partition_prior import MixtureModel
+from torchfclust.models.pilot import Units
+from torchfclust.priors import Gamma
+
+# Keeps Σ₀₀ positive definite where a response is constant, or an exact line.
+_RIDGE = 1e-4
+_MOST_DIMENSIONS = 12
+# Past this many standard deviations from zero, sums of squares lose the atoms' widths.
+_FARTHEST_UNSTANDARDIZED = 1e4
+
+
+@dataclass(frozen=True, kw_only=True)
+class NestedMixture(MixtureModel[Data]):
+    """Clusters of curves whose points (x, y) come from the same mixture of Gaussians.
+
+    It takes `Profiles`, with a few predictors and responses, or `Curves`. One curve is enough.
+    `partition`, `concentration`, `discount` and `expected_clusters` choose the prior on partitions
+    of the curves; see `MixtureModel`.
+
+    Args:
+        atoms: "nested" gives each cluster Gaussians of its own; "common" shares them.
+        atom_concentration: β, a number or a `Gamma` prior. More gives more Gaussians to a cluster.
+        mean_precision: κ₀, a number or a `Gamma` prior.
+        degrees: ν₀; by default one more than the predictors and responses together.
+        covariance: a number fixes Σ₀ at that multiple of the identity; None learns it.
+        covariance_degrees: γ, of the Wishart prior of Σ₀; by default as for `degrees`.
+        center_variance: the prior covariance of θ₀ over that of the points; 0 fixes θ₀.
+        resolution: differences in y below this, in its units, do not part curves; one number, or
+            one for each response. By default it is measured, and is 0 for independent points.
+        blur: whether a reading stands for a small cell around it, which repeated values need.
+        standardize: whether each column is centred and scaled, or else θ₀₀ = 0 and Σ₀₀ = I.
+    """
+
+    name: ClassVar[str] = "nested"
+    takes_profiles: ClassVar[bool] = True
+    fewest_curves: ClassVar[int] = 1
+    default_concentration: ClassVar[Gamma] = Gamma(3.0, 3.0)
+
+    atoms: str = "nested"
+    atom_concentration: float | Gamma = Gamma(3.0, 3.0)  # noqa: RUF009
+    mean_precision: float | Gamma = Gamma(1.0, 100.0)  # noqa: RUF009
+    degrees: float | None = None
+    covariance: float | None = None
+    covariance_degrees: float | None = None
+    center_variance: float = 0.01
+    resolution: float | tuple[float, ...] | None = None
+    blur: bool = True
+    standardize: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("atoms", self.atoms, ("nested", "common"))
+        flag("blur", self.blur)
+        flag("standardize", self.standardize)
+        self._set(center_variance=non_negative_number("center_variance", self.center_variance))
+        for name in ("atom_concentration", "mean_precision"):
+            if not isinstance(value := getattr(self, name), Gamma):
+                self._set(**{name: positive_number(f"{name}, unless a Gamma,", value)})
+        for name in ("degrees", "covariance", "covariance_degrees"):
+            if (value := getattr(self, name)) is not None:
+                self._set(**{name: positive_number(name, value)})
+        if isinstance(self.resolution, list | tuple):
+            self._set(
+                resolution=tuple(non_negative_number("resolution", r) for r in self.resolution)
+            )
+        elif self.resolution is not None:
+            self._set(resolution=non_negative_number("resolution", self.resolution))
+        if self.covariance and self.covariance_degrees:
+            raise InputError("covariance_degrees applies only where covariance is learned")
+
+    def resolve(self, curves: Data) -> Self:
+        readings = Readings.of(curves)
+        _check_readings(readings)
+        d = readings.z.shape[1]
+        for name in ("degrees", "covariance_degrees"):
+            if (value := getattr(self, name)) is not None and value <= d - 1:
+                raise InputError(f"{name} must be above {d - 1} for {d} columns, not {value:g}")
+        of_prior = None if self.covariance else self.covariance_degrees or d + 1.0
+        return replace(
+            super().resolve(curves),
+            degrees=self.degrees or d + 1.0,
+            covariance_degrees=of_prior,
+            resolution=self._resolved_resolution(curves, readings),
+        )
+
+    def _resolved_resolution(self, curves: Data, readings: Readings) -> float | tuple[float, ...]:
+        given = default_resolution(curves, readings) if self.resolution is None else self.resolution
+        if not isinstance(given, tuple):
+            return given
+        if len(given) != (responses := readings.z.shape[1] - readings.predictors):
+            raise InputError(f"resolution has {len(given)} numbers, for {responses} responses")
+        return given[0] if responses == 1 else given
+
+    def calibrate(self, curves: Data) -> Calibration:
+        readings = Readings.of(curves)
+        _tell_of_hazards(curves, readings)
+        units = [Units.of(column[:, None]) for column in readings.z.T]
+        center, scale = torch.cat([u.center for u in units]), torch.stack([u.scale for u in units])
+        standard = readings.standardized(center, scale)
+        blur = standard.usual_blur() * self.blur
+        covariance = identity = torch.eye(len(center), dtype=torch.float64)
+        if self.standardize:
+            covariance = standard.z.T @ standard.z / len(standard.z) + _RIDGE * identity
+        elif (center.abs() > _FARTHEST_UNSTANDARDIZED * scale).any():
+            raise InputError("the data lie too far from zero for standardize=False: centre them")
+        else:
+            blur, center, scale = blur * scale.square(), 0 * center, torch.ones_like(scale)
+        coarse = torch.zeros_like(scale)
+        coarse[readings.predictors :] = scale.new_tensor(self.resolution)
+        coarse = (coarse / scale).square()
+        return {
+            "center": center,
+            "scale": scale,
+            "covariance": self.covariance * identity if self.covariance else covariance,
+            "blur": blur + coarse,
+            "coarse": coarse,
+            "predictors": torch.tensor(readings.predictors),
+            "sharpness": _sharpness(readings.standardized(center, scale), blur + coarse),
+        }
+
+    def base_measure(self, calibration: Calibration, device: torch.device) -> BaseMeasure:
+        assert self.degrees is not None, "the model was not resolved"
+        covariance = calibration["covariance"].to(device)
+        return BaseMeasure(
+            covariance.new_zeros(len(covariance)),
+            covariance,
+            self.center_variance,
+            self.covariance_degrees,
+            self.mean_precision,
+            self.degrees,
+            int(calibration["predictors"]),
+        )
+
+    def bind(
+        self, curves: Data, calibration: Calibration, device: torch.device, dtype: torch.dtype
+    ) -> NestedSampler:
+        return NestedSampler(self, curves, calibration, device, dtype)
+
+    def memory_needed(self, curves: Data, chains: int) -> int:
+        points, d = Readings.every(curves).z.shape
+        return 8 * points * ((3 + 2 * chains) * (d + 1) ** 2 + 60 * chains)
+
+    def remarks(self) -> list[str]:
+        own = "Each cluster has its own Gaussians."
+        remarks = ["The clusters share their Gaussians." if self.atoms == "common" else own]
+        sizes = self.resolution if isinstance(self.resolution, tuple) else (self.resolution,)
+        if any(sizes):
+            remarks.append(
+                f"Differences in y below about {', '.join(f'{size:g}' for size in sizes)} do not "
+                "part curves; a smaller resolution gives more clusters."
+            )
+        return remarks
+
+
+def _check_readings(readings: Readings) -> None:
+    z, p = readings.z, readings.predictors
+    if not len(z):
+        raise InputError("no observation has all of its responses")
+    if z.shape[1] > _MOST_DIMENSIONS:
+        raise InputError(
+            f"NestedMixture takes {_MOST_DIMENSIONS} predictors and responses in all, "
+            f"not {z.shape[1]}"
+        )
+    for column in (z[:, :p] == z[0, :p]).all(0).nonzero()[:1, 0].tolist():
+        raise InputError(f"predictor {column + 1} has the same value in every observation")
+
+
+def _tell_of_hazards(curves: Data, readings: Readings) -> None:
+    missing = Readings.every(curves).z[:, readings.predictors :].isnan()
+    if partial := int((missing.any(1) & ~missing.all(1)).sum()):
+        notify(f"{partial:,} observations lack some of their responses, so the fit leaves them out")
+    narrow = narrow_curves(readings, len(curves)).nonzero()[:, 0].tolist()
+    if narrow:
+        notify(
+            f"{len(narrow):,} of the curves cover only part of the range of x: "
+            f"{list_some([curves.ids[row] for row in narrow])}. NestedMixture clusters the joint "
+            "density of x and y, so it may set them apart even if their shapes agree with the "
+            "others'; cut the curves to one range, or use SplineMixture"
+        )
+
+
+def _sharpness(readings: Readings, blur: Tensor) -> Tensor:
+    """The largest squared norm over the least noise that any curve's neighbouring points show."""
+    order = readings.z[:, 0].argsort(stable=True)
+    ordered = readings.select(order[readings.curve[order].argsort(stable=True)])
+    bends = ordered.z[:, readings.predictors :].diff(2, dim=0).square()
+    noise = bends.kthvalue(1 + len(bends) // 4, 0).values if len(bends) else 0.0
+    least = (noise + blur[readings.predictors :]).min()
+    return readings.z.square().sum(1).max() / least.clamp(min=1e-12)

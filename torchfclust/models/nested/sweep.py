@@ -1,0 +1,287 @@
+"""The nested mixture's sweep.
+
+Beside the partition of the curves, the state holds, in float64 and standardised units:
+
+    components          (chain, point) each point's atom within its cluster
+    moments             (chain, slot, atom, feature) the sums of the points' features
+    maps                (chain, slot, atom, d, 1 + d) the atoms; common ones have one slot
+    atom_concentration  (chain,) β
+    center, covariance, mean_precision    θ₀, Σ₀ and κ₀
+"""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchfclust import kernels, random
+from torchfclust.data import Data
+from torchfclust.errors import notify
+from torchfclust.kernels.linalg import solve_lower
+from torchfclust.kernels.slots import pick
+from torchfclust.models.base import Calibration, Moves, State
+from torchfclust.models.mixture import MixtureSampler, counts_of
+from torchfclust.models.nested import allocation, room
+from torchfclust.models.nested.atom_moves import reorder_atoms, split_or_merge_atoms
+from torchfclust.models.nested.atoms import natural, point_features, positions
+from torchfclust.models.nested.base_measure import BaseMeasure
+from torchfclust.models.nested.chunks import Chunks
+from torchfclust.models.nested.likeness import Likeness, embed
+from torchfclust.models.nested.readings import Readings
+from torchfclust.models.nested.regroup import regroup
+from torchfclust.models.nested.usage import Usage
+from torchfclust.models.nested.weights import AtomWeights, CommonWeights, OwnWeights
+from torchfclust.priors import Gamma
+
+if TYPE_CHECKING:
+    from torchfclust.models.nested.model import NestedMixture
+
+_SLOTS_FOR_EACH_PROPOSAL = 3
+_MOST_PROPOSALS = 24
+_MOST_START_ATOMS, _MOST_COMMON_START_ATOMS = 10, 30
+
+
+class NestedSweep(MixtureSampler):
+    fewest_atoms = 8
+
+    def __init__(
+        self,
+        model: "NestedMixture",
+        curves: Data,
+        calibration: Calibration,
+        device: torch.device,
+        dtype: torch.dtype,
+    ) -> None:
+        super().__init__(model, len(curves), device, dtype)
+        self.model, self.curves, self.is_common = model, curves, model.atoms == "common"
+        self.center, self.scale = calibration["center"], calibration["scale"]
+        self.base: BaseMeasure = model.base_measure(calibration, device)
+        self._blur, self.coarse = calibration["blur"], calibration["coarse"]
+
+    @cached_property
+    def chunks(self) -> Chunks:
+        return self.chunks_of(self.curves)
+
+    def chunks_of(self, curves: Data, z: Tensor | None = None) -> Chunks:
+        """`z` (chain, reading, d), in standardised units, stands in for the curves' own."""
+        readings = self.readings_of(curves)
+        points = readings.z[None] if z is None else z
+        features = point_features(points, readings.blur(self._blur), readings.predictors)
+        return Chunks(readings.curve, features, len(curves), self.device, self.dtype)
+
+    def readings_of(self, curves: Data) -> Readings:
+        return Readings.of(curves).standardized(self.center, self.scale)
+
+    def points(self) -> Tensor:
+        return embed(self.curves, self.readings_of(self.curves))
+
+    def features(self, state: State) -> kernels.Features:
+        return kernels.Features(self.constant(1, self.n, 1))
+
+    def weights(self, state: State) -> AtomWeights:
+        return (CommonWeights if self.is_common else OwnWeights)(state["atom_concentration"])
+
+    def step(
+        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+    ) -> tuple[State, Moves]:
+        state = state | self.draw_base_measure(state, generator)
+        state |= self.draw_concentration(state, generator)
+        state |= self.draw_atom_concentration(state, generator)
+        update, moves = self.draw_components_together(state, generator)
+        state |= update
+        if jump and self.n > 1:
+            update, more = self.draw_partition(state, generator)
+            state, moves = state | update, moves | more
+        state |= self.draw_atoms(state, generator)
+        return state | self.draw_labels_and_components(state, generator), moves
+
+    def draw_base_measure(self, state: State, generator: Generator) -> State:
+        occupied = self.pooled(state["moments"])[..., 0].flatten(1) > 0
+        return self.base.draw(state, state["maps"].flatten(1, 2), occupied, generator)
+
+    def draw_atom_concentration(self, state: State, generator: Generator) -> State:
+        if not isinstance(prior := self.model.atom_concentration, Gamma):
+            return {}
+        drawn = self.weights(state).draw_concentration(points_of(state), prior, generator)
+        return {"atom_concentration": drawn}
+
+    def draw_components_together(self, state: State, generator: Generator) -> tuple[State, Moves]:
+        atoms, weights, counts = self.base.atoms(state), self.weights(state), points_of(state)
+        components = state["components"]
+        if isinstance(weights, CommonWeights):
+            place = reorder_atoms(counts, weights, generator)
+            components = place.gather(1, components)
+            counts = counts.take_along_dim(place.argsort(1)[:, None], 2)
+        components, moves = split_or_merge_atoms(
+            self.chunks, state["labels"], components, counts, atoms, weights, generator
+        )
+        return self.counted(state, {"components": components}), moves
+
+    def draw_partition(self, state: State, generator: Generator) -> tuple[State, Moves]:
+        slots, places = points_of(state).shape[1:]
+        weights = self.weights(state)
+        if self.is_common:
+            family, features = (
+                Usage(weights),
+                Usage.features(self.chunks, state["components"], places),
+            )
+            usage = state | {"statistics": features.statistics(state["labels"], slots)}
+            evidence = family.evidence(usage["statistics"])
+            update, _, moves = self.split_or_merge(usage, features, evidence, family, generator)
+        else:
+            proposals = min(1 + slots // _SLOTS_FOR_EACH_PROPOSAL, _MOST_PROPOSALS)
+            priors = self.base.atoms(state), weights, self.law(state)
+            update, moves = regroup(
+                self.chunks, state, self._likeness, *priors, proposals, generator
+            )
+        return self.counted(state, update), moves
+
+    def draw_atoms(self, state: State, generator: Generator) -> State:
+        return {"maps": self.base.atoms(state).draw(self.pooled(state["moments"]), generator)}
+
+    def draw_labels_and_components(self, state: State, generator: Generator) -> State:
+        """A point at a closed atom stays there, and so its curve stays too."""
+        chunks, labels, components = self.chunks, state["labels"], state["components"]
+        log_weights, is_open = self.weights(state).draw(points_of(state), generator)
+        densities = natural(state["maps"], self.base.predictors)
+        mixture = allocation.mixtures(densities, log_weights.masked_fill(~is_open, -math.inf))
+        place = chunks.spread(labels) * is_open.shape[2] + components
+        is_held = ~is_open.flatten(1).gather(1, place)
+        if self.n > 1:
+            of_slots = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
+            drawn = allocation.draw_labels(chunks, mixture, labels, of_slots, generator)
+            labels = labels.where(chunks.by_curve(is_held.to(self.dtype)) > 0, drawn)
+        drawn = allocation.draw_components(chunks, mixture, labels, generator)
+        return self.counted(
+            state, {"labels": labels, "components": components.where(is_held, drawn)}
+        )
+
+    def counted(self, state: State, update: State, shape: tuple[int, int] | None = None) -> State:
+        """New labels or components, with their sums over so many slots and atoms."""
+        labels, components = ((state | update)[name] for name in ("labels", "components"))
+        slots, places = shape or points_of(state).shape[1:]
+        return {
+            "labels": labels,
+            "components": components,
+            "statistics": kernels.slots.slot_counts(labels, slots)[..., None],
+            "moments": self.chunks.moments(labels, components, slots, places),
+        }
+
+    def pooled(self, moments: Tensor) -> Tensor:
+        """(chain, slot or 1, atom, ...) the sums that each atom sees."""
+        return moments.sum(1, keepdim=True) if self.is_common else moments
+
+    def init(self, labels: Tensor, generator: Generator) -> State:
+        chains, prior = len(labels), self.model.atom_concentration
+        state = self.start_partition(labels, self.features({})) | self.base.typical(chains)
+        beta = prior.shape / prior.rate if isinstance(prior, Gamma) else prior
+        slots = counts_of(state).shape[1]
+        components, atoms = self._nearest_seeds(state["labels"], slots, generator)
+        shape = slots, room.wanted(atoms, self.fewest_atoms, self._most_atoms)
+        state |= {"atom_concentration": self.constant(beta, chains)}
+        state |= self.counted(state, {"components": components}, shape)
+        return state | self.draw_atoms(state, generator)
+
+    def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
+        """Keep slots and atoms to spare. After warm-up they only grow, so this ends."""
+        resized = super().adapt(state, generator, warming_up=warming_up)
+        occupied = self.pooled(points_of(state)) > 0
+        places, used = occupied.shape[2], room.in_use(occupied, is_ordered=self.is_common)
+        if used == places < self._most_atoms and not warming_up:
+            notify(
+                "a cluster used every atom that it had room for, for at most a few sweeps; the "
+                "room has grown, and a longer warm-up would avoid this"
+            )
+        wanted = room.wanted(used, self.fewest_atoms, self._most_atoms)
+        if not (room.is_tight(used, places) and wanted > places) and not (
+            warming_up and wanted < places
+        ):
+            wanted = places
+        if resized is state and wanted == places:
+            return state
+        components = state["components"]
+        if not self.is_common:
+            place = self.chunks.spread(state["labels"]) * places + components
+            components = (occupied.cumsum(2) - 1).clamp(min=0).flatten(1).gather(1, place)
+        shape = counts_of(resized).shape[1], wanted
+        resized = resized | self.counted(
+            resized, {"components": components * self.chunks.is_real}, shape
+        )
+        return resized | self.draw_atoms(resized, generator)
+
+    def log_marginal(self, state: State) -> Tensor:
+        counts, weights = points_of(state), self.weights(state)
+        seating = weights.log_probability(counts) + weights.log_numberings(counts)
+        points = self.base.atoms(state).log_marginal(self.pooled(state["moments"]))
+        return points.sum((1, 2)) + seating.sum(1)
+
+    def log_joint(self, state: State) -> Tensor:
+        total = self.log_marginal(state) + self.log_partition_prior(state)
+        if isinstance(prior := self.model.atom_concentration, Gamma):
+            total += prior.log_density(state["atom_concentration"])
+        return total + self.base.log_density(state)
+
+    def trace(self, state: State) -> dict[str, Tensor]:
+        return super().trace(state) | {
+            "n_atoms": (self.pooled(points_of(state)) > 0).sum((1, 2)),
+            "atom_concentration": state["atom_concentration"],
+        }
+
+    def simulate_state(self, chains: int, generator: Generator) -> State:
+        state = self.simulate_partition(chains, 1, generator) | self.base.simulate(
+            chains, generator
+        )
+        prior = self.model.atom_concentration
+        if isinstance(prior, Gamma):
+            beta = random.gamma(self.constant(prior.shape, chains), generator) / prior.rate
+        else:
+            beta = self.constant(prior, chains)
+        slot_of = self.chunks.spread(state["labels"])
+        components = room.simulate(slot_of, self.n, beta, generator) * self.chunks.is_real
+        places = room.wanted(int(components.max()) + 1, self.fewest_atoms, math.inf)
+        state |= {"atom_concentration": beta}
+        state |= self.counted(state, {"components": components}, (self.n, places))
+        return state | self.draw_atoms(state | {"moments": 0 * state["moments"]}, generator)
+
+    def simulate_data(self, state: State, generator: Generator) -> Tensor:
+        """(chain, reading, d) in standardised units. The blur is not part of what is simulated."""
+        maps, slot_of = state["maps"], self.chunks.spread(state["labels"]) * (not self.is_common)
+        place = (slot_of * maps.shape[2] + state["components"])[:, self.chunks.place]
+        own = pick(maps.flatten(1, 2), place)
+        return solve_lower(
+            own[..., 1:], random.normal(own.shape[:-1], own, generator) - own[..., 0]
+        )
+
+    def observe(self, data: Tensor) -> Self:
+        other = self.twin()
+        other._likeness, other.chunks = self._likeness, self.chunks_of(self.curves, data)
+        return other
+
+    @cached_property
+    def _likeness(self) -> Likeness:
+        return Likeness(self.points().to(self.device))
+
+    @property
+    def _most_atoms(self) -> float:
+        return math.inf if self.is_common else self.chunks.readings
+
+    def _nearest_seeds(
+        self, labels: Tensor, slots: int, generator: Generator
+    ) -> tuple[Tensor, int]:
+        """Components that cut each pool of points into cells, and their number."""
+        pool_of, pools = (0 * labels, 1) if self.is_common else (labels, slots)
+        most = _MOST_COMMON_START_ATOMS if self.is_common else _MOST_START_ATOMS
+        count = max(1, min(math.isqrt(self.chunks.readings) // 2, most))
+        seeds = self.chunks.take(self.chunks.draw_points(pool_of, pools, count, generator))
+        z, width = positions(seeds, len(self.center)), seeds.shape[-1]
+        nearness = torch.cat([-z.square().sum(-1, keepdim=True) / 2, z], -1)
+        nearness = torch.nn.functional.pad(nearness, (0, width - nearness.shape[-1]))
+        cells = [tile.argmax(2) for tile in self.chunks.scores(nearness, pool_of)]
+        return torch.cat(cells, 1).flatten(1), count
+
+
+def points_of(state: State) -> Tensor:
+    """The number of points at each atom of each slot, (chain, slot, atom)."""
+    return state["moments"][..., 0]

@@ -1,0 +1,167 @@
+"""The object that `fit` returns for a model whose clusters are joint densities of x and y."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfclust import random
+from torchfclust.checks import fraction, non_negative_number, one_of
+from torchfclust.data import Profiles
+from torchfclust.data.fields import checked_numbers
+from torchfclust.errors import InputError
+from torchfclust.kernels.slots import pick
+from torchfclust.models.base import State
+from torchfclust.models.densities import Conditionals, DensitySampler
+from torchfclust.posterior import bands, functionals
+from torchfclust.posterior.result import Posterior
+
+# States are read until they hold about this many values of an atom at a position.
+_MOST_VALUES_READ, _FEWEST_STATES, _MOST_STATES = 2**26, 100, 1000
+_TILE_VALUES, _MOST_VALUES_HELD = 2**21, 2**25
+_USUAL_ATOMS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionBands:
+    """Every tensor is (curve or cluster, m), with one more axis if there are several responses.
+
+    Attributes:
+        mean, lower, upper: the posterior mean of the function, and its pointwise credible band.
+        level: the probability that the band holds the function at any one point.
+    """
+
+    mean: Tensor
+    lower: Tensor
+    upper: Tensor
+    level: float
+
+
+class NestedPosterior(Posterior):
+    """The posterior of a `NestedMixture`, which knows the whole law of y at any x.
+
+    In its methods, `x` is (m,) or (m, predictor), by default the curves' grid, and `of` is "curves"
+    or "clusters", those of `labels`.
+    """
+
+    _sampler: DensitySampler
+
+    def mean_function(
+        self, x: Any = None, *, of: str = "curves", level: float = 0.95
+    ) -> FunctionBands:
+        """The mean of y at each x."""
+        return self._bands(Conditionals.mean, x, of, level)
+
+    def variance_function(
+        self, x: Any = None, *, of: str = "curves", level: float = 0.95
+    ) -> FunctionBands:
+        """The variance of y at each x."""
+        return self._bands(Conditionals.variance, x, of, level)
+
+    def quantile_function(
+        self, probability: float, x: Any = None, *, of: str = "curves", level: float = 0.95
+    ) -> FunctionBands:
+        """The value at each x that y falls below with this probability."""
+        below = fraction("probability", probability)
+        return self._bands(lambda laws: functionals.quantile(laws, below), x, of, level, cost=8)
+
+    def conditional_density(self, y: Any, x: Any = None, *, of: str = "curves") -> Tensor:
+        """(curve or cluster, m, k) the predictive density at each x of y, (k,) or (k, q)."""
+        responses = self.curves.y[0].numel() if isinstance(self.curves, Profiles) else 1
+        values = _as_columns("y", y, responses)
+        parts = []
+        for drawn in self._draws(
+            lambda laws: functionals.density(laws, values), x, of, len(values)
+        ):
+            parts.append(drawn.mean(0))
+        return torch.cat(parts)
+
+    def linear_probability(self, tolerance: float = 0.5, *, of: str = "curves") -> Tensor:
+        """(curve or cluster,) the probability that the mean function is a straight line.
+
+        Args:
+            tolerance: how far it may be from its nearest line, as a root mean square over the
+                observed x, in standard deviations of y about it. At 0 this is the paper's test,
+                that one Gaussian holds all the points, which also asks that x be Gaussian.
+        """
+        tolerance, generator = non_negative_number("tolerance", tolerance), random.seeded(0)
+        self._count(of)
+        x, straight = functionals.observed_positions(self.curves, self._members(of)), []
+        for state in self._some_states(x.shape[0] * x.shape[1]):
+            slots = self._slots(state, of)
+            is_line = self._sampler.atoms_used(state).gather(1, slots) == 1
+            if tolerance:
+                height = max(1, _TILE_VALUES // (len(slots) * x.shape[1] * _USUAL_ATOMS))
+                bends = [
+                    functionals.bend(self._sampler.conditionals(state, own, at, generator), at)
+                    for own, at in zip(slots.split(height, 1), x.split(height), strict=True)
+                ]
+                is_line |= torch.cat(bends, 1) <= tolerance
+            straight.append(is_line)
+        return torch.cat(straight).double().mean(0)
+
+    def _bands(
+        self,
+        function: Callable[[Conditionals], Tensor],
+        x: Any,
+        of: str,
+        level: float,
+        cost: int = 1,
+    ) -> FunctionBands:
+        level, parts = fraction("level", level), []
+        for drawn in self._draws(function, x, of, cost):
+            tails = np.quantile(drawn.numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0)
+            parts.append(torch.cat([drawn.mean(0, keepdim=True), torch.from_numpy(tails)]))
+        mean, lower, upper = torch.cat(parts, 1).squeeze(3)
+        return FunctionBands(mean, lower, upper, level)
+
+    def _draws(
+        self, function: Callable[[Conditionals], Tensor], x: Any, of: str, cost: int
+    ) -> Iterator[Tensor]:
+        """Draws (draw, row, m, ...) of the function, for a few curves or clusters at a time."""
+        grid = self.curves.grid
+        at = _as_columns("x", grid if x is None else x, grid[0].numel())
+        count, generator = self._count(of), random.seeded(0)
+        states = self._some_states(self.n_clusters * len(at) * cost)
+        homes = [self._slots(state, of) for state in states]
+        height = max(1, _MOST_VALUES_HELD // (sum(map(len, homes)) * len(at) * cost))
+        width = max(1, _TILE_VALUES // (len(homes[0]) * len(at) * cost * _USUAL_ATOMS))
+        for first in range(0, count, height):
+            drawn = []
+            for state, slots in zip(states, homes, strict=True):
+                used, place = slots[:, first : first + height].unique(return_inverse=True)
+                tiles = used.expand(len(slots), -1).split(width, 1)
+                each = [
+                    function(self._sampler.conditionals(state, t, at, generator)) for t in tiles
+                ]
+                drawn.append(pick(torch.cat(each, 1), place))
+            yield torch.cat(drawn)
+
+    def _some_states(self, values_each: int) -> list[State]:
+        affordable = math.ceil(_MOST_VALUES_READ / (values_each * _USUAL_ATOMS))
+        return list(self._samples.some_states(min(max(affordable, _FEWEST_STATES), _MOST_STATES)))
+
+    def _count(self, of: str) -> int:
+        is_curves = one_of("of", of, ("curves", "clusters")) == "curves"
+        return len(self.curves) if is_curves else self.n_clusters
+
+    def _members(self, of: str) -> Tensor:
+        return torch.arange(len(self.curves)) if of == "curves" else self.labels
+
+    def _slots(self, state: State, of: str) -> Tensor:
+        labels = state["labels"]
+        return labels if of == "curves" else bands.homes(self.labels, labels, self.n_clusters)
+
+
+def _as_columns(name: str, source: Any, columns: int) -> Tensor:
+    """(k, columns); with one column, a number or a list of them will do."""
+    is_flat = columns == 1 and np.ndim(source) < 2
+    source = [source] if is_flat and not np.ndim(source) else source
+    values = checked_numbers(name, source, ("k",) if is_flat else ("k", columns))
+    if not values.numel() or not values.isfinite().all():
+        raise InputError(f"{name} must hold at least one value, and only finite ones")
+    return values.view(-1, columns)
