@@ -1,9 +1,12 @@
-"""The default model: one rule for all data.
+"""The default model.
 
-The wavelet mixture takes a cluster to be one curve plus white noise. Where that holds it uses
-every point, and finds small and subtle groups. Where it fails, it explains smooth differences with
-ever more clusters. So: find the groups with clear gaps between them, take out their means, and
-ask whether what is left is white.
+Curves on their own grids get the nested mixture if each has enough points to show a density, and
+splines if not.
+
+On a common grid, the wavelet mixture takes a cluster to be one curve plus white noise. Where that
+holds it uses every point, and finds small and subtle groups. Where it fails, it explains smooth
+differences with ever more clusters. So: find the groups with clear gaps between them, take out
+their means, and ask whether what is left is white.
 """
 
 import math
@@ -13,6 +16,9 @@ from torch import Tensor
 
 from torchfclust.data import Data, Profiles
 from torchfclust.models.base import Model
+from torchfclust.models.nested import NestedMixture
+from torchfclust.models.nested.ranges import narrow_curves
+from torchfclust.models.nested.readings import Readings
 from torchfclust.models.pilot.survey import Survey
 from torchfclust.models.spline import SplineMixture
 from torchfclust.models.subspace import SubspaceMixture
@@ -22,12 +28,16 @@ from torchfclust.models.wavelet import WaveletMixture
 _WHITE_BELOW = 1.3
 # A few curves that the pilot failed to set apart should not decide.
 _TRIMMED_SHARE = 0.03
+_FEWEST_POINTS_FOR_A_DENSITY = 20
+_MOST_NARROW_SHARE = 0.1
+# Curves share a grid if all together have at most this many times the positions of a typical one.
+_SHARED_GRID_WITHIN = 2
 
 
 def choose_model(curves: Data) -> tuple[Model, str]:
     """The model, and the reason in a sentence."""
     if isinstance(curves, Profiles):
-        return SplineMixture(), "Each curve has its own points, which the splines can take."
+        return _for_profiles(curves)
     survey = Survey(curves.values, directions=1)
     color = _color(_residuals(survey.values, survey.groups.labels))
     measured = (
@@ -37,6 +47,26 @@ def choose_model(curves: Data) -> tuple[Model, str]:
     if color < _WHITE_BELOW:
         return WaveletMixture(), f"Curves of one group differ by white noise alone: {measured}"
     return SubspaceMixture(), f"Curves of one group differ by more than white noise: {measured}"
+
+
+def _for_profiles(profiles: Profiles) -> tuple[Model, str]:
+    readings, n = Readings.of(profiles), len(profiles)
+    if profiles.is_multivariate:
+        return NestedMixture(), "It is the model that takes several predictors or responses."
+    if n - len(profiles.empty_ids) == 1:
+        return NestedMixture(), "There is one curve, so it is estimated and nothing is clustered."
+    points = int(readings.curve.bincount(minlength=n).median())
+    typical = f"A typical curve has {points:,} point{'s' * (points != 1)} of its own"
+    if points < _FEWEST_POINTS_FOR_A_DENSITY:
+        return SplineMixture(), f"{typical}, and splines serve better where they are so few."
+    if len(readings.z[:, 0].unique()) <= _SHARED_GRID_WITHIN * points:
+        return SplineMixture(), "The curves share their positions, so x has no density to learn."
+    if (narrow := narrow_curves(readings, n).double().mean()) > _MOST_NARROW_SHARE:
+        return SplineMixture(), (
+            f"{narrow:.0%} of the curves cover only part of the range of x, for which "
+            "NestedMixture would set them apart."
+        )
+    return NestedMixture(), f"{typical}, which is enough to show their density."
 
 
 def _residuals(values: Tensor, labels: Tensor) -> Tensor:

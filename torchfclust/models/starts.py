@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.cluster.hierarchy import fcluster, ward
 from scipy.cluster.vq import kmeans2, vq
 from torch import Generator, Tensor
 
@@ -13,6 +14,7 @@ from torchfclust import random
 from torchfclust.checks import one_of
 from torchfclust.data import Data
 from torchfclust.errors import InputError
+from torchfclust.models.nested.readings import Readings
 from torchfclust.models.pilot import Units, fill_gaps, row_tiles, some_rows
 
 START_KINDS = ("kmeans", "one", "random")
@@ -21,12 +23,14 @@ Start = str | Tensor
 _KMEANS_RUNS = 4
 _KMEANS_SAMPLE = 2000
 _MOST_START_CLUSTERS = 16
+# Gives a curve with too few points a line all the same.
+_RIDGE = 1e-3
 
 
 def check_start(init: Any, chains: int, n: int) -> Start:
     """A kind of start, or labels of any type, (n,) or (chain, n), as integers (1 or chain, n)."""
     if isinstance(init, str):
-        return one_of("init", init, ("spread", *START_KINDS))
+        return one_of("init", init, ("spread", *START_KINDS, "linear"))
     labels = np.asarray(init.cpu() if isinstance(init, Tensor) else init)
     if labels.shape not in ((n,), (1, n), (chains, n)):
         raise InputError(
@@ -59,6 +63,8 @@ def start_labels(start: Start, curves: Data, chains: int, generator: Generator) 
         elif kind == "kmeans":
             runs = _kmeans(curves.as_table(), clusters, min(len(share), _KMEANS_RUNS), generator)
             share[:] = runs[torch.arange(len(share)) % len(runs)]
+        elif kind == "linear" and len(curves) > 1:
+            share[:] = _by_linear_fits(curves, clusters)
     return labels
 
 
@@ -75,3 +81,18 @@ def _kmeans(values: Tensor, clusters: int, runs: int, generator: Generator) -> T
         points = fill_gaps(units.standardize(tile)).numpy()
         labels.append(np.stack([vq(points, run)[0] for run in centers]))
     return torch.from_numpy(np.hstack(labels)).long()
+
+
+def _by_linear_fits(curves: Data, clusters: int) -> Tensor:
+    """Labels (n,) from Ward's tree of each curve's own intercepts and slopes."""
+    curve, z, p = Readings.of(curves)
+    z = torch.cat([Units.of(column).standardize(column) for column in z.split(1, 1)], 1)
+    lifted = torch.nn.functional.pad(z, (1, 0), value=1.0)
+    sums = z.new_zeros(len(curves), 1 + p, lifted.shape[1])
+    sums.index_add_(0, curve, lifted[:, : 1 + p, None] * lifted[:, None])
+    gram = sums[..., : 1 + p] + _RIDGE * torch.eye(1 + p)
+    lines = torch.linalg.solve(gram, sums[..., 1 + p :]).flatten(1)
+    sample = some_rows(lines, _KMEANS_SAMPLE).numpy()
+    groups = fcluster(ward(sample), clusters, "maxclust")
+    centers = np.stack([sample[groups == group].mean(0) for group in np.unique(groups)])
+    return torch.from_numpy(vq(lines.numpy(), centers)[0]).long()

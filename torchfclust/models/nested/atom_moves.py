@@ -11,7 +11,6 @@ from torch.nn.functional import one_hot
 from torchfclust import random
 from torchfclust.kernels.split_merge import mark
 from torchfclust.kernels.two_way_split import TwoWaySplit
-from torchfclust.models.base import Moves
 from torchfclust.models.nested.atoms import Atoms, natural, positions
 from torchfclust.models.nested.chunks import Chunks
 from torchfclust.models.nested.weights import AtomWeights, CommonWeights
@@ -31,8 +30,9 @@ def split_or_merge_atoms(
     atoms: Atoms,
     weights: AtomWeights,
     generator: Generator,
-) -> tuple[Tensor, Moves]:
-    """New components (chain, point), given their counts (chain, slot, atom)."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """New components (chain, point) and their counts (chain, slot, atom), and a tally
+    (4, chain, pool) of the splits and merges that were accepted, and that were proposed."""
     is_common = isinstance(weights, CommonWeights)
     slots, places = counts.shape[1:]
     pools, pool_of = (1, torch.zeros_like(labels)) if is_common else (slots, labels)
@@ -77,8 +77,11 @@ def split_or_merge_atoms(
         weights.log_probability(after) - weights.log_probability(counts)
     )
     accepted = active & (random.uniform(active.shape, log_ratio, generator).log() < log_ratio)
-    moves = {"atom_split": (accepted & split, split), "atom_merge": (accepted & merge, merge)}
-    return target.gather(1, pool).where(with_first & accepted.gather(1, pool), components), moves
+    return (
+        target.gather(1, pool).where(with_first & accepted.gather(1, pool), components),
+        after.where(accepted[..., None], counts),
+        torch.stack([accepted & split, accepted & merge, split, merge]),
+    )
 
 
 def reorder_atoms(counts: Tensor, weights: CommonWeights, generator: Generator) -> Tensor:

@@ -87,45 +87,48 @@ class Atoms:
 
     def draw(self, moments: Tensor, generator: Generator) -> Tensor:
         """Maps (chain, ..., d, 1 + d) from their posterior; empty atoms draw from the prior."""
-        p, (of_x, of_y) = self.predictors, self._whiteners(moments)
+        both = self._whiteners(moments)
         roots = (2 * random.gamma(self._row_degrees(moments) / 2, generator)).sqrt()
-        bartlett = random.normal(of_y[..., 1:, :].shape, of_y, generator).tril()
+        bartlett = random.normal(both.shape[1:], both, generator)[..., 1:, :].tril()
         bartlett.diagonal(1, -2, -1).copy_(roots)
-        rows_of_x = bartlett[..., :p, : 1 + p] @ of_x
-        return self._joined(rows_of_x, bartlett[..., p:, :] @ of_y)
+        return self._own_rows(bartlett @ both)
 
     def typical(self, moments: Tensor) -> Tensor:
         """Maps near the posterior mean."""
-        p, (of_x, of_y) = self.predictors, self._whiteners(moments)
-        rows = self._joined(of_x[..., 1:, :], of_y[..., 1 + p :, :])
+        rows = self._own_rows(self._whiteners(moments)[..., 1:, :])
         return rows * self._row_degrees(moments).sqrt()[..., None]
 
     def predictive(self, moments: Tensor) -> Student:
         """Of one more point: exact with no blur, and near enough with it to propose by."""
-        p, (of_x, of_y) = self.predictors, self._whiteners(moments)
-        rows = self._joined(of_x[..., 1:, :], of_y[..., 1 + p :, :])
-        d, leverage = rows.shape[-2], of_y[..., 0, 0].square()
-        power = (self.degrees + moments[..., 0] + 1) / 2
-        form = squared_norm(rows, p)
+        both = self._whiteners(moments)
+        rows, leverage = self._own_rows(both[..., 1:, :]), both[0, ..., 0, 0].square()
+        d, power = rows.shape[-2], (moments[..., 0] + (self.degrees + 1)) / 2
+        form = squared_norm(rows, self.predictors)
         form[..., 0] += leverage
         gammas = power.lgamma() - (power - d / 2).lgamma() - d * math.log(math.pi) / 2
         return Student(gammas + log_scale(rows) + (power - d / 2) * leverage.log1p(), power, form)
 
     def _log_normalizer(self, moments: Tensor) -> Tensor:
         """Row i gives Γ(ν_i / 2) D_i^(−ν_i / 2) Π_{j<i} D_j^(−1/2), for the pivots D."""
-        p, degrees = self.predictors, self._row_degrees(moments)
-        of_x, of_y = (part.diagonal(0, -2, -1).log() for part in self._whiteners(moments))
-        own = torch.cat([of_x[..., 1:], of_y[..., 1 + p :]], -1)
-        earlier = torch.cat([of_x.cumsum(-1)[..., :-1], of_y.cumsum(-1)[..., p:-1]], -1)
-        return ((degrees / 2).lgamma() + degrees * own + earlier).sum(-1)
+        degrees = self._row_degrees(moments)
+        log_roots = self._whiteners(moments).diagonal(0, -2, -1).log()
+        rows = degrees * log_roots[..., 1:] + log_roots.cumsum(-1)[..., :-1]
+        return ((degrees / 2).lgamma() + self._own_rows(rows[..., None])[..., 0]).sum(-1)
 
-    def _whiteners(self, moments: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the posterior Gram matrix of (1, x) with its blur, and of (1, x, y) without."""
+    def _whiteners(self, moments: Tensor) -> Tensor:
+        """(2, chain, ..., 1 + d, 1 + d) of the posterior Gram matrix, with x blurred and not."""
         p, size = self.predictors, self.gram.shape[-1]
         prior = self.gram.view(self._lined_up(moments, size, size))
         gram = prior + moments[..., :-p].unflatten(-1, (size, size))
-        blurred = gram[..., : 1 + p, : 1 + p] + torch.diag_embed(pad(moments[..., -p:], (1, 0)))
-        return whitener(blurred), whitener(gram)
+        both = torch.stack([gram, gram])
+        both[0].diagonal(0, -2, -1)[..., 1 : 1 + p] += moments[..., -p:]
+        return whitener(both)
+
+    def _own_rows(self, both: Tensor) -> Tensor:
+        """The rows of x from the first, and those of y from the second."""
+        return torch.cat(
+            [both[0, ..., : self.predictors, :], both[1, ..., self.predictors :, :]], -2
+        )
 
     def _row_degrees(self, moments: Tensor) -> Tensor:
         d = self.gram.shape[-1] - 1
@@ -133,7 +136,3 @@ class Atoms:
 
     def _lined_up(self, moments: Tensor, *tail: int) -> tuple[int, ...]:
         return (len(self.gram), *[1] * (moments.ndim - 2), *tail)
-
-    @staticmethod
-    def _joined(of_x: Tensor, of_y: Tensor) -> Tensor:
-        return torch.cat([pad(of_x, (0, of_y.shape[-2])), of_y], -2)

@@ -3,7 +3,8 @@
 A cluster drawn from the prior never fits a whole curve, and a small cluster's atoms fit its curves
 better than any other's. So these moves integrate atoms and weights out. Some curves leave one
 cluster for another, or for a new one, and their points are seated afresh among its atoms. The move
-pays with the probability of seating them back as they were.
+pays with the probability of seating them back as they were. Some splits and merges go by `bundles`
+instead.
 
 Each proposal has three anchors, chosen without looking at the labels, and is of one kind:
 
@@ -31,12 +32,14 @@ from torchfclust.kernels.split_merge import (
 )
 from torchfclust.models.base import Moves, State
 from torchfclust.models.nested.atoms import Atoms
+from torchfclust.models.nested.bundles import join_bundles
 from torchfclust.models.nested.chunks import Chunks
 from torchfclust.models.nested.likeness import Likeness
 from torchfclust.models.nested.seating import Block, Scorer, block_edges, seat
 from torchfclust.models.nested.weights import AtomWeights
 
 _GROUP_SHARE, _SOLO_SHARE = 0.5, 0.2
+_BUNDLED_SHARE = 0.5
 # Even the last proposal has room for the points of this many curves.
 _FEWEST_CURVES_MOVED = 3
 
@@ -68,7 +71,7 @@ def regroup(
     sizes = slot_counts(labels, moments.shape[1])
     plan = _plan(labels, sizes, likeness, proposals, generator)
     lane = chunks.spread(plan.moving_with).masked_fill(~chunks.is_real, proposals)
-    gain, seats = _reseat(chunks, state, plan, lane, atoms, weights, generator)
+    gain, seats = _move_points(chunks, state, plan, lane, atoms, weights, generator)
 
     moved = slot_counts(plan.moving_with, proposals + 1)[:, :-1]
     left, joined = sizes.gather(1, plan.source), sizes.gather(1, plan.partner) * ~plan.split
@@ -139,7 +142,7 @@ def _plan(
     )
 
 
-def _reseat(
+def _move_points(
     chunks: Chunks,
     state: State,
     plan: _Plan,
@@ -149,13 +152,31 @@ def _reseat(
     generator: Generator,
 ) -> tuple[Tensor, Tensor]:
     """The points' part (chain, proposal) of the log acceptance ratio, and their new seats."""
-    proposals, points = plan.source.shape[1], lane.shape[1]
-    components, places = state["components"], state["moments"].shape[2]
+    proposals, components = plan.source.shape[1], state["components"]
+    places = state["moments"].shape[2]
     leaving = chunks.moments(plan.moving_with, components, proposals + 1, places)[:, :-1]
     left = pick(state["moments"], plan.source) - leaving
     joined = pick(state["moments"], plan.partner) * ~plan.split[..., None, None]
     hosts = torch.stack([left * (left[..., :1] > 0), joined], 2)
+    gain, seats = _reseat(chunks, components, hosts, lane, atoms, weights, generator)
 
+    bundled = ~plan.transfer & (random.uniform(gain.shape, gain, generator) < _BUNDLED_SHARE)
+    other_gain, place = join_bundles(leaving, hosts.sum(2), plan.split, atoms, weights, generator)
+    other_seats = place.flatten(1).gather(1, lane.clamp(max=proposals - 1) * places + components)
+    return other_gain.where(bundled, gain), other_seats.where(for_curves(bundled, lane), seats)
+
+
+def _reseat(
+    chunks: Chunks,
+    components: Tensor,
+    hosts: Tensor,
+    lane: Tensor,
+    atoms: Atoms,
+    weights: AtomWeights,
+    generator: Generator,
+) -> tuple[Tensor, Tensor]:
+    """Point by point, from the first host (chain, proposal, 2, atom, feature) to the second."""
+    proposals, points = hosts.shape[1], lane.shape[1]
     room = _room(chunks, proposals)
     lengths = slot_counts(lane, proposals + 1)[:, :-1].long()
     shuffled = (lane + random.uniform(lane.shape, hosts, generator)).argsort(1)

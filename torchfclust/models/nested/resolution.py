@@ -20,9 +20,9 @@ from torchfclust.models.pilot import Units, fill_gaps, some_rows
 _FEWEST_CURVES = 16
 _PROBES = 200
 _FEWEST_PAIRS = 5
-# Offsets count once they are this share of the squared differences from the nearest curve.
-_LEAST_SHARE = 0.2
-_OFFSETS_BLURRED = 2.0
+# Offsets count once they are this share of the squared differences between kin.
+_LEAST_SHARE = 0.1
+_OFFSETS_BLURRED = 3.0
 # In standard deviations of y, so that kinds of curve stay apart whatever the offsets.
 _MOST_BLUR = 0.25
 
@@ -49,18 +49,14 @@ def _of_response(lines: list[np.ndarray], table: Tensor) -> float:
     lines, table = [line / [1, scale] for line in lines], fill_gaps(table / scale)
     probes = some_rows(torch.arange(len(table)), _PROBES)
     distance = torch.cdist(table[probes] - table.mean(0), table - table.mean(0))
-    ranked = distance.scatter(1, probes[:, None], torch.inf).argsort(dim=1, stable=True)
-
-    def typical(rank: int) -> np.ndarray:
-        pairs = zip(probes.tolist(), ranked[:, rank].tolist(), strict=True)
-        found = [each for own, other in pairs if (each := _differences(lines[own], lines[other]))]
-        return np.median(found, axis=0) if found else np.zeros(2)
-
-    lasting, whole = typical(0)
+    # The very nearest curve is nearer than a curve's kin usually are.
+    kin = distance.argsort(dim=1, stable=True)[:, 1 + math.isqrt(len(table)) // 2]
+    pairs = zip(probes.tolist(), kin.tolist(), strict=True)
+    found = [each for own, other in pairs if (each := _differences(lines[own], lines[other]))]
+    lasting, whole = np.median(found, axis=0) if found else (0.0, 0.0)
     if lasting <= _LEAST_SHARE * whole:
         return 0.0
-    # The very nearest is nearer than the kin of a curve usually are.
-    offset = math.sqrt(max(typical(math.isqrt(len(table)) // 2)[0], lasting) / 2)
+    offset = math.sqrt(lasting / 2)
     return float(f"{scale * min(_OFFSETS_BLURRED * offset, _MOST_BLUR):.2g}")
 
 

@@ -1,8 +1,8 @@
 """Seat points at atoms one block after another, each block seeing where the earlier ones sat.
 
 The probability of a seating is known, so it serves as a Metropolis-Hastings proposal, and to
-estimate the marginal likelihood of the points. Blocks grow, so thousands of points take some
-fifteen rounds. A lane is one list of points; a lane's list is padded with zero features.
+estimate the marginal likelihood of the points. Blocks grow, so thousands of points take about
+ten rounds. A lane is one list of points; a lane's list is padded with zero features.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,8 +13,8 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 
-# Atoms open early on, and the points of one block cannot share a new one.
-_CAREFUL_UP_TO = 32
+# Blocks double until the atoms have taken shape, and then grow faster.
+_CAREFUL_UP_TO = 128
 _NEGLIGIBLE = -60.0
 
 Scorer = Callable[[Tensor, Tensor], Tensor]
@@ -38,7 +38,7 @@ class Block(NamedTuple):
 def block_edges(length: int) -> Iterator[tuple[int, int]]:
     start = 0
     while start < length:
-        stop = min(start + max(1, start // 2 if start < _CAREFUL_UP_TO else start), length)
+        stop = min(max(1, start * (2 if start < _CAREFUL_UP_TO else 4)), length)
         yield start, stop
         start = stop
 

@@ -40,6 +40,8 @@ if TYPE_CHECKING:
 
 _SLOTS_FOR_EACH_PROPOSAL = 3
 _MOST_PROPOSALS = 24
+# Own atoms get one in every cluster.
+_COMMON_ATOM_PROPOSALS = 4
 _MOST_START_ATOMS, _MOST_COMMON_START_ATOMS = 10, 30
 
 
@@ -114,9 +116,14 @@ class NestedSweep(MixtureSampler):
             place = reorder_atoms(counts, weights, generator)
             components = place.gather(1, components)
             counts = counts.take_along_dim(place.argsort(1)[:, None], 2)
-        components, moves = split_or_merge_atoms(
-            self.chunks, state["labels"], components, counts, atoms, weights, generator
-        )
+        tallies = []
+        for _ in range(_COMMON_ATOM_PROPOSALS if self.is_common else 1):
+            components, counts, tally = split_or_merge_atoms(
+                self.chunks, state["labels"], components, counts, atoms, weights, generator
+            )
+            tallies.append(tally)
+        split, merged, to_split, to_merge = torch.cat(tallies, 2)
+        moves = {"atom_split": (split, to_split), "atom_merge": (merged, to_merge)}
         return self.counted(state, {"components": components}), moves
 
     def draw_partition(self, state: State, generator: Generator) -> tuple[State, Moves]:

@@ -16,7 +16,7 @@ import torch
 
 from torchfclust.bases.spline import SplineBasis, separate_positions
 from torchfclust.checks import flag, positive_number, whole_number
-from torchfclust.data import Data
+from torchfclust.data import Data, Profiles
 from torchfclust.errors import InputError
 from torchfclust.models.base import Calibration
 from torchfclust.models.partition_prior import MixtureModel
@@ -72,6 +72,10 @@ class SplineMixture(MixtureModel[Data]):
             raise InputError(f"noise_prior must be an InverseGamma, not {self.noise_prior!r}")
 
     def resolve(self, curves: Data) -> Self:
+        if isinstance(curves, Profiles) and curves.is_multivariate:
+            raise InputError(
+                "SplineMixture takes one predictor and one response; NestedMixture takes several"
+            )
         x = Points.of(curves).x
         distinct, usual = len(separate_positions(x)), round(2 * math.sqrt(len(x) / len(curves)))
         knots = self.knots or max(min(max(usual, _FEWEST_KNOTS), _MOST_KNOTS, distinct), 2)
