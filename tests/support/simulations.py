@@ -55,6 +55,7 @@ PARTITION_MODELS = {
     "subspace": tfc.SubspaceMixture(),
 }
 EVERY_MODEL = PARTITION_MODELS | {
+    "nested": tfc.NestedMixture(),
     "local": tfc.LocalFeatureMixture(
         concentration=tfc.Gamma(2.0, 2.0), finest_level=tfc.Poisson(3.0)
     ),

@@ -22,7 +22,7 @@ _FEWEST_STATES, _MOST_VALUES_READ = 64, 2**30
 
 @dataclass(frozen=True, eq=False)
 class ClusterCurves:
-    """Every tensor is (cluster, m), in the data's units.
+    """Every tensor is (cluster, m), in the data's units, with one more axis for several responses.
 
     Attributes:
         mean: the posterior mean of each cluster's mean curve.
@@ -82,7 +82,7 @@ def cluster_curves(
     for state in states:
         slots = homes(partition, state["labels"], k).repeat(1, repeats)
         both = sampler.draw_cluster_curves(state, slots, generator)
-        drawn.append(torch.stack(both).view(2, -1, k, m))
+        drawn.append(torch.stack(both).reshape(2, -1, k, *both[0].shape[2:]))
     means, new_curves = torch.cat(drawn, 1).numpy()
     return _summarize(means, new_curves, level)
 

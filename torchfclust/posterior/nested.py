@@ -44,43 +44,44 @@ class FunctionBands:
 class NestedPosterior(Posterior):
     """The posterior of a `NestedMixture`, which knows the whole law of y at any x.
 
-    In its methods, `x` is (m,) or (m, predictor), by default the curves' grid, and `of` is "curves"
-    or "clusters", those of `labels`.
+    In its methods, `x` is (m,) or (m, predictor), by default the curves' grid, and `of` is
+    "curves", some curves' row numbers, or "clusters", those of `labels`.
     """
 
     _sampler: DensitySampler
 
+    @property
+    def narrow_ids(self) -> list[str]:
+        """The curves that cover only part of the range of x, and may be set apart for that."""
+        return [self.curves.ids[row] for row in self.estimates["narrow"].nonzero()[:, 0].tolist()]
+
     def mean_function(
-        self, x: Any = None, *, of: str = "curves", level: float = 0.95
+        self, x: Any = None, *, of: Any = "curves", level: float = 0.95
     ) -> FunctionBands:
         """The mean of y at each x."""
         return self._bands(Conditionals.mean, x, of, level)
 
     def variance_function(
-        self, x: Any = None, *, of: str = "curves", level: float = 0.95
+        self, x: Any = None, *, of: Any = "curves", level: float = 0.95
     ) -> FunctionBands:
         """The variance of y at each x."""
         return self._bands(Conditionals.variance, x, of, level)
 
     def quantile_function(
-        self, probability: float, x: Any = None, *, of: str = "curves", level: float = 0.95
+        self, probability: float, x: Any = None, *, of: Any = "curves", level: float = 0.95
     ) -> FunctionBands:
         """The value at each x that y falls below with this probability."""
         below = fraction("probability", probability)
         return self._bands(lambda laws: functionals.quantile(laws, below), x, of, level, cost=8)
 
-    def conditional_density(self, y: Any, x: Any = None, *, of: str = "curves") -> Tensor:
+    def conditional_density(self, y: Any, x: Any = None, *, of: Any = "curves") -> Tensor:
         """(curve or cluster, m, k) the predictive density at each x of y, (k,) or (k, q)."""
         responses = self.curves.y[0].numel() if isinstance(self.curves, Profiles) else 1
         values = _as_columns("y", y, responses)
-        parts = []
-        for drawn in self._draws(
-            lambda laws: functionals.density(laws, values), x, of, len(values)
-        ):
-            parts.append(drawn.mean(0))
-        return torch.cat(parts)
+        parts = self._draws(lambda laws: functionals.density(laws, values), x, of, len(values))
+        return torch.cat([drawn.mean(0) for drawn in parts])
 
-    def linear_probability(self, tolerance: float = 0.5, *, of: str = "curves") -> Tensor:
+    def linear_probability(self, tolerance: float = 0.5, *, of: Any = "curves") -> Tensor:
         """(curve or cluster,) the probability that the mean function is a straight line.
 
         Args:
@@ -89,10 +90,13 @@ class NestedPosterior(Posterior):
                 that one Gaussian holds all the points, which also asks that x be Gaussian.
         """
         tolerance, generator = non_negative_number("tolerance", tolerance), random.seeded(0)
-        self._count(of)
-        x, straight = functionals.observed_positions(self.curves, self._members(of)), []
+        rows, straight = self._rows_of(of), []
+        if rows is None:
+            x = functionals.observed_positions(self.curves, self.labels)
+        else:
+            x = functionals.observed_positions(self.curves, torch.arange(len(self.curves)))[rows]
         for state in self._some_states(x.shape[0] * x.shape[1]):
-            slots = self._slots(state, of)
+            slots = self._slots(state, rows)
             is_line = self._sampler.atoms_used(state).gather(1, slots) == 1
             if tolerance:
                 height = max(1, _TILE_VALUES // (len(slots) * x.shape[1] * _USUAL_ATOMS))
@@ -108,7 +112,7 @@ class NestedPosterior(Posterior):
         self,
         function: Callable[[Conditionals], Tensor],
         x: Any,
-        of: str,
+        of: Any,
         level: float,
         cost: int = 1,
     ) -> FunctionBands:
@@ -120,17 +124,17 @@ class NestedPosterior(Posterior):
         return FunctionBands(mean, lower, upper, level)
 
     def _draws(
-        self, function: Callable[[Conditionals], Tensor], x: Any, of: str, cost: int
+        self, function: Callable[[Conditionals], Tensor], x: Any, of: Any, cost: int
     ) -> Iterator[Tensor]:
         """Draws (draw, row, m, ...) of the function, for a few curves or clusters at a time."""
         grid = self.curves.grid
         at = _as_columns("x", grid if x is None else x, grid[0].numel())
-        count, generator = self._count(of), random.seeded(0)
+        rows, generator = self._rows_of(of), random.seeded(0)
         states = self._some_states(self.n_clusters * len(at) * cost)
-        homes = [self._slots(state, of) for state in states]
+        homes = [self._slots(state, rows) for state in states]
         height = max(1, _MOST_VALUES_HELD // (sum(map(len, homes)) * len(at) * cost))
         width = max(1, _TILE_VALUES // (len(homes[0]) * len(at) * cost * _USUAL_ATOMS))
-        for first in range(0, count, height):
+        for first in range(0, homes[0].shape[1], height):
             drawn = []
             for state, slots in zip(states, homes, strict=True):
                 used, place = slots[:, first : first + height].unique(return_inverse=True)
@@ -145,16 +149,19 @@ class NestedPosterior(Posterior):
         affordable = math.ceil(_MOST_VALUES_READ / (values_each * _USUAL_ATOMS))
         return list(self._samples.some_states(min(max(affordable, _FEWEST_STATES), _MOST_STATES)))
 
-    def _count(self, of: str) -> int:
-        is_curves = one_of("of", of, ("curves", "clusters")) == "curves"
-        return len(self.curves) if is_curves else self.n_clusters
+    def _rows_of(self, of: Any) -> Tensor | None:
+        """None stands for the clusters."""
+        if isinstance(of, str):
+            is_curves = one_of("of", of, ("curves", "clusters")) == "curves"
+            return torch.arange(len(self.curves)) if is_curves else None
+        if not len(rows := self._rows(of)):
+            raise InputError("of must name at least one curve")
+        return rows
 
-    def _members(self, of: str) -> Tensor:
-        return torch.arange(len(self.curves)) if of == "curves" else self.labels
-
-    def _slots(self, state: State, of: str) -> Tensor:
-        labels = state["labels"]
-        return labels if of == "curves" else bands.homes(self.labels, labels, self.n_clusters)
+    def _slots(self, state: State, rows: Tensor | None) -> Tensor:
+        if rows is None:
+            return bands.homes(self.labels, state["labels"], self.n_clusters)
+        return state["labels"][:, rows]
 
 
 def _as_columns(name: str, source: Any, columns: int) -> Tensor:

@@ -68,7 +68,8 @@ class Chains:
         model.check_chains(settings.chains)
         if isinstance(curves, Profiles) and not model.takes_profiles:
             raise InputError(
-                f"{type(model).__name__} needs a common grid; SplineMixture takes Profiles"
+                f"{type(model).__name__} needs a common grid; SplineMixture takes Profiles, and "
+                "so does NestedMixture"
             )
         try:
             model = model.resolve(curves)
@@ -258,9 +259,11 @@ def require_model(model: Any) -> Model:
 def _check_data(curves: Data, model: Model | None) -> None:
     n, m = len(curves), len(curves.grid)
     empty = curves.empty_ids
-    if n - len(empty) < getattr(model, "fewest_curves", 2):
+    can_be_alone = model is None and isinstance(curves, Profiles)
+    if n - len(empty) < getattr(model, "fewest_curves", 1 if can_be_alone else 2):
         raise InputError(
-            f"clustering needs at least 2 curves with data, but there is only {n - len(empty)}"
+            f"clustering needs at least 2 curves with data, but there is only {n - len(empty)}; "
+            "NestedMixture can estimate a single curve"
         )
     if m < 2:
         raise InputError("a curve needs at least 2 points, but the values are all at one position")

@@ -28,7 +28,7 @@ def mixtures(natural: Tensor, log_weights: Tensor) -> Tensor:
 
 def log_likelihood(chunks: Chunks, mixture: Tensor, labels: Tensor) -> Tensor:
     """(chain, n) of each curve in the slot that the labels give it."""
-    by_point = [_log_sum(tile, 2) for tile in chunks.scores(mixture, labels)]
+    by_point = [log_sum(tile, 2) for tile in chunks.scores(mixture, labels)]
     return chunks.by_curve(torch.cat(by_point, 1).flatten(1))
 
 
@@ -62,11 +62,11 @@ def _guesses(chunks: Chunks, mixture: Tensor, generator: Generator) -> Tensor:
     guesses = []
     for tile in chunks.some_of_each(count, generator).split(max(fitting, _FEWEST_TILE_CURVES), 1):
         scores = coefficients @ tile.flatten(1, 2).mT
-        guesses.append(_log_sum(scores.view(chains, slots, atoms, -1, count), 2).sum(-1))
+        guesses.append(log_sum(scores.view(chains, slots, atoms, -1, count), 2).sum(-1))
     return torch.cat(guesses, 2).double()
 
 
-def _log_sum(scores: Tensor, dim: int) -> Tensor:
+def log_sum(scores: Tensor, dim: int) -> Tensor:
     """`logsumexp`, which uses up its argument."""
     top = scores.amax(dim, keepdim=True)
     return scores.sub_(top).clamp_(min=_NEGLIGIBLE).exp_().sum(dim).log_() + top.squeeze(dim)

@@ -26,15 +26,15 @@ def split_or_merge_atoms(
     chunks: Chunks,
     labels: Tensor,
     components: Tensor,
-    counts: Tensor,
+    moments: Tensor,
     atoms: Atoms,
     weights: AtomWeights,
     generator: Generator,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """New components (chain, point) and their counts (chain, slot, atom), and a tally
-    (4, chain, pool) of the splits and merges that were accepted, and that were proposed."""
+    """New components (chain, point) and their moments (chain, slot, atom, feature), and a
+    tally (4, chain, pool) of the splits and merges that were accepted, and that were proposed."""
     is_common = isinstance(weights, CommonWeights)
-    slots, places = counts.shape[1:]
+    counts, (slots, places) = moments[..., 0], moments.shape[1:3]
     pools, pool_of = (1, torch.zeros_like(labels)) if is_common else (slots, labels)
 
     def pooled(by_slot: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ def split_or_merge_atoms(
     accepted = active & (random.uniform(active.shape, log_ratio, generator).log() < log_ratio)
     return (
         target.gather(1, pool).where(with_first & accepted.gather(1, pool), components),
-        after.where(accepted[..., None], counts),
+        moments + moved[:, :, None] * (shift * accepted[..., None])[..., None],
         torch.stack([accepted & split, accepted & merge, split, merge]),
     )
 

@@ -15,9 +15,10 @@ from torchfclust import random
 from torchfclust.kernels.features import tile_elements
 from torchfclust.kernels.slots import pick
 
-_WIDEST = 128
+# Sums along a chunk are fastest where it fills whole vector registers.
+_WIDTHS = (*range(1, 16), *range(16, 129, 16))
 # Fetching a chunk's atoms costs about as much as scoring this many points.
-_CHUNK_COST = 6
+_CHUNK_COST = 10
 _FEWEST_TILE_CHUNKS = 32
 
 
@@ -34,10 +35,16 @@ class Chunks:
     """
 
     def __init__(
-        self, curve: Tensor, features: Tensor, n: int, device: torch.device, dtype: torch.dtype
+        self,
+        curve: Tensor,
+        features: Tensor,
+        n: int,
+        width: int,
+        device: torch.device,
+        dtype: torch.dtype,
     ) -> None:
         sizes = curve.bincount(minlength=n)
-        self.width, self.readings, self.longest = _best_width(sizes), len(curve), int(sizes.max())
+        self.width, self.readings, self.longest = width, len(curve), int(sizes.max())
         chunks = (-(-sizes // self.width)).clamp(min=1)
         first = (chunks.cumsum(0) - chunks) * self.width
         place = torch.arange(len(curve)) + (first - sizes.cumsum(0) + sizes)[curve]
@@ -99,7 +106,8 @@ class Chunks:
         height = max(fitting, _FEWEST_TILE_CHUNKS)
         tiles = self.narrow.unflatten(1, (-1, self.width)).split(height, 1)
         for own, tile in zip(slots.split(height, 1), tiles, strict=True):
-            yield pick(coefficients, own) @ tile.mT
+            # Where the chains share their data, this makes one product a chunk for all of them.
+            yield torch.einsum("cbrf,cbwf->cbrw", pick(coefficients, own), tile)
 
     def some_of_each(self, count: int, generator: Generator) -> Tensor:
         """(chain or 1, n, count, feature) random readings of each curve; zero if it has none."""
@@ -125,8 +133,9 @@ class Chunks:
         return points.unflatten(1, (slots, count))
 
 
-def _best_width(sizes: Tensor) -> int:
-    widths = torch.arange(1, _WIDEST + 1)
+def best_width(sizes: Tensor) -> Tensor:
+    """For curves of so many readings (n,)."""
+    widths = torch.tensor(_WIDTHS)
     lengths, curves = sizes.clamp(min=1).unique(return_counts=True)
     chunks = (-(-lengths // widths[:, None]) * curves).sum(1)
-    return int(widths[(chunks * (widths + _CHUNK_COST)).argmin()])
+    return widths[(chunks * (widths + _CHUNK_COST)).argmin()].clone()

@@ -19,6 +19,7 @@ from torchfclust.data import Data, list_some
 from torchfclust.errors import InputError, notify
 from torchfclust.models.base import Calibration
 from torchfclust.models.nested.base_measure import BaseMeasure
+from torchfclust.models.nested.chunks import best_width
 from torchfclust.models.nested.ranges import narrow_curves
 from torchfclust.models.nested.readings import Readings
 from torchfclust.models.nested.resolution import default_resolution
@@ -140,6 +141,7 @@ class NestedMixture(MixtureModel[Data]):
             "blur": blur + coarse,
             "coarse": coarse,
             "predictors": torch.tensor(readings.predictors),
+            "chunk_width": best_width(readings.curve.bincount(minlength=len(curves))),
             "sharpness": _sharpness(readings.standardized(center, scale), blur + coarse),
         }
 

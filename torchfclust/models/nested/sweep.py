@@ -61,6 +61,7 @@ class NestedSweep(MixtureSampler):
         self.center, self.scale = calibration["center"], calibration["scale"]
         self.base: BaseMeasure = model.base_measure(calibration, device)
         self._blur, self.coarse = calibration["blur"], calibration["coarse"]
+        self._width = int(calibration["chunk_width"])
 
     @cached_property
     def chunks(self) -> Chunks:
@@ -71,7 +72,7 @@ class NestedSweep(MixtureSampler):
         readings = self.readings_of(curves)
         points = readings.z[None] if z is None else z
         features = point_features(points, readings.blur(self._blur), readings.predictors)
-        return Chunks(readings.curve, features, len(curves), self.device, self.dtype)
+        return Chunks(readings.curve, features, len(curves), self._width, self.device, self.dtype)
 
     def readings_of(self, curves: Data) -> Readings:
         return Readings.of(curves).standardized(self.center, self.scale)
@@ -110,21 +111,22 @@ class NestedSweep(MixtureSampler):
         return {"atom_concentration": drawn}
 
     def draw_components_together(self, state: State, generator: Generator) -> tuple[State, Moves]:
-        atoms, weights, counts = self.base.atoms(state), self.weights(state), points_of(state)
-        components = state["components"]
+        atoms, weights = self.base.atoms(state), self.weights(state)
+        components, moments = state["components"], state["moments"]
         if isinstance(weights, CommonWeights):
-            place = reorder_atoms(counts, weights, generator)
+            place = reorder_atoms(points_of(state), weights, generator)
             components = place.gather(1, components)
-            counts = counts.take_along_dim(place.argsort(1)[:, None], 2)
+            moments = moments.take_along_dim(place.argsort(1)[:, None, :, None], 2)
         tallies = []
         for _ in range(_COMMON_ATOM_PROPOSALS if self.is_common else 1):
-            components, counts, tally = split_or_merge_atoms(
-                self.chunks, state["labels"], components, counts, atoms, weights, generator
+            components, moments, tally = split_or_merge_atoms(
+                self.chunks, state["labels"], components, moments, atoms, weights, generator
             )
             tallies.append(tally)
         split, merged, to_split, to_merge = torch.cat(tallies, 2)
         moves = {"atom_split": (split, to_split), "atom_merge": (merged, to_merge)}
-        return self.counted(state, {"components": components}), moves
+        # An atom that a merge emptied must not keep the rounding of its sums.
+        return {"components": components, "moments": moments * (moments[..., :1] > 0)}, moves
 
     def draw_partition(self, state: State, generator: Generator) -> tuple[State, Moves]:
         slots, places = points_of(state).shape[1:]
