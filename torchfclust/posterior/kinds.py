@@ -5,7 +5,7 @@ from torchfclust.models.densities import DensitySampler
 from torchfclust.posterior.nested import NestedPosterior
 from torchfclust.posterior.result import Posterior
 
-_BY_INTERFACE: dict[type[Sampler], type[Posterior]] = {
+_BY_INTERFACE: dict[type, type[Posterior]] = {
     DensitySampler: NestedPosterior,
 }
 

@@ -38,13 +38,13 @@ def _alone(
         Block(features[None, :, None, start:stop].expand(chains, -1, -1, -1, -1))
         for start, stop in block_edges(len(rank))
     ]
-    common = densities[:, None] if isinstance(weights, CommonWeights) else None
+    common, is_common = densities[:, None], isinstance(weights, CommonWeights)
 
     def among_common(moments: Tensor, features: Tensor) -> Tensor:
         return common @ features.mT + weights.log_mean(moments[..., 0])[..., None]
 
-    score = scorer(atoms, weights, densities.dtype) if common is None else among_common
+    score = among_common if is_common else scorer(atoms, weights, densities.dtype)
     empty = densities.new_zeros(chains, chunks.n, 1, places, width)
     moments, log_proposal, _ = seat(empty, blocks, score, generator)
-    points = atoms.log_marginal(moments) if common is None else (common * moments).sum(-1)
+    points = (common * moments).sum(-1) if is_common else atoms.log_marginal(moments)
     return (points.sum(-1) + weights.log_probability(moments[..., 0]) - log_proposal)[..., 0]
