@@ -48,7 +48,7 @@ both_kinds = pytest.mark.parametrize("atoms", ["nested", "common"])
 
 
 def blurred_marginal(rows):
-    """Each x is blurred over the gap to its curve's other x, or else over the median gap."""
+    """Each x is blurred over the usual gap between a curve's two x."""
     blur = np.full(6, 1.1**2 / 12)
     sharp = reference.log_student_chain(Z[rows], KAPPA, DEGREES, DEGREES * SCALE * np.eye(2))
     return sharp + reference.log_blur_factor(

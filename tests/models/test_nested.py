@@ -14,6 +14,8 @@ from tests.support.samplers import bind
 from tests.support.simulations import quick_fit, sparse_profiles
 from torchfclust import random
 from torchfclust.models.choice import choose_model
+from torchfclust.models.nested.ranges import narrow_curves
+from torchfclust.models.nested.readings import Readings
 from torchfclust.models.starts import start_labels
 from torchfclust.posterior.partitions import adjusted_rand
 from torchfclust.report import plots, write_report
@@ -66,7 +68,8 @@ def test_sixty_curves_of_four_shapes(model, init):
 def test_groups_that_share_a_component_stay_apart_under_common_atoms(init):
     profiles, classes = sharing_profiles()
     posterior = brief_fit(profiles, COMMON, init=init, warmup=30)
-    assert (ari(posterior.draws["labels"], classes) == 1).double().mean() > 0.9
+    assert ari(posterior.labels, classes) == 1
+    assert posterior.similarity()[0::2, 1::2].max() == 0
     assert posterior.estimates["atoms"][:2].sum() > posterior.draws["n_atoms"].double().mean()
 
 
@@ -110,6 +113,18 @@ def test_the_probability_of_a_straight_line(line_and_wave):
 def test_new_curves_join_their_cluster_or_a_new_one(line_and_wave):
     new, _ = planted_profiles(3, noise=0.2, shapes=[*LINE_AND_WAVE, SHAPES[1]], seed=5)
     assert line_and_wave.predict(new).tolist() == [*line_and_wave.labels[:2].tolist(), -1]
+
+
+def test_a_sparse_new_curve_is_judged_by_its_values(line_and_wave):
+    new = tfc.Profiles("aabb", [0.25, 0.75] * 2, [-0.5, 0.5, 1.0, -1.0])
+    assert line_and_wave.predict_proba(new)[[0, 1], line_and_wave.labels[:2]].min() > 0.9
+
+
+def test_the_gaps_of_new_curves_follow_their_cluster_or_themselves(line_and_wave):
+    y = np.r_[2 * X - 1, 5 + 0.1 * np.sin(50 * X)]
+    y[[14, 33]] = np.nan
+    bands = line_and_wave.prediction_bands(tfc.Profiles(np.arange(38) // 19, np.r_[X, X], y))
+    np.testing.assert_allclose(bands.mean[[14, 33]], [0.5, 5], atol=0.2)
 
 
 @pytest.mark.parametrize(
@@ -185,13 +200,26 @@ class TestAwkwardCurves:
         np.testing.assert_allclose(posterior.mean_function(0.5).mean[:2, 0], levels, atol=0.01)
 
 
-def test_curves_over_different_ranges_bring_a_warning_and_the_splines():
-    whole, _ = planted_profiles(20, shapes=SHAPES[:1])
-    kept = (whole.curve < 15) | (whole.x < 0.6)
+@pytest.mark.parametrize(
+    ("count", "start", "stop"), [(5, 0.6, 1), (15, 0.6, 1), (10, 0.3, 0.7)], ids=str
+)
+def test_curves_over_different_ranges_bring_a_warning_and_the_splines(count, start, stop):
+    whole, _ = planted_profiles(20, (60, 80), shapes=SHAPES[:1])
+    kept = (whole.curve >= count) | (whole.x < start) | (whole.x > stop)
     profiles = tfc.Profiles(whole.curve[kept], whole.x[kept], whole.y[kept])
-    with pytest.warns(tfc.Notice, match="5 of the curves cover only part of the range of x"):
+    with pytest.warns(
+        tfc.Notice, match=f"^{count} of the curves cover only part of the range of x"
+    ):
         bind(NESTED, profiles)
     assert isinstance(choose_model(profiles)[0], tfc.SplineMixture)
+
+
+@pytest.mark.parametrize("n", [2, 5, 200])
+def test_curves_whose_x_have_one_law_bring_no_warning(n):
+    for seed in range(10):
+        even, _ = planted_profiles(n, (5, 80), seed=seed)
+        skewed = tfc.Profiles(even.curve, 1 / even.x, even.y)
+        assert not narrow_curves(Readings.of(skewed), n).any()
 
 
 def test_the_default_follows_the_points():
@@ -219,11 +247,13 @@ def test_room_for_atoms_grows_and_a_full_room_is_reported():
     sampler, generator = bind(NESTED, planted_profiles(4)[0]), random.seeded(0)
     state = sampler.init(torch.zeros(1, 4, dtype=torch.long), generator)
     places = state["moments"].shape[2]
-    everywhere = torch.arange(state["components"].shape[1])[None] % places * sampler.chunks.is_real
-    state |= sampler.counted(state, {"components": everywhere})
+    crowded = state | sampler.counted(state, {"components": 0 * state["components"]}, (4, 1))
+    crowded, _ = sampler.step(crowded | sampler.draw_atoms(crowded, generator), generator)
+    state["was_full"] = crowded["was_full"]
     with pytest.warns(tfc.Notice, match="used every atom"):
         grown = sampler.adapt(state, generator, warming_up=False)
     assert grown["moments"].shape[2] > places
+    assert not grown["was_full"].any()
 
 
 @pytest.mark.long

@@ -22,12 +22,13 @@ from torchfclust.priors import Gamma
 
 @dataclass(frozen=True)
 class BaseMeasure:
-    """`center` is θ₀₀ (d,) and `covariance` is Σ₀₀ (d, d). With no γ, Σ₀ is fixed at Σ₀₀."""
+    """`center` is θ₀₀ (d,) and `covariance` is Σ₀₀ (d, d). With no γ, Σ₀ is `fixed_size` I."""
 
     center: Tensor
     covariance: Tensor
     center_variance: float
     covariance_degrees: float | None
+    fixed_size: float | None
     mean_precision: float | Gamma
     degrees: float
     predictors: int
@@ -41,9 +42,12 @@ class BaseMeasure:
     def typical(self, chains: int) -> State:
         prior = self.mean_precision
         value = prior.shape / prior.rate if isinstance(prior, Gamma) else prior
+        covariance = self.covariance
+        if self.fixed_size:
+            covariance = self.center.new_full(self.center.shape, self.fixed_size).diag()
         return {
             "center": self.center.repeat(chains, 1),
-            "covariance": self.covariance.repeat(chains, 1, 1),
+            "covariance": covariance.repeat(chains, 1, 1),
             "mean_precision": self.center.new_full((chains,), value),
         }
 

@@ -21,7 +21,7 @@ from torchfclust.models.base import Calibration
 from torchfclust.models.nested.base_measure import BaseMeasure
 from torchfclust.models.nested.chunks import best_width
 from torchfclust.models.nested.ranges import narrow_curves
-from torchfclust.models.nested.readings import Readings
+from torchfclust.models.nested.readings import Cells, Readings
 from torchfclust.models.nested.resolution import default_resolution
 from torchfclust.models.nested.sampler import NestedSampler
 from torchfclust.models.partition_prior import MixtureModel
@@ -123,26 +123,29 @@ class NestedMixture(MixtureModel[Data]):
         units = [Units.of(column[:, None]) for column in readings.z.T]
         center, scale = torch.cat([u.center for u in units]), torch.stack([u.scale for u in units])
         standard = readings.standardized(center, scale)
-        blur = standard.usual_blur() * self.blur
+        edges, blur = Cells.of(standard)
         covariance = identity = torch.eye(len(center), dtype=torch.float64)
         if self.standardize:
             covariance = standard.z.T @ standard.z / len(standard.z) + _RIDGE * identity
         elif (center.abs() > _FARTHEST_UNSTANDARDIZED * scale).any():
             raise InputError("the data lie too far from zero for standardize=False: centre them")
         else:
-            blur, center, scale = blur * scale.square(), 0 * center, torch.ones_like(scale)
+            edges, blur = center[:, None] + scale[:, None] * edges, scale[:, None].square() * blur
+            center, scale = 0 * center, torch.ones_like(scale)
         coarse = torch.zeros_like(scale)
         coarse[readings.predictors :] = scale.new_tensor(self.resolution)
         coarse = (coarse / scale).square()
+        blur = blur * self.blur + coarse[:, None]
         return {
             "center": center,
             "scale": scale,
-            "covariance": self.covariance * identity if self.covariance else covariance,
-            "blur": blur + coarse,
+            "covariance": covariance,
+            "cell_edges": edges,
+            "blur": blur,
             "coarse": coarse,
             "predictors": torch.tensor(readings.predictors),
             "chunk_width": best_width(readings.curve.bincount(minlength=len(curves))),
-            "sharpness": _sharpness(readings.standardized(center, scale), blur + coarse),
+            "sharpness": _sharpness(readings.standardized(center, scale), blur.amin(1)),
         }
 
     def base_measure(self, calibration: Calibration, device: torch.device) -> BaseMeasure:
@@ -153,6 +156,7 @@ class NestedMixture(MixtureModel[Data]):
             covariance,
             self.center_variance,
             self.covariance_degrees,
+            self.covariance,
             self.mean_precision,
             self.degrees,
             int(calibration["predictors"]),

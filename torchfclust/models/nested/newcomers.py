@@ -22,22 +22,30 @@ def log_likelihoods(
     mixture = allocation.mixtures(densities, weights.draw(counts, generator)[0])
     labels = state["labels"].new_zeros(len(counts), chunks.n)
     known = [allocation.log_likelihood(chunks, mixture, labels + k) for k in range(counts.shape[1])]
-    return torch.stack([*known, _alone(chunks, densities, atoms, weights, generator)], 1)
+    return torch.stack([*known, alone(chunks, state, atoms, weights, generator)[0]], 1)
 
 
-def _alone(
-    chunks: Chunks, densities: Tensor, atoms: Atoms, weights: AtomWeights, generator: Generator
-) -> Tensor:
-    """(chain, new) by importance sampling, with each curve's points seated in a random order."""
+def alone(
+    chunks: Chunks, state: State, atoms: Atoms, weights: AtomWeights, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Each curve as a cluster of its own, with its points seated in a random order.
+
+    Returns:
+        An importance sample (chain, new) of its log likelihood, and the seating's moments.
+    """
+    densities = natural(state["maps"], atoms.predictors)
     chains, _, places, width = densities.shape
-    rank = torch.arange(max(chunks.longest, 1))
-    is_there = rank < chunks.sizes[:, None]
-    order = (random.uniform(is_there.shape, densities, generator) + ~is_there).argsort(1)
-    features = chunks.features[0, (chunks.first[:, None] + order) * is_there] * is_there[..., None]
-    blocks = [
-        Block(features[None, :, None, start:stop].expand(chains, -1, -1, -1, -1))
-        for start, stop in block_edges(len(rank))
-    ]
+    owner = chunks.curve.repeat_interleave(chunks.width)
+    keys = random.uniform(owner.shape, densities, generator) + ~chunks.is_real + 2 * owner
+    # With the longest curves first, a late block holds only those that reach it.
+    shuffled, longest_first = keys.argsort(), chunks.sizes.argsort(descending=True)
+    sizes, first, blocks = chunks.sizes[longest_first], chunks.first[longest_first], []
+    for start, stop in block_edges(chunks.longest):
+        lanes, rank = int((sizes > start).sum()), torch.arange(start, stop)
+        is_there = rank < sizes[:lanes, None]
+        points = shuffled[(first[:lanes, None] + rank) * is_there]
+        features = chunks.features[0, points] * is_there[..., None]
+        blocks.append(Block(features[None, :, None].expand(chains, -1, -1, -1, -1)))
     common, is_common = densities[:, None], isinstance(weights, CommonWeights)
 
     def among_common(moments: Tensor, features: Tensor) -> Tensor:
@@ -47,4 +55,6 @@ def _alone(
     empty = densities.new_zeros(chains, chunks.n, 1, places, width)
     moments, log_proposal, _ = seat(empty, blocks, score, generator)
     points = (common * moments).sum(-1) if is_common else atoms.log_marginal(moments)
-    return (points.sum(-1) + weights.log_probability(moments[..., 0]) - log_proposal)[..., 0]
+    log_weight = points.sum(-1) + weights.log_probability(moments[..., 0]) - log_proposal
+    back = longest_first.argsort()
+    return log_weight[:, back, 0], moments[:, back, 0]

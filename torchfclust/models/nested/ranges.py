@@ -1,29 +1,50 @@
-"""Curves that cover only part of the range of x, and that a joint density will set apart for it."""
+"""Curves that cover only part of the range of x, and that a joint density will set apart for it.
+
+A curve's holes, and what lies beyond its ends, are measured in readings of the curves that cover
+the range best. All the readings would not do, since most of the curves may be the narrow ones.
+"""
 
 import torch
-from scipy.special import betainc
 from torch import Tensor
 
 from torchfclust.models.nested.readings import Readings
 
 _FALSE_ALARMS = 0.01
-# A curve that spans more than this share of all the readings gains too little by standing apart.
-_WIDE_ENOUGH = 0.85
+# A curve that misses less than this share of the readings gains too little by standing apart.
+_LEAST_MISSED = 0.15
+_BEST_SHARE = 0.2
 
 
 def narrow_curves(readings: Readings, n: int) -> Tensor:
-    """(n,) whether each spans too few of the readings, in some predictor, for that to be chance."""
+    """(n,) whether each misses too many readings in a row, in some predictor, to be chance."""
     sizes = readings.curve.bincount(minlength=n).double()
     narrow = torch.zeros(n, dtype=torch.bool)
-    for x in readings.z.T[: readings.predictors].contiguous():
-        low, high = (
-            x.new_zeros(n).scatter_reduce_(0, readings.curve, x, end, include_self=False)
-            for end in ("amin", "amax")
-        )
-        pooled = x.sort().values
-        covered = torch.searchsorted(pooled, high, right=True) - torch.searchsorted(pooled, low)
-        share = covered.double() / len(x)
-        # The range of s uniform draws is Beta(s − 1, 2).
-        chance = torch.from_numpy(betainc((sizes - 1).clamp(min=1).numpy(), 2, share.numpy()))
-        narrow |= (sizes > 1) & (share < _WIDE_ENOUGH) & (chance * n < _FALSE_ALARMS)
+    for column in readings.z.T[: readings.predictors]:
+        order = column.argsort(stable=True)
+        order = order[readings.curve[order].argsort(stable=True)]
+        curve, x = readings.curve[order], column[order]
+        widest = _widest_gap(curve, x - x.min(), x - x.min(), x.max() - x.min(), n)
+        best = widest.masked_fill(sizes == 0, torch.inf).argsort()[: 1 + int(_BEST_SHARE * n)]
+        usual = x[torch.isin(curve, best)].sort().values
+        below, through = (torch.searchsorted(usual, x, right=side) for side in (False, True))
+        total = sizes.new_tensor(len(usual))
+        missed = _widest_gap(curve, below.double(), through.double(), total, n)
+        log_chance = _log_orders(total - missed, sizes) - _log_orders(total, sizes)
+        chance = (sizes + 1) * log_chance.exp()
+        narrow |= (sizes > 1) & (missed > _LEAST_MISSED * total) & (chance * n < _FALSE_ALARMS)
     return narrow
+
+
+def _widest_gap(curve: Tensor, starts: Tensor, stops: Tensor, length: Tensor, n: int) -> Tensor:
+    """(n,) between a curve's points, which are in order, or else beyond its two ends together."""
+    first, last = (
+        starts.new_zeros(n).scatter_reduce_(0, curve, side, end, include_self=False)
+        for side, end in ((starts, "amin"), (stops, "amax"))
+    )
+    holes = (starts[1:] - stops[:-1]) * (curve.diff() == 0)
+    return (first + length - last).scatter_reduce_(0, curve[1:], holes, "amax")
+
+
+def _log_orders(some: Tensor, others: Tensor) -> Tensor:
+    """Of the ways to interleave two sets of points."""
+    return (some + others + 1).lgamma() - (some + 1).lgamma() - (others + 1).lgamma()

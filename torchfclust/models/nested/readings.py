@@ -2,7 +2,8 @@
 
 A mixture on the joint density can shrink an atom onto one repeated x, or onto a constant y, and
 its likelihood then has no bound. So a reading stands for a small uniform cell: in x, as wide as
-the gap to its curve's nearest other x; in y, as wide as the step to which y was rounded.
+the usual gap there between one curve's readings; in y, as wide as the step to which y was rounded.
+The cell does not depend on the reading's own curve, or sparse curves would favour wide atoms.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from torchfclust.data import Data, Profiles
 _LEAST_BLUR = 1e-3
 # Differences below this, in standardised units, are rounding in the arithmetic.
 _SAME = 1e-9
+_STRETCHES = 32
 
 
 class Readings(NamedTuple):
@@ -49,19 +51,25 @@ class Readings(NamedTuple):
     def standardized(self, center: Tensor, scale: Tensor) -> "Readings":
         return self._replace(z=(self.z - center) / scale)
 
-    def usual_blur(self) -> Tensor:
-        """(d,) variances: of a predictor where its curve has no other value, and of a response."""
-        steps = [_usual_gap(self.curve, x) for x in self.z.T[: self.predictors]]
-        steps += [_rounding_step(y) for y in self.z.T[self.predictors :]]
-        return torch.tensor(steps, dtype=torch.float64).square() / 12 + _LEAST_BLUR**2
 
-    def blur(self, usual: Tensor) -> Tensor:
-        """(point, d) variances. Where `usual` is zero there is no blur."""
-        variances = usual.repeat(len(self.z), 1)
-        for column in usual[: self.predictors].nonzero()[:, 0].tolist():
-            own = _nearest_gap(self.curve, self.z[:, column]).square() / 12 + _LEAST_BLUR**2
-            variances[:, column] = own.where(own.isfinite(), usual[column])
-        return variances
+class Cells(NamedTuple):
+    """Each column is cut at `edges` (d, stretch − 1), and blurred by `variances` (d, stretch)."""
+
+    edges: Tensor
+    variances: Tensor
+
+    @classmethod
+    def of(cls, readings: Readings) -> "Cells":
+        """For standardised readings."""
+        curve, z, p = readings
+        edges = z.sort(0).values[torch.arange(1, _STRETCHES) * len(z) // _STRETCHES].T.contiguous()
+        steps = [_usual_gaps(curve, z[:, i].contiguous(), edges[i]) for i in range(p)]
+        steps += [z.new_full((_STRETCHES,), _rounding_step(y)) for y in z.T[p:]]
+        return cls(edges, torch.stack(steps).square() / 12 + _LEAST_BLUR**2)
+
+    def blur(self, z: Tensor) -> Tensor:
+        """(point, d) variances."""
+        return self.variances.gather(1, torch.searchsorted(self.edges, z.T.contiguous())).T
 
 
 def _nearest_gap(curve: Tensor, x: Tensor) -> Tensor:
@@ -75,11 +83,14 @@ def _nearest_gap(curve: Tensor, x: Tensor) -> Tensor:
     return torch.empty_like(x).scatter_(0, order, gaps[:-1].minimum(gaps[1:])[value])
 
 
-def _usual_gap(curve: Tensor, x: Tensor) -> float:
-    for gaps in (_nearest_gap(curve, x), _nearest_gap(torch.zeros_like(curve), x)):
-        if gaps.isfinite().any():
-            return float(gaps[gaps.isfinite()].median())
-    return 0.0
+def _usual_gaps(curve: Tensor, x: Tensor, edges: Tensor) -> Tensor:
+    """(stretch,) medians. If no curve has two values of x, the gaps are between the curves."""
+    gaps, stretch = _nearest_gap(curve, x), torch.searchsorted(edges, x)
+    if not gaps.isfinite().any():
+        gaps = _nearest_gap(torch.zeros_like(curve), x)
+    gaps = gaps.masked_fill(gaps.isinf(), torch.nan)
+    medians = torch.stack([gaps[stretch == each].nanmedian() for each in range(_STRETCHES)])
+    return medians.where(medians.isfinite(), gaps.nanmedian()).nan_to_num(0.0)
 
 
 def _rounding_step(y: Tensor) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfclust.data import Data
+from torchfclust.data import Data, Profiles
 from torchfclust.models.nested.readings import Readings
 from torchfclust.models.pilot import Units, fill_gaps, some_rows
 
@@ -33,6 +33,8 @@ def default_resolution(curves: Data, readings: Readings) -> tuple[float, ...]:
     if readings.predictors > 1 or n < _FEWEST_CURVES:
         return (0.0,) * responses
     lines = [part[part[:, 0].argsort()].numpy() for part in _by_curve(readings, n)]
+    if isinstance(curves, Profiles):  # the grid that was chosen for the results must not matter
+        curves = Profiles(curves.curve, curves.x, curves.y)
     tables = curves.as_table().view(n, responses, -1).unbind(1)
     return tuple(
         _of_response([line[:, [0, column]] for line in lines], table)

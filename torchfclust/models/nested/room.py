@@ -6,7 +6,8 @@ from torch.nn.functional import logsigmoid
 
 from torchfclust import random
 
-_FEWEST_SPARE = 4
+# Ordered atoms pass over empty places, and so need more.
+_FEWEST_SPARE = {False: 4, True: 10}
 
 
 def in_use(occupied: Tensor, *, is_ordered: bool) -> int:
@@ -16,12 +17,17 @@ def in_use(occupied: Tensor, *, is_ordered: bool) -> int:
     return int(occupied.any(0).any(0).nonzero().max()) + 1
 
 
-def wanted(used: int, fewest: int, most: float) -> int:
-    return int(min(max(fewest, used + max(_FEWEST_SPARE, used // 4)), most))
+def is_full(occupied: Tensor, *, is_ordered: bool) -> Tensor:
+    """(chain,) whether any pool needs all its places."""
+    return (occupied[..., -1] if is_ordered else occupied.all(2)).any(1)
 
 
-def is_tight(used: int, places: int) -> bool:
-    return places - used < max(_FEWEST_SPARE - 1, used // 8)
+def wanted(used: int, fewest: int, most: float, *, is_ordered: bool) -> int:
+    return int(min(max(fewest, used + max(_FEWEST_SPARE[is_ordered], used // 4)), most))
+
+
+def is_tight(used: int, places: int, *, is_ordered: bool) -> bool:
+    return places - used < max(3 * _FEWEST_SPARE[is_ordered] // 4, used // 8)
 
 
 def simulate(slot_of: Tensor, slots: int, concentration: Tensor, generator: Generator) -> Tensor:

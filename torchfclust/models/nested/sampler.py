@@ -76,22 +76,13 @@ class NestedSampler(NestedSweep, DensitySampler):
 
     def imputed(self, states: list[State]) -> Tensor:
         gaps, generator = _gaps(self.curves), random.seeded(0)
-        means = [
-            self._at(state, state["labels"], gaps, generator).mean() for state in _some(states)
-        ]
+        means = [self._at(state, gaps, generator).mean() for state in _some(states)]
         return torch.cat(means).mean(0)[:, 0][gaps.z[:, gaps.predictors :].isnan()]
 
     def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
         gaps, drawn = _gaps(self.curves if new is None else new), []
-        labels = (state["labels"] for state in states)
-        if new is not None:
-            by_slot = self.log_likelihoods(states, new)
-            labels = (
-                random.categorical(each[:, :-1] + state["statistics"].log(), generator, 1)
-                for state, each in zip(states, by_slot, strict=True)
-            )
-        for state, slots in zip(states, labels, strict=True):
-            values = _draw(self._at(state, slots, gaps, generator), generator)[:, :, 0]
+        for state in states if new is None else self._with_newcomers(states, new, generator):
+            values = _draw(self._at(state, gaps, generator), generator)[:, :, 0]
             drawn.append(values[:, gaps.z[:, gaps.predictors :].isnan()])
         return torch.cat(drawn)
 
@@ -122,7 +113,7 @@ class NestedSampler(NestedSweep, DensitySampler):
         )
 
     def _sharp_maps(self, state: State, generator: Generator) -> Tensor:
-        """The resolution serves to group the points, and is left out of the spread of y."""
+        """The resolution serves to group the points, and is taken out of their sums again."""
         if not self.coarse.any():
             return state["maps"]
         origin, p = torch.zeros_like(self.coarse), self.base.predictors
@@ -138,11 +129,21 @@ class NestedSampler(NestedSweep, DensitySampler):
         each = len(slots) * len(self._grid) * points_of(state).shape[2]
         return slots.split(max(1, _TILE_VALUES // each), 1)
 
-    def _at(
-        self, state: State, labels: Tensor, gaps: Readings, generator: Generator
-    ) -> Conditionals:
+    def _at(self, state: State, gaps: Readings, generator: Generator) -> Conditionals:
         x = gaps.z[:, None, : gaps.predictors]
-        return self.conditionals(state, labels[:, gaps.curve], x, generator)
+        return self.conditionals(state, state["labels"][:, gaps.curve], x, generator)
+
+    def _with_newcomers(
+        self, states: list[State], new: Data, generator: Generator
+    ) -> Iterator[State]:
+        """States whose labels are the new curves', with one more slot for each to be alone in."""
+        for state, chances in zip(states, self.predict(states, new), strict=True):
+            slots, atoms = points_of(state).shape[1], self.base.atoms(state)
+            labels = random.categorical(chances.log(), generator, 1)
+            labels = labels.where(labels < slots, slots + torch.arange(len(new)))
+            own = newcomers.alone(self.chunks_of(new), state, atoms, self.weights(state), generator)
+            state = state | {"labels": labels, "moments": torch.cat([state["moments"], own[1]], 1)}
+            yield state | self.draw_atoms(state, generator)
 
 
 def _some(states: list[State]) -> list[State]:

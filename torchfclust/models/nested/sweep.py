@@ -6,6 +6,7 @@ Beside the partition of the curves, the state holds, in float64 and standardised
     moments             (chain, slot, atom, feature) the sums of the points' features
     maps                (chain, slot, atom, d, 1 + d) the atoms; common ones have one slot
     atom_concentration  (chain,) β
+    was_full            (chain,) whether the atoms ran out of room since `adapt` last looked
     center, covariance, mean_precision    θ₀, Σ₀ and κ₀
 """
 
@@ -29,7 +30,7 @@ from torchfclust.models.nested.atoms import natural, point_features, positions
 from torchfclust.models.nested.base_measure import BaseMeasure
 from torchfclust.models.nested.chunks import Chunks
 from torchfclust.models.nested.likeness import Likeness, embed
-from torchfclust.models.nested.readings import Readings
+from torchfclust.models.nested.readings import Cells, Readings
 from torchfclust.models.nested.regroup import regroup
 from torchfclust.models.nested.usage import Usage
 from torchfclust.models.nested.weights import AtomWeights, CommonWeights, OwnWeights
@@ -60,8 +61,8 @@ class NestedSweep(MixtureSampler):
         self.model, self.curves, self.is_common = model, curves, model.atoms == "common"
         self.center, self.scale = calibration["center"], calibration["scale"]
         self.base: BaseMeasure = model.base_measure(calibration, device)
-        self._blur, self.coarse = calibration["blur"], calibration["coarse"]
-        self._width = int(calibration["chunk_width"])
+        self._cells = Cells(calibration["cell_edges"], calibration["blur"])
+        self.coarse, self._width = calibration["coarse"], int(calibration["chunk_width"])
 
     @cached_property
     def chunks(self) -> Chunks:
@@ -71,7 +72,7 @@ class NestedSweep(MixtureSampler):
         """`z` (chain, reading, d), in standardised units, stands in for the curves' own."""
         readings = self.readings_of(curves)
         points = readings.z[None] if z is None else z
-        features = point_features(points, readings.blur(self._blur), readings.predictors)
+        features = point_features(points, self._cells.blur(readings.z), readings.predictors)
         return Chunks(readings.curve, features, len(curves), self._width, self.device, self.dtype)
 
     def readings_of(self, curves: Data) -> Readings:
@@ -98,7 +99,9 @@ class NestedSweep(MixtureSampler):
             update, more = self.draw_partition(state, generator)
             state, moves = state | update, moves | more
         state |= self.draw_atoms(state, generator)
-        return state | self.draw_labels_and_components(state, generator), moves
+        state |= self.draw_labels_and_components(state, generator)
+        is_full = room.is_full(self.pooled(points_of(state)) > 0, is_ordered=self.is_common)
+        return state | {"was_full": state["was_full"] | is_full}, moves
 
     def draw_base_measure(self, state: State, generator: Generator) -> State:
         occupied = self.pooled(state["moments"])[..., 0].flatten(1) > 0
@@ -188,25 +191,26 @@ class NestedSweep(MixtureSampler):
         beta = prior.shape / prior.rate if isinstance(prior, Gamma) else prior
         slots = counts_of(state).shape[1]
         components, atoms = self._nearest_seeds(state["labels"], slots, generator)
-        shape = slots, room.wanted(atoms, self.fewest_atoms, self._most_atoms)
-        state |= {"atom_concentration": self.constant(beta, chains)}
+        shape = slots, self._places_for(atoms)
+        state |= _with_room(self.constant(beta, chains))
         state |= self.counted(state, {"components": components}, shape)
         return state | self.draw_atoms(state, generator)
 
     def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
         """Keep slots and atoms to spare. After warm-up they only grow, so this ends."""
-        resized = super().adapt(state, generator, warming_up=warming_up)
         occupied = self.pooled(points_of(state)) > 0
-        places, used = occupied.shape[2], room.in_use(occupied, is_ordered=self.is_common)
+        ordered = self.is_common
+        places, used = occupied.shape[2], room.in_use(occupied, is_ordered=ordered)
+        if state["was_full"].any():
+            used, state = places, state | _with_room(state["atom_concentration"])
+        resized = super().adapt(state, generator, warming_up=warming_up)
         if used == places < self._most_atoms and not warming_up:
             notify(
                 "a cluster used every atom that it had room for, for at most a few sweeps; the "
                 "room has grown, and a longer warm-up would avoid this"
             )
-        wanted = room.wanted(used, self.fewest_atoms, self._most_atoms)
-        if not (room.is_tight(used, places) and wanted > places) and not (
-            warming_up and wanted < places
-        ):
+        wanted = self._places_for(used)
+        if not (warming_up if wanted < places else room.is_tight(used, places, is_ordered=ordered)):
             wanted = places
         if resized is state and wanted == places:
             return state
@@ -249,8 +253,9 @@ class NestedSweep(MixtureSampler):
             beta = self.constant(prior, chains)
         slot_of = self.chunks.spread(state["labels"])
         components = room.simulate(slot_of, self.n, beta, generator) * self.chunks.is_real
-        places = room.wanted(int(components.max()) + 1, self.fewest_atoms, math.inf)
-        state |= {"atom_concentration": beta}
+        used = int(components.max()) + 1
+        places = room.wanted(used, self.fewest_atoms, math.inf, is_ordered=False)
+        state |= _with_room(beta)
         state |= self.counted(state, {"components": components}, (self.n, places))
         return state | self.draw_atoms(state | {"moments": 0 * state["moments"]}, generator)
 
@@ -276,6 +281,9 @@ class NestedSweep(MixtureSampler):
     def _most_atoms(self) -> float:
         return math.inf if self.is_common else self.chunks.readings
 
+    def _places_for(self, atoms: int) -> int:
+        return room.wanted(atoms, self.fewest_atoms, self._most_atoms, is_ordered=self.is_common)
+
     def _nearest_seeds(
         self, labels: Tensor, slots: int, generator: Generator
     ) -> tuple[Tensor, int]:
@@ -289,6 +297,10 @@ class NestedSweep(MixtureSampler):
         nearness = torch.nn.functional.pad(nearness, (0, width - nearness.shape[-1]))
         cells = [tile.argmax(2) for tile in self.chunks.scores(nearness, pool_of)]
         return torch.cat(cells, 1).flatten(1), count
+
+
+def _with_room(concentration: Tensor) -> State:
+    return {"atom_concentration": concentration, "was_full": torch.zeros_like(concentration).bool()}
 
 
 def points_of(state: State) -> Tensor:
