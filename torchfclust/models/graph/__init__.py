@@ -1,0 +1,5 @@
+"""Groups of interacting variables, in a Gaussian graphical model."""
+
+from torchfclust.models.graph.model import GraphPartition
+
+__all__ = ["GraphPartition"]

@@ -1,0 +1,110 @@
+"""What a first look at the data says about links: signs to start from, and where to cut."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import logsigmoid, normalize
+
+from torchfclust import random
+from torchfclust.kernels.linalg import cholesky
+from torchfclust.kernels.slots import slot_counts
+from torchfclust.models.graph.wishart import inverse_of
+
+_SIGN_ROUNDS = 16
+_CUT_ROUNDS = 8
+# How hard a vertex follows its neighbours' side while a cut grows, and when it is drawn.
+_PULL, _LEAST_PULL, _PULL_RANGE = 4.0, 2.0, 8.0
+# Keeps a vertex with no link at all from dividing by zero.
+_FAINTEST = 1e-12
+
+
+class Jump(NamedTuple):
+    """The proposed labels and the vertices involved, (chain, n); the others are (chain,)."""
+
+    labels: Tensor
+    union: Tensor
+    is_split: Tensor
+    log_hastings: Tensor
+
+
+class Links:
+    """From standardised values (n, p) on the CPU, with zeros in the gaps.
+
+    Attributes:
+        affinity: (n, n) how strongly two vertices seem to be linked, whatever the sign.
+    """
+
+    def __init__(self, values: Tensor, form: str, device: torch.device) -> None:
+        n, samples = values.shape
+        correlations = _unit_diagonal(values @ values.T)
+        ridge = torch.eye(n, dtype=values.dtype) * n / (n + samples) / 2
+        precision = _unit_diagonal(inverse_of(cholesky(correlations + ridge)))
+        self._signed = (precision if form == "precision" else correlations).to(device)
+        seen = {"covariance": [correlations], "precision": [precision]}
+        # The fourth power lets a few real links outweigh many that are noise.
+        affinity = torch.stack(seen.get(form, [correlations, precision])).pow(4).sum(0)
+        self.affinity = (affinity + _FAINTEST).fill_diagonal_(0).to(device)
+
+    def signs(self, labels: Tensor) -> Tensor:
+        """(chain, n) those of each cluster's leading eigenvector, by power iteration."""
+        within = self._signed * (labels[:, :, None] == labels[:, None])
+        # Any start that no pattern of signs is orthogonal to would do.
+        vector = torch.ones_like(within[:, :1]).cumsum(2).cos()
+        for _ in range(_SIGN_ROUNDS):
+            vector = vector @ within
+        return torch.ones_like(vector).copysign(vector)[:, 0]
+
+    def split_or_merge(self, labels: Tensor, generator: Generator) -> Jump:
+        """Pick two anchors. Propose to part them if they share a cluster, or else to join theirs."""
+        chains, n = labels.shape
+        anchor = random.integers(n, (chains, 1), labels, generator)
+        log_partners = self._log_partners(labels, anchor)
+        partner = random.categorical(log_partners, generator)[:, None]
+        first, second = labels.gather(1, anchor), labels.gather(1, partner)
+        is_split, union = first == second, (labels == first) | (labels == second)
+        sides = torch.zeros_like(log_partners).scatter_(1, anchor, 1).scatter_(1, partner, -1)
+        log_odds = self._grow_cut(union, sides, generator)
+
+        is_free = union & (sides == 0)
+        drawn = torch.where(is_free, random.bernoulli(log_odds, generator), sides > 0)
+        moving = torch.where(is_split, drawn, labels == first)
+        free_slot = slot_counts(labels, n).argmin(1, keepdim=True)
+        proposed = torch.where(moving, torch.where(is_split, free_slot, second), labels)
+
+        log_cut = (logsigmoid(log_odds.where(moving, -log_odds)) * is_free).sum(1, keepdim=True)
+        log_hastings = (self._log_partners(proposed, anchor) - log_partners).gather(1, partner)
+        log_hastings += torch.where(is_split, -log_cut, log_cut)
+        return Jump(proposed, union, is_split[:, 0], log_hastings[:, 0])
+
+    def _log_partners(self, labels: Tensor, anchor: Tensor) -> Tensor:
+        """(chain, n): as often any vertex of the anchor's cluster as a linked one outside it."""
+        is_inside = labels == labels.gather(1, anchor)
+        outside = self.affinity[anchor[:, 0]].sqrt()
+        outside = (outside + outside.mean(1, keepdim=True)) * ~is_inside
+        inside = is_inside.to(outside).scatter_(1, anchor, 0)
+        return normalize(normalize(inside, p=1) + normalize(outside, p=1), p=1).log()
+
+    def _grow_cut(self, union: Tensor, sides: Tensor, generator: Generator) -> Tensor:
+        """The log odds (chain, n) of the first anchor's side.
+
+        They depend on the union and not on how it is divided, so a merge can price its reverse.
+        """
+        inside = union.to(sides)
+        degree = (inside @ self.affinity).clamp(min=_FAINTEST)
+        share = degree * inside
+        share /= share.sum(1, keepdim=True)
+        leaning, is_anchor = sides, sides != 0
+        for _ in range(_CUT_ROUNDS):
+            # Less the union's mean, or else the stronger side would take every vertex.
+            field = leaning @ self.affinity / degree - (share * leaning).sum(1, keepdim=True)
+            leaning = torch.where(is_anchor, sides, (_PULL * field).tanh() * inside)
+        # A sharp cut is the likelier to be accepted, and a blunt one the easier to undo.
+        return (
+            field * _LEAST_PULL * _PULL_RANGE ** random.uniform((len(field), 1), field, generator)
+        )
+
+
+def _unit_diagonal(matrix: Tensor) -> Tensor:
+    spread = matrix.diagonal().rsqrt()
+    return matrix * spread.outer(spread)

@@ -1,0 +1,261 @@
+"""The graph partition's sweep, with the precision matrix integrated out.
+
+There are as many slots as vertices, and their statistics are only the counts. Beside the partition
+the state holds, in float64 and standardised units:
+
+    weights                      (chain, n) signed; with the scale they make the loadings
+    scale, dispersion, degrees   (chain, 1)
+    imputed                      (chain, gap)
+    turn                         (chain,) the vertex that moves next, the same in all chains
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from torchfclust import random
+from torchfclust.data import Curves, Data
+from torchfclust.errors import InputError
+from torchfclust.kernels import Features
+from torchfclust.kernels.slots import slot_counts
+from torchfclust.models.base import Calibration, Moves, State
+from torchfclust.models.graph.links import Links
+from torchfclust.models.graph.variables import Variables, scatter_of, units_of, varies
+from torchfclust.models.graph.vertex_moves import move_vertices, start_scan
+from torchfclust.models.graph.walk import HYPERPARAMETERS, Walk, propose_hyperparameters
+from torchfclust.models.graph.weights import WeightPrior
+from torchfclust.models.graph.wishart import FORMS, Scatter, WishartPrior
+from torchfclust.models.mixture import MixtureSampler, mean_over_chains
+from torchfclust.models.precisions import PrecisionSampler
+from torchfclust.models.scale_prior import ScalePrior
+
+if TYPE_CHECKING:
+    from torchfclust.models.graph.model import GraphPartition
+
+# A sweep moves a third of the vertices, which takes about as long as all its other steps.
+_SWEEPS_A_ROUND, _FEWEST_VISITS = 3, 16
+_STARTING_DEGREES = 8
+
+
+class GraphSampler(MixtureSampler, PrecisionSampler):
+    def __init__(
+        self,
+        model: "GraphPartition",
+        curves: Curves,
+        calibration: Calibration,
+        device: torch.device,
+    ) -> None:
+        super().__init__(model, len(curves), device, torch.float64)
+        self.fewest_slots = self.n
+        self.visits = min(max(math.ceil(self.n / _SWEEPS_A_ROUND), _FEWEST_VISITS), self.n)
+        self.form = FORMS[int(calibration["form"])]
+        self.link_sign = -1 if self.form == "precision" else 1
+        self._center, self._spread = calibration["center"], calibration["spread"]
+        self._values = (curves.values - self._center) / self._spread
+        self.variables = Variables(self._values, model.standardize, device)
+        self._weights = WeightPrior(model.equal_loadings)
+        self._priors = {
+            name: ScalePrior.read(calibration, name, device) for name in HYPERPARAMETERS
+        }
+        self._learned = {name for name in HYPERPARAMETERS if not calibration[f"{name}_is_fixed"]}
+
+    @cached_property
+    def links(self) -> Links:
+        return Links(self._values.nan_to_num(0), self.form, self.device)
+
+    def prior(self, state: State) -> WishartPrior:
+        return WishartPrior(self.form, state)
+
+    def step(
+        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+    ) -> tuple[State, Moves]:
+        state = state | self.draw_gaps(state, generator)
+        scatter = self.variables.scatter(state)
+        state |= self.draw_vertices(state, scatter, generator)
+        state |= self.draw_concentration(state, generator)
+        walk = Walk(state, lambda proposed: self._log_joint(proposed, scatter), generator)
+        if jump:
+            self.try_split_or_merge(walk, generator)
+        self.try_hyperparameters(walk, generator)
+        return walk.state, walk.moves
+
+    def draw_gaps(self, state: State, generator: Generator) -> State:
+        if not len(self.variables.gaps):
+            return {}
+        precision = self.prior(state).draw(self.variables.scatter(state), generator)
+        return {"imputed": self.variables.draw_gaps(state, precision, generator)}
+
+    def draw_vertices(self, state: State, scatter: Scatter, generator: Generator) -> State:
+        """Those whose turn it is, which are brought to the front meanwhile."""
+        everyone = torch.arange(self.n, device=self.device)
+        order, back = ((everyone + way * state["turn"][:1]) % self.n for way in (1, -1))
+        front = {name: state[name][:, order] for name in ("labels", "weights")}
+        due, waiting = front["weights"].split([self.visits, self.n - self.visits], 1)
+        labels, weights = move_vertices(
+            self.prior(state | front),
+            scatter._replace(matrix=scatter.matrix[:, order[:, None], order]),
+            self.law(state),
+            self._weights.candidates(due, generator),
+            generator,
+        )
+        return self._counted(labels[:, back]) | {
+            "weights": torch.cat([weights, waiting], 1)[:, back],
+            "turn": (state["turn"] + self.visits) % self.n,
+        }
+
+    def try_split_or_merge(self, walk: Walk, generator: Generator) -> None:
+        labels, weights = walk.state["labels"], walk.state["weights"]
+        jump = self.links.split_or_merge(labels, generator)
+        # This changes no density, and lets two clusters meet with either relative sign.
+        walk.state["weights"] = weights = self._weights.flip(weights, labels, generator)
+        weights = self._weights.resized(weights, jump.union, jump.is_split, generator)
+        walk.consider(
+            self._counted(jump.labels) | {"weights": weights},
+            jump.log_hastings,
+            {"split": jump.is_split, "merge": ~jump.is_split},
+        )
+
+    def try_hyperparameters(self, walk: Walk, generator: Generator) -> None:
+        has_weights = not self._weights.are_equal
+        propose_hyperparameters(walk, self._learned, has_weights, self.variables.samples, generator)
+
+    def init(self, labels: Tensor, generator: Generator) -> State:
+        state = self.start_partition(labels, self.features({}))
+        state |= {name: prior.typical(len(labels)) for name, prior in self._priors.items()}
+        # With few degrees the prior's scale is far from the data's, and every cluster would melt.
+        degrees = self.constant(_STARTING_DEGREES * self.n, len(labels), 1)
+        state["degrees"] = self._priors["degrees"].unless_fixed(degrees)
+        state["imputed"] = self.constant(0, len(labels), len(self.variables.gaps))
+        state["turn"] = self.constant(0, len(labels)).long()
+        return state | self._turned(state["labels"], self.constant(1, *labels.shape))
+
+    def points(self) -> Tensor:
+        """Each vertex by the size of its links to the others."""
+        return self.links.affinity**0.25
+
+    def features(self, state: State) -> Features:
+        return Features(self.constant(1, self.n, 1))
+
+    def draw_atoms(self, state: State, generator: Generator) -> State:
+        """A cluster has no parameters of its own."""
+        return {}
+
+    def log_marginal(self, state: State) -> Tensor:
+        return self.prior(state).log_marginal(self.variables.scatter(state))
+
+    def log_joint(self, state: State) -> Tensor:
+        return self._log_joint(state, self.variables.scatter(state))
+
+    def trace(self, state: State) -> dict[str, Tensor]:
+        return super().trace(state) | {
+            "scale": state["scale"][:, 0],
+            "dispersion": state["dispersion"][:, 0] * self._variance_unit,
+            "log_degrees": state["degrees"][:, 0].log(),
+        }
+
+    def simulate_state(self, chains: int, generator: Generator) -> State:
+        """The gaps are left to `simulate_data`, which draws them with the other values."""
+        state = self.simulate_partition(chains, 1, generator)
+        state |= {name: prior.simulate(chains, generator) for name, prior in self._priors.items()}
+        state["turn"] = self.constant(0, chains).long()
+        return state | {
+            "weights": self._weights.simulate(self.constant(1, chains, self.n), generator)
+        }
+
+    def simulate_data(self, state: State, generator: Generator) -> Tensor:
+        """(chain, n, p) in standardised units."""
+        precision = self.prior(state).draw(Scatter(self.constant(0, 1, 1, 1), 0), generator)
+        return precision.samples(self.variables.samples, generator)
+
+    def observe(self, data: Tensor) -> Self:
+        other = copy.copy(self)
+        other.links, other.variables = self.links, self.variables.with_values(data)
+        return other
+
+    def mean_precision(self, states: list[State]) -> Tensor:
+        total = self.constant(0, self.n, self.n)
+        for state in states:
+            total += self.prior(state).mean(self.variables.scatter(state)).sum(0)
+        chains = sum(len(state["labels"]) for state in states)
+        return (total + total.T) / (2 * chains * self._spread * self._spread.T)
+
+    def denoised(self, states: list[State]) -> Tensor:
+        """Each variable as the others predict it."""
+        gaps = mean_over_chains(states, "imputed")
+        values = self._values.masked_scatter(self._values.isnan(), gaps) * self._spread
+        precision = self.mean_precision(states)
+        return self._center + values - precision @ values / precision.diagonal()[:, None]
+
+    def imputed(self, states: list[State]) -> Tensor:
+        return self._restore_gaps(mean_over_chains(states, "imputed"))
+
+    def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
+        if new is not None:
+            raise InputError(
+                "GraphPartition has bands for the gaps of fitted variables only: fit the new "
+                "variables together with the others"
+            )
+        return self._restore_gaps(torch.cat([state["imputed"] for state in states]))
+
+    def draw_cluster_curves(
+        self, state: State, slots: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        raise InputError(
+            "GraphPartition's clusters have no mean curves, since their variables differ in sign "
+            "and units: see posterior.partial_correlations()"
+        )
+
+    def log_likelihood_of(self, labels: Tensor, state: State) -> Tensor:
+        """A state's signs suit its own partition alone, so these come from the data."""
+        labels = labels.expand(len(state["labels"]), -1)
+        return super().log_likelihood_of(labels[0], state | self._turned(labels, state["weights"]))
+
+    def log_likelihoods(self, states: list[State], curves: Data) -> Iterator[Tensor]:
+        for state in states:
+            yield torch.stack([self._score_newcomer(state, row) for row in curves.as_table()], 2)
+
+    def _score_newcomer(self, state: State, row: Tensor) -> Tensor:
+        """(chain, slot + 1), from the samples that the new variable (p,) has."""
+        chains, seen = len(state["labels"]), ~row.isnan()
+        if not varies(row[None]):
+            return self.constant(0, chains, self.n + 1)
+        own = row[None, seen]
+        center, spread = units_of(own) if self.variables.centered else (0, self._spread[0])
+        own = ((own - center) / spread).expand(chains, -1, -1)
+        values = torch.cat([self.variables.completed(state)[..., seen], own], 1)
+        larger = state | {
+            "labels": pad(state["labels"], (0, 1), value=self.n),
+            "weights": pad(state["weights"], (0, 1), value=1),
+        }
+        prior = self.prior(larger)
+        scan = start_scan(prior, scatter_of(values, self.variables.centered))
+        scan.take_out(self.n)
+        loadings, _ = prior.loadings_of(self._weights.quantiles())
+        return scan.score(loadings[..., None]).logsumexp(1)
+
+    def _log_joint(self, state: State, scatter: Scatter) -> Tensor:
+        total = self.prior(state).log_marginal(scatter) + self.log_partition_prior(state)
+        for name, prior in self._priors.items():
+            total += prior.log_density(state[name])
+        return total + self._weights.log_density(state["weights"])
+
+    def _counted(self, labels: Tensor) -> State:
+        return {"labels": labels, "statistics": slot_counts(labels, self.n)[..., None]}
+
+    def _turned(self, labels: Tensor, weights: Tensor) -> State:
+        signs = 1 if self._weights.are_equal else self.links.signs(labels)
+        return {"weights": weights.abs() * signs}
+
+    def _restore_gaps(self, imputed: Tensor) -> Tensor:
+        rows = self.variables.gaps // self.variables.samples
+        return self._center[rows, 0] + self._spread[rows, 0] * imputed
+
+    @property
+    def _variance_unit(self) -> float:
+        return 1.0 if self.variables.centered else float(self._spread[0]) ** 2
