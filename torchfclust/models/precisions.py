@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchfclust.models.base import PartitionSampler, State
 
@@ -25,6 +25,14 @@ class PrecisionSampler(PartitionSampler):
 
     def estimates(self, states: list[State]) -> dict[str, Tensor]:
         return {"precision": self.mean_precision(states)}
+
+    def draw_cluster_curves(
+        self, state: State, slots: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        raise TypeError(
+            "a cluster of variables has no direction in a single draw: `GraphPosterior` finds its "
+            "mean curve from a whole partition"
+        )
 
 
 def partial_correlations(precision: Tensor) -> Tensor:

@@ -1,14 +1,17 @@
 """The object that `fit` returns for a model whose curves are the vertices of a graph."""
 
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from torchfclust.checks import one_of, positive_number, whole_number
+from torchfclust.checks import fraction, one_of, positive_number, whole_number
 from torchfclust.models.base import State
 from torchfclust.models.precisions import PrecisionSampler, partial_correlations
+from torchfclust.posterior.bands import ClusterCurves
 from torchfclust.posterior.graph_cuts import GraphCut, find_cuts
 from torchfclust.posterior.label_arrays import spread
 from torchfclust.posterior.result import Posterior
@@ -17,6 +20,7 @@ _COMPONENTS = 3
 # Reading a state inverts an n × n matrix.
 _STATES = 256
 _FAINTEST_LINK = 1e-9
+_SURE = 0.9
 
 
 class GraphPosterior(Posterior):
@@ -76,11 +80,43 @@ class GraphPosterior(Posterior):
         links = links.abs() if loss == "interaction" else links * self._sampler.link_sign
         return find_cuts(links, positive_number("scale", scale), first)
 
+    def cluster_curves(self, level: float = 0.95, labels: Any = None) -> ClusterCurves:
+        """The mean of each cluster's variables, with Student's bands, given the partition.
+
+        A variable that runs against most of its cluster is first mirrored about its own mean.
+        """
+        partition, level = self._or_own(labels), fraction("level", level)
+        values, clusters = self.imputed(), range(int(partition.max()) + 1)
+        parts = [_mean_and_margins(_aligned(values[partition == k]), level) for k in clusters]
+        mean, inner, outer = (torch.stack(each) for each in zip(*parts, strict=True))
+        return ClusterCurves(mean, mean - inner, mean + inner, mean - outer, mean + outer, level)
+
     def __str__(self) -> str:
-        return f"{super().__str__()}\nThe prior has the {self.form} form."
+        sizes, own = self.labels.bincount(), self.membership().gather(1, self.labels[:, None])
+        return (
+            f"{super().__str__()}\nUnder the {self.form} form, {int((sizes == 1).sum()):,} of the "
+            f"{len(own):,} variables stand alone, and {int((own < _SURE).sum()):,} are less than "
+            f"{_SURE:.0%} sure of their place."
+        )
 
     def _states(self) -> list[State]:
         return list(self._samples.some_states(_STATES))
+
+
+def _aligned(values: Tensor) -> Tensor:
+    """Rows (i, p), some mirrored, so that all follow their first principal component."""
+    center = values.mean(1, keepdim=True)
+    loadings = torch.linalg.svd(normalize(values - center, eps=0), full_matrices=False).U[:, :1]
+    follows_first = loadings * loadings[0] >= 0
+    is_kept = follows_first if 2 * follows_first.sum() >= len(values) else ~follows_first
+    return torch.where(is_kept, values, 2 * center - values)
+
+
+def _mean_and_margins(values: Tensor, level: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Of rows (i, p): their mean, its margin, and that of one more row. One row has no margins."""
+    count, freedom = len(values), max(len(values) - 1, 1)
+    spread = values.std(0, correction=count - freedom) * stdtrit(freedom, (1 + level) / 2)
+    return values.mean(0), spread / count**0.5, spread * (1 + 1 / count) ** 0.5
 
 
 def _principal_scores(products: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""What a first look at the data says about links: signs to start from, and where to cut."""
+"""What a first look at the data says about links: rough loadings, and where to cut."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,9 @@ from torch.nn.functional import logsigmoid, normalize
 from torchfclust import random
 from torchfclust.kernels.linalg import cholesky
 from torchfclust.kernels.slots import slot_counts
-from torchfclust.models.graph.wishart import inverse_of
+from torchfclust.models.graph.wishart import inverse_of, sum_by_slot
 
-_SIGN_ROUNDS = 16
+_POWER_ROUNDS = 12
 _CUT_ROUNDS = 8
 # How hard a vertex follows its neighbours' side while a cut grows, and when it is drawn.
 _PULL, _LEAST_PULL, _PULL_RANGE = 4.0, 2.0, 8.0
@@ -20,10 +20,9 @@ _FAINTEST = 1e-12
 
 
 class Jump(NamedTuple):
-    """The proposed labels and the vertices involved, (chain, n); the others are (chain,)."""
+    """The proposed labels (chain, n); the others are (chain,)."""
 
     labels: Tensor
-    union: Tensor
     is_split: Tensor
     log_hastings: Tensor
 
@@ -46,17 +45,24 @@ class Links:
         affinity = torch.stack(seen.get(form, [correlations, precision])).pow(4).sum(0)
         self.affinity = (affinity + _FAINTEST).fill_diagonal_(0).to(device)
 
-    def signs(self, labels: Tensor) -> Tensor:
-        """(chain, n) those of each cluster's leading eigenvector, by power iteration."""
+    def loadings(self, labels: Tensor) -> Tensor:
+        """(chain, n) rough ones, from each cluster's leading eigenvector; 0 for a lone vertex."""
         within = self._signed * (labels[:, :, None] == labels[:, None])
+
+        def total(values: Tensor) -> Tensor:
+            return sum_by_slot(values, labels).gather(1, labels)
+
         # Any start that no pattern of signs is orthogonal to would do.
         vector = torch.ones_like(within[:, :1]).cumsum(2).cos()
-        for _ in range(_SIGN_ROUNDS):
-            vector = vector @ within
-        return torch.ones_like(vector).copysign(vector)[:, 0]
+        for _ in range(_POWER_ROUNDS):
+            before, vector = vector, vector @ within
+        length, size = total(vector[:, 0].square()), total(torch.ones_like(vector[:, 0]))
+        # With equal correlations r, the eigenvalue is 1 + (size − 1) r.
+        excess = ((length / total(before[:, 0].square())).sqrt() - 1).clamp(min=0)
+        return vector[:, 0] * (excess * size / (size - 1).clamp(min=1) / length).sqrt() * (size > 1)
 
     def split_or_merge(self, labels: Tensor, generator: Generator) -> Jump:
-        """Pick two anchors. Propose to part them if they share a cluster, or else to join theirs."""
+        """Pick two anchors. Propose to part them if they share a cluster, or else to join them."""
         chains, n = labels.shape
         anchor = random.integers(n, (chains, 1), labels, generator)
         log_partners = self._log_partners(labels, anchor)
@@ -75,7 +81,7 @@ class Links:
         log_cut = (logsigmoid(log_odds.where(moving, -log_odds)) * is_free).sum(1, keepdim=True)
         log_hastings = (self._log_partners(proposed, anchor) - log_partners).gather(1, partner)
         log_hastings += torch.where(is_split, -log_cut, log_cut)
-        return Jump(proposed, union, is_split[:, 0], log_hastings[:, 0])
+        return Jump(proposed, is_split[:, 0], log_hastings[:, 0])
 
     def _log_partners(self, labels: Tensor, anchor: Tensor) -> Tensor:
         """(chain, n): as often any vertex of the anchor's cluster as a linked one outside it."""

@@ -8,18 +8,24 @@ For the n variables' values y in each sample, with C the centre that `wishart` d
     loading_i grows with √scale · weight_i                                   g
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import torch
+from torch import Tensor
 
 from torchfclust.checks import flag, one_of
 from torchfclust.data import Curves
 from torchfclust.models.base import Calibration
-from torchfclust.models.graph.form_choice import choose_form
+from torchfclust.models.graph.form_choice import (
+    TRIAL_CHAINS,
+    TRIAL_VERTICES,
+    choose_form,
+    trial_rows,
+)
+from torchfclust.models.graph.hyperparameters import HYPERPARAMETERS
 from torchfclust.models.graph.sampler import GraphSampler
 from torchfclust.models.graph.variables import point_out_flaws, require_usable, units_of
-from torchfclust.models.graph.walk import HYPERPARAMETERS
 from torchfclust.models.graph.wishart import FORMS
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.models.scale_prior import ScalePrior, ScaleSetting, checked_scale
@@ -29,7 +35,7 @@ from torchfclust.priors import Gamma, InverseGamma
 _SCALE_PRIOR = InverseGamma(2.0, 1.0)
 _DISPERSION_PRIOR = InverseGamma(2.0, 2.0)
 _DEGREES_PRIOR = InverseGamma(1.0, 10.0)
-_MATRICES_HELD, _TABLES_HELD = 8, 6
+_MATRICES_A_CHAIN, _MATRICES_SHARED, _TABLES_HELD = 8, 12, 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +44,7 @@ class GraphPartition(MixtureModel[Curves]):
 
     For `scale`, `dispersion` and `degrees`, a number fixes the value, and an `InverseGamma` or
     None learns it. `partition`, `concentration`, `discount` and `expected_clusters` choose the
-    prior on partitions; see `MixtureModel`.
+    prior on partitions; see `MixtureModel`. The concentration's default is Gamma(0.5, 1 / n²).
 
     Args:
         form: what a cluster is. "covariance": variables that share a factor. "precision": ones
@@ -53,8 +59,6 @@ class GraphPartition(MixtureModel[Curves]):
     """
 
     name: ClassVar[str] = "graph"
-    # Wide, since every variable that is in no module needs a cluster to itself.
-    default_concentration: ClassVar[Gamma] = Gamma(1.0, 0.05)
 
     form: str | None = None
     equal_loadings: bool = False
@@ -73,13 +77,22 @@ class GraphPartition(MixtureModel[Curves]):
 
     def resolve(self, curves: Curves) -> Self:
         require_usable(curves)
-        return super().resolve(curves)
+        if self.partition == "finite" or self.concentration or self.expected_clusters:
+            return super().resolve(curves)
+        # Among n² / 2 pairs some correlate by chance. Only a concentration of that order keeps
+        # them apart, so the prior must reach it.
+        return replace(self, concentration=Gamma(0.5, len(curves) ** -2)).resolve(curves)
 
     def memory_needed(self, curves: Curves, chains: int) -> int:
         n, samples = curves.values.shape
-        # Without gaps the chains share one table. Two more chains' worth covers what is shared.
-        tables = _TABLES_HELD * (chains if curves.n_missing else 1)
-        return 8 * n * (_MATRICES_HELD * (chains + 2) * n + tables * samples)
+
+        def needed(n: int, chains: int) -> int:
+            # Without gaps the chains share one table.
+            tables = _TABLES_HELD * (chains if curves.n_missing else 1)
+            return 8 * n * ((_MATRICES_A_CHAIN * chains + _MATRICES_SHARED) * n + tables * samples)
+
+        trial = 0 if self.form else needed(min(n, TRIAL_VERTICES), TRIAL_CHAINS)
+        return max(needed(n, chains), trial)
 
     def calibrate(self, curves: Curves) -> Calibration:
         point_out_flaws(curves)
@@ -87,17 +100,23 @@ class GraphPartition(MixtureModel[Curves]):
         if not self.standardize:
             unit = float(curves.values.square().nanmean())
             center, spread = torch.zeros_like(center), torch.full_like(spread, unit**0.5)
-        shared = {
-            "center": center,
-            "spread": spread,
-            **ScalePrior.of(self.scale, _SCALE_PRIOR).entries("scale"),
-            **ScalePrior.of(self.dispersion, _DISPERSION_PRIOR, unit).entries("dispersion"),
-            **ScalePrior.of(self.degrees, _DEGREES_PRIOR).entries("degrees"),
-        }
-        by_form = {form: shared | {"form": torch.tensor(at)} for at, form in enumerate(FORMS)}
+        priors = (
+            ScalePrior.of(self.scale, _SCALE_PRIOR).entries("scale")
+            | ScalePrior.of(self.dispersion, _DISPERSION_PRIOR, unit).entries("dispersion")
+            | ScalePrior.of(self.degrees, _DEGREES_PRIOR).entries("degrees")
+        )
+
+        def calibration(form: str, rows: Tensor | slice = slice(None)) -> Calibration:
+            units = {"center": center[rows], "spread": spread[rows]}
+            return priors | units | {"form": torch.tensor(FORMS.index(form))}
+
+        if self.form:
+            return calibration(self.form)
         cpu = torch.device("cpu")
-        samplers = (GraphSampler(self, curves, each, cpu) for each in by_form.values())
-        return by_form[self.form or choose_form(samplers)]
+        rows = trial_rows(GraphSampler(self, curves, calibration("blocks"), cpu).links.affinity)
+        some = Curves(curves.values[rows])
+        trials = (GraphSampler(self, some, calibration(form, rows), cpu) for form in FORMS)
+        return calibration(choose_form(trials))
 
     def bind(
         self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype

@@ -19,28 +19,34 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchfclust import random
 from torchfclust.data import Curves, Data
-from torchfclust.errors import InputError
+from torchfclust.errors import InputError, notify
 from torchfclust.kernels import Features
 from torchfclust.kernels.slots import slot_counts
 from torchfclust.models.base import Calibration, Moves, State
+from torchfclust.models.graph.hyperparameters import (
+    HYPERPARAMETERS,
+    Proposer,
+    leap_in_concentration,
+    trade_weights_for_scale,
+)
 from torchfclust.models.graph.links import Links
 from torchfclust.models.graph.variables import Variables, scatter_of, units_of, varies
 from torchfclust.models.graph.vertex_moves import move_vertices, start_scan
-from torchfclust.models.graph.walk import HYPERPARAMETERS, Walk, propose_hyperparameters
+from torchfclust.models.graph.walk import Proposal, Walk
 from torchfclust.models.graph.weights import WeightPrior
 from torchfclust.models.graph.wishart import FORMS, Scatter, WishartPrior
 from torchfclust.models.mixture import MixtureSampler, mean_over_chains
 from torchfclust.models.precisions import PrecisionSampler
 from torchfclust.models.scale_prior import ScalePrior
+from torchfclust.priors import Gamma
 
 if TYPE_CHECKING:
     from torchfclust.models.graph.model import GraphPartition
 
 # A sweep moves a third of the vertices, which takes about as long as all its other steps.
 _SWEEPS_A_ROUND, _FEWEST_VISITS = 3, 16
-_STARTING_DEGREES = 8
+_STARTING_DEGREES, _JUMPS = 8, 3
 
 
 class GraphSampler(MixtureSampler, PrecisionSampler):
@@ -63,7 +69,8 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         self._priors = {
             name: ScalePrior.read(calibration, name, device) for name in HYPERPARAMETERS
         }
-        self._learned = {name for name in HYPERPARAMETERS if not calibration[f"{name}_is_fixed"]}
+        self.learned = [name for name in HYPERPARAMETERS if not calibration[f"{name}_is_fixed"]]
+        self._proposer = Proposer(self.prior, self.learned, self.variables.samples)
 
     @cached_property
     def links(self) -> Links:
@@ -79,9 +86,10 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         scatter = self.variables.scatter(state)
         state |= self.draw_vertices(state, scatter, generator)
         state |= self.draw_concentration(state, generator)
+        state |= self.try_moves_in_the_prior(state, generator)
         walk = Walk(state, lambda proposed: self._log_joint(proposed, scatter), generator)
         if jump:
-            self.try_split_or_merge(walk, generator)
+            self.try_splits_and_merges(walk, generator)
         self.try_hyperparameters(walk, generator)
         return walk.state, walk.moves
 
@@ -109,21 +117,25 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
             "turn": (state["turn"] + self.visits) % self.n,
         }
 
-    def try_split_or_merge(self, walk: Walk, generator: Generator) -> None:
-        labels, weights = walk.state["labels"], walk.state["weights"]
-        jump = self.links.split_or_merge(labels, generator)
-        # This changes no density, and lets two clusters meet with either relative sign.
-        walk.state["weights"] = weights = self._weights.flip(weights, labels, generator)
-        weights = self._weights.resized(weights, jump.union, jump.is_split, generator)
-        walk.consider(
-            self._counted(jump.labels) | {"weights": weights},
-            jump.log_hastings,
-            {"split": jump.is_split, "merge": ~jump.is_split},
-        )
+    def try_splits_and_merges(self, walk: Walk, generator: Generator) -> None:
+        outcomes = [self._try_jump(walk, generator) for _ in range(_JUMPS)]
+        accepted, is_split = (torch.cat(each, 1) for each in zip(*outcomes, strict=True))
+        for name, tried in {"split": is_split, "merge": ~is_split}.items():
+            walk.moves[name] = accepted & tried, tried
 
     def try_hyperparameters(self, walk: Walk, generator: Generator) -> None:
-        has_weights = not self._weights.are_equal
-        propose_hyperparameters(walk, self._learned, has_weights, self.variables.samples, generator)
+        """Each changes the whole centre, and so takes a factorisation."""
+        for name, propose in self._proposer.by_name.items():
+            walk.consider(propose(walk.state, generator), name)
+
+    def try_moves_in_the_prior(self, state: State, generator: Generator) -> State:
+        """These leave the likelihood as it is."""
+        walk = Walk(state, self._log_prior, generator)
+        if isinstance(self._partition_prior.concentration, Gamma):
+            walk.consider(leap_in_concentration(walk.state, generator))
+        if "scale" in self.learned and not self._weights.are_equal:
+            walk.consider(trade_weights_for_scale(walk.state, generator))
+        return walk.state
 
     def init(self, labels: Tensor, generator: Generator) -> State:
         state = self.start_partition(labels, self.features({}))
@@ -131,9 +143,12 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         # With few degrees the prior's scale is far from the data's, and every cluster would melt.
         degrees = self.constant(_STARTING_DEGREES * self.n, len(labels), 1)
         state["degrees"] = self._priors["degrees"].unless_fixed(degrees)
+        # A vague prior's mean concentration would do the same.
+        if isinstance(self._partition_prior.concentration, Gamma):
+            state["concentration"] = state["concentration"].clamp(max=1)
         state["imputed"] = self.constant(0, len(labels), len(self.variables.gaps))
         state["turn"] = self.constant(0, len(labels)).long()
-        return state | self._turned(state["labels"], self.constant(1, *labels.shape))
+        return state | {"weights": self._suitable_weights(state["labels"], state["scale"])}
 
     def points(self) -> Tensor:
         """Each vertex by the size of its links to the others."""
@@ -160,10 +175,11 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         }
 
     def simulate_state(self, chains: int, generator: Generator) -> State:
-        """The gaps are left to `simulate_data`, which draws them with the other values."""
+        """The gaps hold zeros, since `simulate_data` draws them with the other values."""
         state = self.simulate_partition(chains, 1, generator)
         state |= {name: prior.simulate(chains, generator) for name, prior in self._priors.items()}
         state["turn"] = self.constant(0, chains).long()
+        state["imputed"] = self.constant(0, chains, len(self.variables.gaps))
         return state | {
             "weights": self._weights.simulate(self.constant(1, chains, self.n), generator)
         }
@@ -203,22 +219,32 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
             )
         return self._restore_gaps(torch.cat([state["imputed"] for state in states]))
 
-    def draw_cluster_curves(
-        self, state: State, slots: Tensor, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
-        raise InputError(
-            "GraphPartition's clusters have no mean curves, since their variables differ in sign "
-            "and units: see posterior.partial_correlations()"
-        )
-
     def log_likelihood_of(self, labels: Tensor, state: State) -> Tensor:
         """A state's signs suit its own partition alone, so these come from the data."""
         labels = labels.expand(len(state["labels"]), -1)
-        return super().log_likelihood_of(labels[0], state | self._turned(labels, state["weights"]))
+        weights = state["weights"].copysign(self._suitable_weights(labels, state["scale"]))
+        return self.log_marginal(state | {"labels": labels, "weights": weights})
 
     def log_likelihoods(self, states: list[State], curves: Data) -> Iterator[Tensor]:
+        values = curves.as_table()
+        if not varies(values).all():
+            notify(
+                "new variables with fewer than 2 distinct values follow the prior alone"
+            )
         for state in states:
-            yield torch.stack([self._score_newcomer(state, row) for row in curves.as_table()], 2)
+            yield torch.stack([self._score_newcomer(state, row) for row in values], 2)
+
+    def _try_jump(self, walk: Walk, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Whether it was accepted, and whether it was a split: both (chain, 1)."""
+        labels, scale = walk.state["labels"], walk.state["scale"]
+        jump = self.links.split_or_merge(labels, generator)
+        # This changes no density, and lets two clusters meet with either relative sign.
+        walk.state["weights"] = self._weights.flip(walk.state["weights"], labels, generator)
+        both = self._suitable_weights(torch.cat([labels, jump.labels]), scale.repeat(2, 1))
+        before, after = both.chunk(2)
+        weights = self._weights.carried(walk.state["weights"], before, after, generator)
+        proposal = Proposal(self._counted(jump.labels) | {"weights": weights}, jump.log_hastings)
+        return walk.consider(proposal), jump.is_split[:, None]
 
     def _score_newcomer(self, state: State, row: Tensor) -> Tensor:
         """(chain, slot + 1), from the samples that the new variable (p,) has."""
@@ -240,7 +266,10 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         return scan.score(loadings[..., None]).logsumexp(1)
 
     def _log_joint(self, state: State, scatter: Scatter) -> Tensor:
-        total = self.prior(state).log_marginal(scatter) + self.log_partition_prior(state)
+        return self.prior(state).log_marginal(scatter) + self._log_prior(state)
+
+    def _log_prior(self, state: State) -> Tensor:
+        total = self.log_partition_prior(state)
         for name, prior in self._priors.items():
             total += prior.log_density(state[name])
         return total + self._weights.log_density(state["weights"])
@@ -248,9 +277,8 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
     def _counted(self, labels: Tensor) -> State:
         return {"labels": labels, "statistics": slot_counts(labels, self.n)[..., None]}
 
-    def _turned(self, labels: Tensor, weights: Tensor) -> State:
-        signs = 1 if self._weights.are_equal else self.links.signs(labels)
-        return {"weights": weights.abs() * signs}
+    def _suitable_weights(self, labels: Tensor, scale: Tensor) -> Tensor:
+        return self._weights.suiting(self.links.loadings(labels), scale)
 
     def _restore_gaps(self, imputed: Tensor) -> Tensor:
         rows = self.variables.gaps // self.variables.samples

@@ -31,7 +31,7 @@ class Scan(ABC):
 
     def __init__(self, prior: WishartPrior, inverse: Tensor) -> None:
         self.labels, self._inverse = prior.labels.clone(), inverse
-        self._loadings, self._strengths = prior.loadings.clone(), prior.strengths
+        self._loadings, self._strengths = prior.loadings.clone(), prior.strengths.clone()
         self._one = torch.ones_like(prior.degrees)
         self.counts = self._by_slot(torch.ones_like(self._loadings))
         self._slot_strength = self._by_slot(prior.strengths)
@@ -69,6 +69,7 @@ class Scan(ABC):
         regression = torch.addcmul(self._unloaded(members), loading, self._toward(members))
         regression[:, self._at] = -1
         self.labels[:, self._at], self._loadings[:, self._at] = slot, loading
+        self._strengths[:, self._at] = strength
         self.counts.scatter_add_(1, slot, self._one)
         self._slot_strength.scatter_add_(1, slot, strength)
         self._update(regression, self._complements.flatten(1).gather(1, choice), sign=1)

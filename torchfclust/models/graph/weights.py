@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torchfclust import random
 
 # At a scale of 1, this puts 95% of the loadings between 0.35 and 0.94.
-_LOG_SPREAD = 0.5
+LOG_SPREAD = 0.5
 _FRESH_CANDIDATES = 3
 _QUANTILES = 32
 
@@ -22,11 +22,11 @@ class WeightPrior(NamedTuple):
         if self.are_equal:
             return torch.ones_like(like)
         size, sign = random.normal((2, *like.shape), like, generator)
-        return (_LOG_SPREAD * size).exp().copysign(sign)
+        return (LOG_SPREAD * size).exp().copysign(sign)
 
     def log_density(self, weights: Tensor) -> Tensor:
         """(chain,) of the logs of their sizes, up to a constant."""
-        return (weights.abs().log() / _LOG_SPREAD).square().sum(1) / -2
+        return (weights.abs().log() / LOG_SPREAD).square().sum(1) / -2
 
     def candidates(self, weights: Tensor, generator: Generator) -> Tensor:
         """(chain, n, j): each weight and some from the prior, all with both signs.
@@ -46,20 +46,29 @@ class WeightPrior(NamedTuple):
         turned = random.bernoulli(torch.zeros_like(weights), generator).gather(1, labels)
         return torch.where(turned, -weights, weights)
 
-    def resized(
-        self, weights: Tensor, members: Tensor, is_split: Tensor, generator: Generator
-    ) -> Tensor:
-        """Parts hold together more tightly than their whole, so a split may raise its members'
-        weights, and a merge lowers them by as much."""
+    def suiting(self, loadings: Tensor, scale: Tensor) -> Tensor:
+        """Likely weights that give about these loadings. A loading of 0 stands for any."""
         if self.are_equal:
-            return weights
-        log = random.normal(is_split.shape, weights, generator).clamp(min=0) * _LOG_SPREAD
-        return weights * (members * log.where(is_split, -log)[:, None]).exp()
+            return torch.ones_like(loadings)
+        squares = loadings.square().clamp(max=1)
+        logs = ((squares / (1 - squares) / scale).log() / 2).clamp(-2 * LOG_SPREAD, 2 * LOG_SPREAD)
+        return logs.exp().copysign(loadings).masked_fill(loadings == 0, 1)
+
+    def carried(
+        self, weights: Tensor, before: Tensor, after: Tensor, generator: Generator
+    ) -> Tensor:
+        """Change the weights as the suitable ones change: wholly, in part or not at all.
+
+        The way back undoes it, and the logs are only shifted, so there is no Hastings term.
+        """
+        share = random.integers(3, (len(weights), 1), weights, generator).to(weights) / 2
+        ratio = after / before
+        return torch.where(share > 0, weights * (ratio.abs() ** share).copysign(ratio), weights)
 
     def quantiles(self) -> Tensor:
         """(j,) equally likely weights, to average over."""
         if self.are_equal:
             return torch.ones(1, dtype=torch.float64)
         levels = (torch.arange(_QUANTILES, dtype=torch.float64) + 0.5) / _QUANTILES
-        sizes = (_LOG_SPREAD * torch.special.ndtri(levels)).exp()
+        sizes = (LOG_SPREAD * torch.special.ndtri(levels)).exp()
         return torch.cat([sizes, -sizes])

@@ -11,6 +11,7 @@ docs/graph-partition.md derives the marginal likelihood.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -54,22 +55,26 @@ def sum_by_slot(values: Tensor, labels: Tensor) -> Tensor:
 
 
 class WishartPrior:
-    """For each chain of a state. Its matrices are in units of `unit`, which is δ σ²."""
+    """For each chain of a state. Its matrices are in units of `unit`, which is δ σ².
+
+    Attributes:
+        size: (chain, n) that of the Wishart matrix which holds each vertex.
+    """
 
     def __init__(self, form: str, state: State) -> None:
         self.form, self.labels, self.degrees = form, state["labels"], state["degrees"]
         self.unit = (state["degrees"] * state["dispersion"])[..., None]
         self._scale = state["scale"]
         self.loadings, self.strengths = self.loadings_of(state["weights"])
-        self.together = self.labels[:, :, None] == self.labels[:, None]
         self._cluster_strength = sum_by_slot(self.strengths, self.labels).gather(1, self.labels)
         ones = torch.ones_like(self.loadings)
         self._cluster_size = sum_by_slot(ones, self.labels).gather(1, self.labels)
-        # The size of the Wishart matrix that holds each vertex, and the vertex's place in it.
-        if form == "blocks":
-            self._size, self._place = self._cluster_size, self.together.tril(-1).sum(2)
-        else:
-            self._size, self._place = ones * ones.shape[1], ones.cumsum(1) - 1
+        self.size = self._cluster_size if form == "blocks" else ones * ones.shape[1]
+
+    @cached_property
+    def together(self) -> Tensor:
+        """(chain, n, n) whether two vertices share a cluster."""
+        return self.labels[:, :, None] == self.labels[:, None]
 
     def loadings_of(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """For weights (chain, i), the loadings and the strengths: loading² / (C_ii − loading²)."""
@@ -85,6 +90,11 @@ class WishartPrior:
         center.diagonal(dim1=1, dim2=2).add_(1 if is_inverse else 1 / (1 + self.strengths))
         return center
 
+    def log_of_center(self) -> Tensor:
+        """Each vertex's share (chain, n) of the log determinant of `center()`."""
+        shared = self._cluster_strength.log1p() / self._cluster_size
+        return -shared if self.form == "precision" else shared - self.strengths.log1p()
+
     def factor(self, scatter: Scatter) -> Tensor:
         """The Cholesky factor of the centre plus the scatter."""
         total = self.center().addcdiv_(scatter.matrix, self.unit)
@@ -92,32 +102,36 @@ class WishartPrior:
 
     def log_shrinkage(self, factor: Tensor) -> Tensor:
         """Each vertex's share (chain, n) of log |centre| − log |centre + scatter|."""
-        shared = self._cluster_strength.log1p() / self._cluster_size
-        of_center = -shared if self.form == "precision" else shared - self.strengths.log1p()
-        return of_center - 2 * factor.diagonal(dim1=1, dim2=2).log()
+        return self.log_of_center() - 2 * factor.diagonal(dim1=1, dim2=2).log()
 
     def log_marginal(self, scatter: Scatter) -> Tensor:
         """(chain,) the density of the samples, with Ω integrated out."""
         factor, samples = self.factor(scatter), scatter.samples
         spread = factor.diagonal(dim1=1, dim2=2) * (math.pi * self.unit[:, 0]).sqrt()
         return (
-            log_gamma_ratio(self.degrees + self._place, samples)
-            + (self.degrees + self._size - 1) / 2 * self.log_shrinkage(factor)
+            log_gamma_ratio(self.degrees + self._place(), samples)
+            + (self.degrees + self.size - 1) / 2 * self.log_shrinkage(factor)
             - samples * spread.log()
         ).sum(1)
 
     def mean(self, scatter: Scatter) -> Tensor:
         """(chain, n, n) of Ω, given the samples."""
-        degrees = self.degrees + self._size - 1 + scatter.samples
+        degrees = self.degrees + self.size - 1 + scatter.samples
         return inverse_of(self.factor(scatter)) * degrees[..., None] / self.unit
 
     def draw(self, scatter: Scatter, generator: Generator) -> PrecisionDraw:
         """Ω given the samples, after Bartlett."""
-        degrees = self.degrees + self._size - 1 + scatter.samples - self._place
+        degrees = self.degrees + self.size - 1 + scatter.samples - self._place()
         below = random.normal(self.together.shape, degrees, generator).tril_(-1)
         diagonal = (2 * random.gamma(degrees / 2, generator)).sqrt()
         bartlett = self._within_blocks(below) + diagonal.diag_embed()
         return PrecisionDraw(self.factor(scatter) * self.unit.sqrt(), bartlett)
+
+    def _place(self) -> Tensor:
+        """How many vertices come before each (chain, n) in its Wishart matrix."""
+        if self.form == "blocks":
+            return self.together.tril(-1).sum(2)
+        return torch.ones_like(self.labels).cumsum(1) - 1
 
     def _within_blocks(self, matrix: Tensor) -> Tensor:
         return matrix.mul_(self.together) if self.form == "blocks" else matrix
