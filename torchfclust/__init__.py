@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchfclust.many import ManyResults, fit_many, resume_many
     from torchfclust.models import (
         Besov,
+        GraphPartition,
         LocalFeatureMixture,
         NestedMixture,
         Offsets,
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
         WaveletMixture,
     )
     from torchfclust.models.wavelet.likelihood import WaveletLikelihood
-    from torchfclust.posterior import LocalPosterior, NestedPosterior, Posterior
+    from torchfclust.posterior import GraphPosterior, LocalPosterior, NestedPosterior, Posterior
     from torchfclust.priors import Beta, Gamma, InverseGamma, InverseWishart, Poisson
     from torchfclust.runner.module import GibbsModule
     from torchfclust.simulated import doppler_curves
@@ -38,6 +39,8 @@ __all__ = [
     "FunctionalClustering",
     "Gamma",
     "GibbsModule",
+    "GraphPartition",
+    "GraphPosterior",
     "InputError",
     "InverseGamma",
     "InverseWishart",
@@ -82,13 +85,14 @@ _HOMES = {
         "LocalFeatureMixture",
         "Offsets",
         "NestedMixture",
+        "GraphPartition",
         "SpatialOffset",
         "SplineMixture",
         "SubspaceMixture",
         "WaveletMixture",
     ),
     "models.wavelet.likelihood": ("WaveletLikelihood",),
-    "posterior": ("NestedPosterior", "LocalPosterior", "Posterior"),
+    "posterior": ("GraphPosterior", "LocalPosterior", "NestedPosterior", "Posterior"),
     "priors": ("Beta", "Gamma", "InverseGamma", "InverseWishart", "Poisson"),
     "runner.module": ("GibbsModule",),
     "simulated": ("doppler_curves",),

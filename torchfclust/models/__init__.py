@@ -1,6 +1,7 @@
 """The models, and their names on the command line and in config files."""
 
 from torchfclust.models.base import Model
+from torchfclust.models.graph import GraphPartition
 from torchfclust.models.local import LocalFeatureMixture
 from torchfclust.models.nested import NestedMixture
 from torchfclust.models.spline import SplineMixture
@@ -15,12 +16,14 @@ MODELS: dict[str, type[Model]] = {
         SplineMixture,
         LocalFeatureMixture,
         NestedMixture,
+        GraphPartition,
     )
 }
 
 __all__ = [
     "MODELS",
     "Besov",
+    "GraphPartition",
     "LocalFeatureMixture",
     "Model",
     "NestedMixture",

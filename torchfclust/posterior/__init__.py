@@ -1,6 +1,7 @@
 """Draws in, summaries and diagnostics out. Of models it knows only their interface."""
 
 from torchfclust.posterior.diagnostics import Diagnostics
+from torchfclust.posterior.graph import GraphPosterior
 from torchfclust.posterior.kinds import posterior_type
 from torchfclust.posterior.local import LocalPosterior
 from torchfclust.posterior.nested import NestedPosterior
@@ -9,6 +10,7 @@ from torchfclust.posterior.samples import Samples
 
 __all__ = [
     "Diagnostics",
+    "GraphPosterior",
     "LocalPosterior",
     "NestedPosterior",
     "Posterior",

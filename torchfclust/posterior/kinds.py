@@ -2,11 +2,14 @@
 
 from torchfclust.models.base import Sampler
 from torchfclust.models.densities import DensitySampler
+from torchfclust.models.precisions import PrecisionSampler
+from torchfclust.posterior.graph import GraphPosterior
 from torchfclust.posterior.nested import NestedPosterior
 from torchfclust.posterior.result import Posterior
 
 _BY_INTERFACE: dict[type, type[Posterior]] = {
     DensitySampler: NestedPosterior,
+    PrecisionSampler: GraphPosterior,
 }
 
 

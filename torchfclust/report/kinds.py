@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from torchfclust.posterior import NestedPosterior, Posterior
-from torchfclust.report import nested_plots
+from torchfclust.posterior import GraphPosterior, NestedPosterior, Posterior
+from torchfclust.report import graph_plots, nested_plots
 from torchfclust.report.style import Drawers
 
 _BY_KIND: dict[type[Posterior], Callable[[Any], Drawers]] = {
     NestedPosterior: nested_plots.drawers,
+    GraphPosterior: graph_plots.drawers,
 }
 
 
