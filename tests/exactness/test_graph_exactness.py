@@ -10,7 +10,7 @@ from scipy import linalg, special
 
 from tests.support import enumeration
 from tests.support import graph_reference as reference
-from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE, p_value, partitions
+from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE, p_value
 from tests.support.geweke import partition_summary, smallest_p_value
 from tests.support.marks import long_case
 from tests.support.samplers import bind, run, with_gaps

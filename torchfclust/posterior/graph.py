@@ -1,5 +1,6 @@
 """The object that `fit` returns for a model whose curves are the vertices of a graph."""
 
+import textwrap
 from functools import cached_property
 from typing import Any, Literal
 
@@ -93,11 +94,12 @@ class GraphPosterior(Posterior):
 
     def __str__(self) -> str:
         sizes, own = self.labels.bincount(), self.membership().gather(1, self.labels[:, None])
-        return (
-            f"{super().__str__()}\nUnder the {self.form} form, {int((sizes == 1).sum()):,} of the "
-            f"{len(own):,} variables stand alone, and {int((own < _SURE).sum()):,} are less than "
-            f"{_SURE:.0%} sure of their place."
+        places = (
+            f"Under the {self.form} form, {int((sizes == 1).sum()):,} of the {len(own):,} "
+            f"variables stand alone, and {int((own < _SURE).sum()):,} are less than {_SURE:.0%} "
+            "sure of their place."
         )
+        return f"{super().__str__()}\n{textwrap.fill(places, 100)}"
 
     def _states(self) -> list[State]:
         return list(self._samples.some_states(_STATES))

@@ -26,7 +26,7 @@ def _heat_map(posterior: GraphPosterior) -> Figure:
     figure, [axes] = panels(1, 1, height=0.85 * WIDTH)
     # One very strong link should not wash out the rest.
     top = float(links.abs().amax(1).quantile(0.9))
-    image = axes.imshow(links, cmap="RdBu_r", vmin=-top, vmax=top)
+    image = axes.imshow(links.numpy(), cmap="RdBu_r", vmin=-top, vmax=top)
     sizes = posterior.labels[rows].unique_consecutive(return_counts=True)[1]
     for first, size in zip((sizes.cumsum(0) - sizes).tolist(), sizes.tolist(), strict=True):
         corner = (first - 0.5, first - 0.5)
@@ -96,7 +96,7 @@ def _draw_vertices(axes: Axes, posterior: GraphPosterior, rows: Tensor, places: 
     sizes = posterior.labels.bincount()
     colors = [color(k) if sizes[k] > 1 else _ALONE for k in posterior.labels[rows].tolist()]
     size = np.clip(4000 / len(rows), 6, 60)
-    axes.scatter(places[:, 0], places[:, 1], size, colors, linewidths=0, zorder=3)
+    axes.scatter(*places.numpy().T, size, colors, linewidths=0, zorder=3)
 
 
 def _sorted_links(posterior: GraphPosterior) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from torchfclust import random
 from torchfclust.models.base import State
 from torchfclust.models.graph.walk import Proposal
 from torchfclust.models.graph.weights import LOG_SPREAD
-from torchfclust.models.graph.wishart import WishartPrior
+from torchfclust.models.graph.wishart import MOST_DEGREES, WishartPrior
 
 HYPERPARAMETERS = ("scale", "dispersion", "degrees")
 # The best step of a random walk, in standard deviations of its target.
@@ -66,7 +66,8 @@ class Proposer:
         if self._moves_dispersion:
             logs["dispersion"] = ridge(after) - ridge(before)
         narrowing = spread(before) / spread(after)
-        return _stretched(state, logs, narrowing.log() + forth.square() * (1 - narrowing**2) / 2)
+        log_hastings = narrowing.log() + forth.square() * (1 - narrowing**2) / 2
+        return _stretched(state, logs, log_hastings.masked_fill(after > MOST_DEGREES, -torch.inf))
 
 
 def trade_weights_for_scale(state: State, generator: Generator) -> Proposal:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchfclust.checks import flag, one_of
 from torchfclust.data import Curves
+from torchfclust.errors import InputError
 from torchfclust.models.base import Calibration
 from torchfclust.models.graph.form_choice import (
     TRIAL_CHAINS,
@@ -26,7 +27,7 @@ from torchfclust.models.graph.form_choice import (
 from torchfclust.models.graph.hyperparameters import HYPERPARAMETERS
 from torchfclust.models.graph.sampler import GraphSampler
 from torchfclust.models.graph.variables import point_out_flaws, require_usable, units_of
-from torchfclust.models.graph.wishart import FORMS
+from torchfclust.models.graph.wishart import FORMS, MOST_DEGREES
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.models.scale_prior import ScalePrior, ScaleSetting, checked_scale
 from torchfclust.priors import Gamma, InverseGamma
@@ -74,6 +75,8 @@ class GraphPartition(MixtureModel[Curves]):
         flag("equal_loadings", self.equal_loadings)
         flag("standardize", self.standardize)
         self._set(**{name: checked_scale(name, getattr(self, name)) for name in HYPERPARAMETERS})
+        if isinstance(self.degrees, float) and self.degrees > MOST_DEGREES:
+            raise InputError(f"degrees must be at most {MOST_DEGREES:g}, or rounding takes over")
 
     def resolve(self, curves: Curves) -> Self:
         require_usable(curves)

@@ -228,9 +228,7 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
     def log_likelihoods(self, states: list[State], curves: Data) -> Iterator[Tensor]:
         values = curves.as_table()
         if not varies(values).all():
-            notify(
-                "new variables with fewer than 2 distinct values follow the prior alone"
-            )
+            notify("new variables with fewer than 2 distinct values follow the prior alone")
         for state in states:
             yield torch.stack([self._score_newcomer(state, row) for row in values], 2)
 

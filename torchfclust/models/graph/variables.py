@@ -51,8 +51,8 @@ def point_out_flaws(curves: Curves) -> None:
     ]
     if pairs:
         notify(
-            "these variables are copies, but for units and sign. They are kept, and may form "
-            f"clusters of their own with their originals: {list_some(pairs)}"
+            "these variables are copies, but for units and sign. They are kept, but can draw their "
+            f"originals out of their modules, so it is better to remove them: {list_some(pairs)}"
         )
 
 

@@ -24,6 +24,8 @@ from torchfclust.models.base import State
 FORMS = ("covariance", "precision", "blocks")
 # Without a limit on the centre's correlations, two copies of a variable have no finite likelihood.
 _STRONGEST = 200.0
+# The likelihood multiplies its rounding errors by the degrees, and has long stopped changing.
+MOST_DEGREES = 1e9
 
 
 class Scatter(NamedTuple):
