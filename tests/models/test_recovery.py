@@ -72,6 +72,10 @@ def test_a_signal_ten_thousand_times_the_noise():
     ids=["constant", "zero", "copies", "two by two", "an empty column", "a fill value"],
 )
 def test_awkward_data_give_finite_answers(model, values):
+    if isinstance(model, tfc.GraphPartition) and (np.ptp(values, axis=1) == 0).any():
+        with pytest.raises(tfc.InputError, match="constant"):
+            quick_fit(values, model)
+        return
     posterior = quick_fit(values, model, warmup=20, draws=10)
     bands = posterior.cluster_curves()
     results = [bands.mean, bands.predictive_upper, posterior.denoised(), posterior.imputed()]

@@ -59,4 +59,5 @@ EVERY_MODEL = PARTITION_MODELS | {
     "local": tfc.LocalFeatureMixture(
         concentration=tfc.Gamma(2.0, 2.0), finest_level=tfc.Poisson(3.0)
     ),
+    "graph": tfc.GraphPartition(form="covariance"),
 }
