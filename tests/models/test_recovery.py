@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchfclust as tfc
+from tests.support.marks import long_case
 from tests.support.samplers import bind
 from tests.support.simulations import EVERY_MODEL, punctured, quick_fit, three_waves
 from torchfclust import random
@@ -32,7 +33,11 @@ def test_units_do_not_matter(factor, shift):
     assert posterior.draws["noise"].mean() == pytest.approx(0.1 * factor, rel=0.05)
 
 
-@pytest.mark.parametrize("model", EVERY_MODEL.values(), ids=EVERY_MODEL)
+@pytest.mark.parametrize(
+    "model",
+    [long_case(model) if name == "graph" else model for name, model in EVERY_MODEL.items()],
+    ids=EVERY_MODEL,
+)
 @pytest.mark.parametrize("init", ["one", "random"])
 def test_every_model_finds_three_classes_despite_gaps(model, init):
     values, classes = three_waves(n=60, m=32)
