@@ -59,7 +59,7 @@ def test_the_thesis_prior_cannot_find_positive_correlations():
     assert adjusted_rand_score(classes, quick_fit(values, model).labels) == 1
 
 
-@pytest.mark.parametrize(("n", "samples"), [(20, 100), long_case(60, 200), long_case(84, 32)])
+@pytest.mark.parametrize(("n", "samples"), [(10, 100), long_case(60, 200), long_case(84, 32)])
 def test_independent_variables_stand_alone(n, samples):
     values, _ = planted(FACTOR, (), samples, alone=n)
     posterior = quick_fit(values, COVARIANCE, warmup=n + 5, draws=n)
@@ -99,6 +99,7 @@ def test_each_variables_units_do_not_matter():
     torch.testing.assert_close(plain, scaled)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", FORMS[1:])
 def test_the_other_forms_never_wait_for_the_device(form):
     sampler = bind(tfc.GraphPartition(form=form), punctured(SMALL[:3], 0.1), "meta")

@@ -10,13 +10,13 @@ import torchfclust as tfc
 from scripts.graph_modules import one_factor, planted
 from tests.support import graph_reference as reference
 from tests.support.enumeration import partitions
-from tests.support.marks import long_case
 from tests.support.samplers import bind
 from tests.support.simulations import punctured, quick_fit
 from torchfclust import random
 from torchfclust.models.graph.wishart import FORMS
 from torchfclust.posterior.graph_cuts import find_cuts
 from torchfclust.report import write_report
+from torchfclust.report.graph_plots import drawers
 
 STANDARD, CLASSES = planted(one_factor(0.8, 0.8), (6, 4, 3), 300, flipped=True)
 UNITS = np.arange(1.0, 14)[:, None]
@@ -117,7 +117,17 @@ def test_the_planted_partition_ranks_first(posterior):
     assert posterior.ranked_partitions(3)[0].labels.tolist() == CLASSES.tolist()
 
 
-@pytest.mark.parametrize("rows", [13, long_case(2)])
+def test_the_figures_hold_the_sorted_links_and_every_variable(posterior):
+    draw, rows = drawers(posterior), np.argsort(CLASSES, kind="stable")
+    links = posterior.partial_correlations().numpy() - np.eye(13)
+    [image] = draw["links"](posterior).axes[0].images
+    np.testing.assert_allclose(image.get_array(), links[np.ix_(rows, rows)])
+    for name in ("graph", "scores"):
+        assert len(draw[name](posterior).axes[0].collections[-1].get_offsets()) == 13
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("rows", [13, 2])
 def test_the_report_shows_the_graph(rows, posterior, tmp_path):
     if rows < len(VALUES):
         posterior = quick_fit(VALUES[:rows], tfc.GraphPartition(), warmup=5, draws=5)

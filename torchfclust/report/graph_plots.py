@@ -1,5 +1,7 @@
 """The figures of a graph: its links as a heat map, and as edges."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -32,7 +34,7 @@ def _heat_map(posterior: GraphPosterior) -> Figure:
         corner = (first - 0.5, first - 0.5)
         axes.add_patch(Rectangle(corner, size, size, fill=False, color=INK, linewidth=0.8))
     names = _names(posterior, rows)
-    text = {"fontsize": min(8, 450 / len(rows)), "parse_math": False}
+    text: dict[str, Any] = {"fontsize": min(8, 450 / len(rows)), "parse_math": False}
     axes.set_xticks(range(len(names)), names, rotation=90, **text)
     axes.set_yticks(range(len(names)), names, **text)
     axes.spines[:].set_visible(False)
@@ -96,7 +98,8 @@ def _draw_vertices(axes: Axes, posterior: GraphPosterior, rows: Tensor, places: 
     sizes = posterior.labels.bincount()
     colors = [color(k) if sizes[k] > 1 else _ALONE for k in posterior.labels[rows].tolist()]
     size = np.clip(4000 / len(rows), 6, 60)
-    axes.scatter(*places.numpy().T, size, colors, linewidths=0, zorder=3)
+    x, y = places.numpy().T
+    axes.scatter(x, y, size, colors, linewidths=0, zorder=3)
 
 
 def _sorted_links(posterior: GraphPosterior) -> tuple[Tensor, Tensor]:

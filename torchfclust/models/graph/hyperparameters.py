@@ -5,7 +5,7 @@ quantities lie along a ridge, a step in one takes the other with it. That is a s
 and so adds nothing to the Jacobian.
 """
 
-from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -24,10 +24,8 @@ _STRIDE = 2.4
 class Proposer:
     """For the hyperparameters named in `learned`, given so many samples."""
 
-    def __init__(
-        self, prior: Callable[[State], WishartPrior], learned: list[str], samples: int
-    ) -> None:
-        self._prior, self._samples = prior, samples
+    def __init__(self, form: str, learned: list[str], samples: int) -> None:
+        self._prior, self._samples = partial(WishartPrior, form), samples
         self._moves_dispersion = "dispersion" in learned
         self.by_name = {name: getattr(self, name) for name in learned}
 

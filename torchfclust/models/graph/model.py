@@ -36,7 +36,7 @@ from torchfclust.priors import Gamma, InverseGamma
 _SCALE_PRIOR = InverseGamma(2.0, 1.0)
 _DISPERSION_PRIOR = InverseGamma(2.0, 2.0)
 _DEGREES_PRIOR = InverseGamma(1.0, 10.0)
-_MATRICES_A_CHAIN, _MATRICES_SHARED, _TABLES_HELD = 8, 12, 8
+_MATRICES_A_CHAIN, _MATRICES_SHARED, _TABLES_HELD = 6, 12, 6
 
 
 @dataclass(frozen=True, kw_only=True)

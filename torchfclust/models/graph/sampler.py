@@ -46,7 +46,9 @@ if TYPE_CHECKING:
 
 # A sweep moves a third of the vertices, which takes about as long as all its other steps.
 _SWEEPS_A_ROUND, _FEWEST_VISITS = 3, 16
-_STARTING_DEGREES, _JUMPS = 8, 3
+_JUMPS = 3
+_TILE_VALUES = 2**20
+_STARTING_DEGREES_A_VERTEX = 8
 
 
 class GraphSampler(MixtureSampler, PrecisionSampler):
@@ -70,7 +72,7 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
             name: ScalePrior.read(calibration, name, device) for name in HYPERPARAMETERS
         }
         self.learned = [name for name in HYPERPARAMETERS if not calibration[f"{name}_is_fixed"]]
-        self._proposer = Proposer(self.prior, self.learned, self.variables.samples)
+        self._proposer = Proposer(self.form, self.learned, self.variables.samples)
 
     @cached_property
     def links(self) -> Links:
@@ -141,7 +143,7 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         state = self.start_partition(labels, self.features({}))
         state |= {name: prior.typical(len(labels)) for name, prior in self._priors.items()}
         # With few degrees the prior's scale is far from the data's, and every cluster would melt.
-        degrees = self.constant(_STARTING_DEGREES * self.n, len(labels), 1)
+        degrees = self.constant(_STARTING_DEGREES_A_VERTEX * self.n, len(labels), 1)
         state["degrees"] = self._priors["degrees"].unless_fixed(degrees)
         # A vague prior's mean concentration would do the same.
         if isinstance(self._partition_prior.concentration, Gamma):
@@ -180,9 +182,8 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         state |= {name: prior.simulate(chains, generator) for name, prior in self._priors.items()}
         state["turn"] = self.constant(0, chains).long()
         state["imputed"] = self.constant(0, chains, len(self.variables.gaps))
-        return state | {
-            "weights": self._weights.simulate(self.constant(1, chains, self.n), generator)
-        }
+        state["weights"] = self._weights.simulate(self.constant(1, chains, self.n), generator)
+        return state
 
     def simulate_data(self, state: State, generator: Generator) -> Tensor:
         """(chain, n, p) in standardised units."""
@@ -229,8 +230,13 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         values = curves.as_table()
         if not varies(values).all():
             notify("new variables with fewer than 2 distinct values follow the prior alone")
-        for state in states:
-            yield torch.stack([self._score_newcomer(state, row) for row in values], 2)
+        chains, width = len(states[0]["labels"]), self.n + self.variables.samples
+        together = max(_TILE_VALUES // (chains * self.n * width), 1)
+        for first in range(0, len(states), together):
+            some = states[first : first + together]
+            state = {name: torch.cat([each[name] for each in some]) for name in some[0]}
+            scores = torch.stack([self._score_newcomer(state, row) for row in values], 2)
+            yield from scores.split([len(each["labels"]) for each in some])
 
     def _try_jump(self, walk: Walk, generator: Generator) -> tuple[Tensor, Tensor]:
         """Whether it was accepted, and whether it was a split: both (chain, 1)."""
