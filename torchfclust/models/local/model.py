@@ -6,6 +6,7 @@ For curve i and a detail coefficient t at level j, which is 0 for the coarsest:
     τ_j² = ν₁ 2^(−γ₁ j)       π_j = min(1, ν₂ 2^(−γ₂ j)), and 0 past the finest level J
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -18,7 +19,7 @@ from torchfclust.bases import Basis
 from torchfclust.checks import non_negative_number, positive_number, whole_number
 from torchfclust.data import Curves
 from torchfclust.errors import InputError
-from torchfclust.models import basis_choice
+from torchfclust.models import basis_choice, footprint
 from torchfclust.models.base import Calibration, Model
 from torchfclust.models.local.base_measure import LevelPrior
 from torchfclust.models.local.coefficients import Coefficients
@@ -106,6 +107,13 @@ class LocalFeatureMixture(Model[Curves]):
         details = _first_look(curves, basis)[2][:, basis.levels > 0]
         return replace(model, slab_decay=_fitted_decay(details, basis.levels[basis.levels > 0] - 1))
 
+    def memory_needed(self, curves: Curves, chains: int) -> int:
+        (n, m), gappy = curves.values.shape, footprint.curves_with_gaps(curves)
+        largest = Concentration(self.concentration, torch.device("cpu")).largest
+        slots = min(n, 6 + math.ceil(max(16, 1.25 * largest * math.log1p(n / largest))))
+        own = m * (16 * n + 96 * slots + (32 * n if gappy else 0))
+        return self._similarity_bytes(curves) + 64 * n * m + chains * own
+
     def calibrate(self, curves: Curves) -> Calibration:
         basis = self.basis(curves)
         center, scale, coefficients = _first_look(curves, basis)
@@ -147,10 +155,13 @@ class LocalFeatureMixture(Model[Curves]):
         ]
         return [remark for remark in in_force if isinstance(remark, str)]
 
-    def _require_room(self, curves: Curves) -> None:
+    def _similarity_bytes(self, curves: Curves) -> int:
         n, levels = len(curves), max(curves.parts).bit_length()
         teams = len(self.concentration) if isinstance(self.concentration, tuple) else 1
-        needed = 2 * n * (n - 1) * ((teams + 2) * levels + _WORKING_TABLES)
+        return 2 * n * (n - 1) * ((teams + 2) * levels + _WORKING_TABLES)
+
+    def _require_room(self, curves: Curves) -> None:
+        n, needed = len(curves), self._similarity_bytes(curves)
         if needed > _MOST_SIMILARITY_BYTES:
             raise InputError(
                 f"the similarity of {n:,} curves, by level, would need {needed / 1e9:,.1f} GB, and "
@@ -177,6 +188,7 @@ def _first_look(curves: Curves, basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
 
     The centre is one number: taking off a mean curve would change which coefficients are zero.
     """
+    footprint.require_room_to_look(*curves.values.shape)
     values = curves.values[~curves.values.isnan().all(1)]
     center = values.nanmean()
     coefficients = basis.analyze(fill_gaps(values - center))

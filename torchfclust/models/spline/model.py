@@ -18,6 +18,7 @@ from torchfclust.bases.spline import SplineBasis, separate_positions
 from torchfclust.checks import flag, positive_number, whole_number
 from torchfclust.data import Data, Profiles
 from torchfclust.errors import InputError
+from torchfclust.models import footprint
 from torchfclust.models.base import Calibration
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.models.pilot import Units, some_rows
@@ -76,12 +77,23 @@ class SplineMixture(MixtureModel[Data]):
             raise InputError(
                 "SplineMixture takes one predictor and one response; NestedMixture takes several"
             )
-        x = Points.of(curves).x
-        distinct, usual = len(separate_positions(x)), round(2 * math.sqrt(len(x) / len(curves)))
+        seen = ~curves.values.isnan()
+        x = curves.x[seen] if isinstance(curves, Profiles) else curves.grid[seen.any(0)]
+        distinct = len(separate_positions(x))
+        usual = round(2 * math.sqrt(int(seen.count_nonzero()) / len(curves)))
         knots = self.knots or max(min(max(usual, _FEWEST_KNOTS), _MOST_KNOTS, distinct), 2)
         if knots > distinct:
             raise InputError(f"{knots} knots need as many positions, but the data have {distinct}")
         return replace(super().resolve(curves), knots=knots)
+
+    def memory_needed(self, curves: Data, chains: int) -> int:
+        assert self.knots is not None, "the model was not resolved"
+        n, square = len(curves), self.knots**2
+        # Curves at the same points share their matrices.
+        copies = 9 if isinstance(curves, Profiles) or curves.n_missing else 3
+        own = footprint.partition_bytes(n) + 8 * square * copies * n
+        own += 64 * square * footprint.starting_slots(n)
+        return 64 * curves.values.numel() + 8 * n * square + chains * own
 
     def calibrate(self, curves: Data) -> Calibration:
         assert self.knots is not None, "the model was not resolved"

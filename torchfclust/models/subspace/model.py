@@ -18,6 +18,7 @@ from torchfclust.bases.wavelet import WaveletBasis, low_pass_filter
 from torchfclust.checks import fraction, positive_number, whole_number
 from torchfclust.data import Curves
 from torchfclust.errors import InputError
+from torchfclust.models import footprint
 from torchfclust.models.base import Calibration
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.models.pilot.groups import Groups
@@ -91,6 +92,13 @@ class SubspaceMixture(MixtureModel[Curves]):
                 f"only {bands} bands of levels"
             )
         return super().resolve(curves)
+
+    def memory_needed(self, curves: Curves, chains: int) -> int:
+        (n, m), gappy = curves.values.shape, footprint.curves_with_gaps(curves)
+        slots, d = footprint.starting_slots(n), (self.rank or directions.MOST_LEADING) + 1
+        shared = n * (2 * m + 16 * d * d) + 32 * gappy * m
+        own = footprint.partition_bytes(n) + 48 * slots * d * d + 16 * gappy * (slots + d * d)
+        return shared + chains * own
 
     def calibrate(self, curves: Curves) -> Calibration:
         survey = Survey(curves.values, self.rank or directions.MOST_LEADING, self.amplitude_power)

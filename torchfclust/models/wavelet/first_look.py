@@ -7,7 +7,7 @@ from torchfclust.bases import Basis
 from torchfclust.kernels import Levels
 from torchfclust.models.pilot import Units, fill_gaps, neighbor_differences, some_rows
 
-_CURVES = 4096
+LOOK_CURVES = 4096
 # Neighbours this many times further apart than most hold a wild value, not noise.
 _WILD_PAIR = 10
 _CENTERING_ROUNDS = 4
@@ -27,7 +27,7 @@ class FirstLook:
         self, values: Tensor, basis: Basis, *, centered: bool, shifted: bool, by_coefficient: bool
     ) -> None:
         self.units, self.levels = Units.of(values, centered=centered), Levels(basis.levels)
-        sample = self.units.standardize(some_rows(values, _CURVES))
+        sample = self.units.standardize(some_rows(values, LOOK_CURVES))
         sample = sample[~sample.isnan().all(1)]
         if centered and shifted:
             # A column's mean carries the offsets of the curves that happen to be observed there.

@@ -20,13 +20,13 @@ from torchfclust.data import Curves
 from torchfclust.data.places import distances
 from torchfclust.errors import InputError
 from torchfclust.kernels.gaps import ColoredGaps
-from torchfclust.models import basis_choice
+from torchfclust.models import basis_choice, footprint
 from torchfclust.models.base import Calibration, Settings
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.models.scale_prior import ScaleSetting, checked_scale
 from torchfclust.models.wavelet.calibration import NOISE_SHAPE, calibrate
 from torchfclust.models.wavelet.empirical_bayes import fit_besov
-from torchfclust.models.wavelet.first_look import FirstLook
+from torchfclust.models.wavelet.first_look import LOOK_CURVES, FirstLook
 from torchfclust.models.wavelet.offset_sampler import OffsetSampler
 from torchfclust.models.wavelet.options import Besov, Offsets, SpatialOffset
 from torchfclust.models.wavelet.sampler import WaveletSampler
@@ -122,6 +122,18 @@ class WaveletMixture(MixtureModel[Curves]):
             return replace(model, besov=fit_besov(self.besov, look.squares, look.levels.level_of))
         return model
 
+    def memory_needed(self, curves: Curves, chains: int) -> int:
+        (n, m), slots = curves.values.shape, footprint.starting_slots(len(curves))
+        width = 2 * m if self.noise == "coefficient" else m
+        gappy = footprint.curves_with_gaps(curves)
+        shared = 14 * n * width + 16 * gappy * m
+        own = footprint.partition_bytes(n) + 88 * slots * width + 24 * curves.n_missing
+        if self.offsets or self.spatial:
+            shared, own = 3 * shared, own + 20 * n * width + 24 * slots * gappy
+        else:
+            own += 26 * gappy * width
+        return shared + chains * (own + (48 * n * n if self.spatial else 0))
+
     def calibrate(self, curves: Curves) -> Calibration:
         return calibrate(self, curves, self._look(curves))
 
@@ -153,6 +165,7 @@ class WaveletMixture(MixtureModel[Curves]):
         return [remark for remark in in_force if isinstance(remark, str)]
 
     def _look(self, curves: Curves) -> FirstLook:
+        footprint.require_room_to_look(min(len(curves), LOOK_CURVES), len(curves.grid))
         return FirstLook(
             curves.values,
             self.basis(curves),

@@ -1,0 +1,30 @@
+"""What the models' estimates of their memory share. scripts/memory_benchmark.py checks them."""
+
+import math
+
+from torchfclust import memory
+from torchfclust.data import Data
+
+# The default start has up to 16 clusters, and slots to spare.
+_FEWEST_SLOTS, _MOST_STARTING_SLOTS = 8, 20
+_FEWEST_TILE_ROWS = 250
+# A value's float64 copies, masks and stand-ins, while default priors are taken from it.
+_LOOK_BYTES = 96
+
+
+def starting_slots(n: int) -> int:
+    return min(n, max(_FEWEST_SLOTS, math.isqrt(n) + 4), _MOST_STARTING_SLOTS)
+
+
+def partition_bytes(n: int) -> int:
+    """For one chain of a mixture: its labels, its split-merge, and its share of a tile."""
+    return 72 * n + 10 * starting_slots(n) * min(n, _FEWEST_TILE_ROWS)
+
+
+def curves_with_gaps(curves: Data) -> int:
+    return int(curves.values.isnan().any(-1).count_nonzero())
+
+
+def require_room_to_look(n: int, m: int) -> None:
+    subject = f"a first look at {n:,} curves of {m:,} points"
+    memory.require_room(_LOOK_BYTES * n * m, subject, "fit fewer curves or points")
