@@ -1,6 +1,9 @@
 """Fit a model, resume a run, or open one."""
 
+import random
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -8,15 +11,16 @@ from typing import Any
 import torch
 
 from torchfclust.checks import whole_number
-from torchfclust.data import as_data
 from torchfclust.errors import InputError
 from torchfclust.models import Model
 from torchfclust.posterior import Posterior
+from torchfclust.runner import budget, signals
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.directory import RunDirectory
 from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings, resolve_device
 
 
+@budget.explained()
 def fit(
     curves: Any,
     model: Model | None = None,
@@ -54,7 +58,10 @@ def fit(
         progress: say what is being fitted and show a progress bar, on standard error.
 
     Raises:
-        InputError: the data or a setting cannot be used. Nothing has been written.
+        InputError: the data or a setting cannot be used, or the run would not fit in memory.
+            Nothing has been written.
+        KeyboardInterrupt, OSError, FloatingPointError: Ctrl-C, a full disk, or a chain that went
+            non-finite. If there are draws by then, they are the exception's `posterior`.
     """
     settings = RunSettings(
         chains=chains,
@@ -68,15 +75,17 @@ def fit(
         until_converged=until_converged,
     )
     if run_dir is None:
-        return _run(Chains.prepare(as_data(curves), model, settings), None, progress)
+        return _run(Chains.prepare(budget.checked_data(curves), model, settings), None, progress)
     directory = RunDirectory(run_dir)
     directory.require_free(overwrite=overwrite)
-    run = Chains.prepare(as_data(curves), model, settings)
+    run = Chains.prepare(budget.checked_data(curves), model, settings)
     with directory.locked():
-        directory.create(run, overwrite=overwrite)
+        with signals.deferred():
+            directory.create(run, overwrite=overwrite)
         return _run(run, directory, progress)
 
 
+@budget.explained()
 def resume(
     run_dir: str | PathLike[str],
     *,
@@ -102,27 +111,50 @@ def resume(
         if not run.finished:
             chosen = resolve_device(device or run.settings.device)
             run.settings = replace(run.settings, device=chosen)
+            budget.require_room(run.curves, run.model, run.settings, is_begun=True)
         directory.write_config(run.model, run.settings)
         return _run(run, directory, progress)
 
 
+@budget.explained()
 def load(run_dir: str | PathLike[str]) -> Posterior:
     """The posterior of a run, finished or not, at its last checkpoint. It needs no GPU."""
     return RunDirectory(run_dir).open().posterior()
 
 
 def _run(run: Chains, directory: RunDirectory | None, progress: bool) -> Posterior:
+    stream = random.getstate()
     # Lightning and Matplotlib take seconds to import, which bad input should not wait for.
     from torchfclust.report.pictures import pictures
     from torchfclust.report.results import write_results
     from torchfclust.runner.training import sample
 
+    random.setstate(stream)  # Lightning imports Rich, which draws a number as it loads
+
     if progress:
         print(f"Data: {run.curves.describe()}.", file=sys.stderr)
         print(f"Model: {type(run.model).__name__}. {run.reason or ''}".strip(), file=sys.stderr)
-    posterior = (
-        run.posterior() if run.finished else sample(run, directory, pictures, progress=progress)
-    )
-    if directory:
-        write_results(posterior, directory)
+    with _handing_over_draws(run):
+        posterior = (
+            run.posterior() if run.finished else sample(run, directory, pictures, progress=progress)
+        )
+        if directory:
+            # So that the three files are of the same draws.
+            with signals.deferred():
+                write_results(posterior, directory)
     return posterior
+
+
+@contextmanager
+def _handing_over_draws(run: Chains) -> Iterator[None]:
+    """Without a run directory, the caller has no other way to them."""
+    try:
+        yield
+    except (KeyboardInterrupt, OSError, FloatingPointError) as error:
+        if run.draws:
+            vars(error)["posterior"] = run.posterior()
+            error.add_note(
+                f"The {run.draws:,} draws so far are this exception's `posterior`; "
+                "at a prompt, that is sys.last_value.posterior."
+            )
+        raise

@@ -11,7 +11,7 @@ import torch
 from tqdm.auto import tqdm
 
 from torchfclust.checks import one_of, whole_number
-from torchfclust.data import Data, as_data, list_some
+from torchfclust.data import Data, list_some
 from torchfclust.data.fields import checked_names
 from torchfclust.errors import InputError, Notice, notify
 from torchfclust.io import read_curves
@@ -22,10 +22,12 @@ from torchfclust.many.summary import summarize
 from torchfclust.models import LocalFeatureMixture, Model, WaveletMixture
 from torchfclust.models.starts import START_KINDS
 from torchfclust.models.wavelet.padded import can_share_a_batch
+from torchfclust.runner import budget
 from torchfclust.runner.chains import Chains, require_model
 from torchfclust.runner.settings import RunSettings, resolve_device
 
 
+@budget.explained()
 def fit_many(
     sets: Mapping[Any, Any] | Iterable[Any],
     model: Model | None = None,
@@ -72,12 +74,11 @@ def fit_many(
     directory.require_free(overwrite=overwrite)
     data = _read(sets)
     with directory.locked():
-        directory.clear(overwrite=overwrite)
-        directory.save_sets(data)
-        directory.write_config(model, settings)
+        directory.create(data, model, settings, overwrite=overwrite)
         return _run(data, model, settings, directory, progress)
 
 
+@budget.explained()
 def resume_many(
     run_dir: str | PathLike[str], *, device: str | torch.device | None = None, progress: bool = True
 ) -> ManyResults:
@@ -85,9 +86,9 @@ def resume_many(
     directory = ManyDirectory(run_dir)
     directory.require_run()
     with directory.locked():
-        model, settings = directory.read_config()
+        sets, model, settings = directory.open()
         settings = replace(settings, device=device or settings.device)
-        return _run(directory.load_sets(), model, settings, directory, progress)
+        return _run(sets, model, settings, directory, progress)
 
 
 def _read(sets: Mapping[Any, Any] | Iterable[Any]) -> Sets:
@@ -99,7 +100,8 @@ def _read(sets: Mapping[Any, Any] | Iterable[Any]) -> Sets:
     read: dict[str, Data | str] = {}
     for name, each in zip(checked_names("names", given, len(given)), given.values(), strict=True):
         try:
-            read[name] = read_curves(each) if isinstance(each, str | PathLike) else as_data(each)
+            is_path = isinstance(each, str | PathLike)
+            read[name] = read_curves(each) if is_path else budget.checked_data(each)
         except InputError as error:
             read[name] = str(error)
     return read
@@ -134,6 +136,8 @@ def _run(
             finished |= new
             bar.update(len(names))
 
+    for name in finished:
+        rows[name].pop("error", None)  # it was fitted when more memory was free
     results = collect({name: row | finished.get(name, {}) for name, row in rows.items()})
     if results.errors:
         name, error = next(iter(results.errors.items()))

@@ -17,7 +17,7 @@ from torchfclust.posterior.supported import supported_estimate
 
 def summarize(draws: Draws) -> dict[str, Any]:
     """Tensors and plain values only, so that it loads with `weights_only=True`."""
-    if not draws.traces["fit"].isfinite().all():
+    if not all(trace.isfinite().all() for trace in draws.traces.values()):
         return {"error": "the likelihood is not finite; try dtype='float64' or less extreme priors"}
     labels, counts = (
         _point_estimate(draws.labels),

@@ -1,5 +1,5 @@
 """Running chains: their settings, their stored draws, checkpoints, and the Lightning loop.
 
-Only `module`, `callbacks` and `training` import Lightning, which takes seconds, so opening a
-finished run does without it.
+Only `module`, `callbacks`, `events` and `training` import Lightning, which takes seconds, so
+opening a finished run does without it.
 """

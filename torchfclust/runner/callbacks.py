@@ -1,21 +1,16 @@
-"""What `fit` does between steps: show progress, save checkpoints, and stop when asked."""
+"""What `fit` does between steps: show progress, save checkpoints, and draw figures."""
 
-import io
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import pytorch_lightning as pl
-from matplotlib.image import imread
-from pytorch_lightning.loggers import TensorBoardLogger
 from tqdm.auto import tqdm
 
 from torchfclust.posterior import Posterior
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.directory import RunDirectory
+from torchfclust.runner.events import EventLog
 
 Illustrator = Callable[[Posterior], dict[str, bytes]]
 """Makes named PNG pictures of a posterior."""
@@ -44,54 +39,31 @@ class ProgressBar(pl.Callback):
         self._bar.close()
 
 
-class StopOnSignal(pl.Callback):
-    """Turns Ctrl-C and SIGTERM into a stop at the end of the step, where the state is whole."""
-
-    def __init__(self) -> None:
-        self.received: int | None = None
-
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        is_main = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-        previous = {number: signal.signal(number, self._receive) for number in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
-
-    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
-        if self.received:
-            trainer.should_stop = True
-
-    def _receive(self, number: int, frame: Any) -> None:
-        if self.received == number == signal.SIGINT:
-            raise KeyboardInterrupt  # the second Ctrl-C does not wait
-        self.received = number
-
-
 class Checkpoints(pl.Callback):
-    """Saves every `checkpoint_every` sweeps, or else twice a minute, and whenever the run stops."""
+    """Saves every `checkpoint_every` sweeps, or else twice a minute."""
 
     def __init__(self, chains: Chains, directory: RunDirectory) -> None:
         self._chains, self._directory = chains, directory
-        self._saved_at = time.monotonic()
+        self._saved_at, self._saved_sweep = time.monotonic(), chains.sweep
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
         sweep, every = self._chains.sweep, self._chains.settings.checkpoint_every
         waited = time.monotonic() - self._saved_at
-        if trainer.should_stop or (sweep % every == 0 if every else waited > _CHECKPOINT_SECONDS):
-            path = self._directory.checkpoint_path(sweep)
-            trainer.save_checkpoint(path, weights_only=False)
-            self._directory.prune_checkpoints(path)
-            self._saved_at = time.monotonic()
+        if sweep % every == 0 if every else waited > _CHECKPOINT_SECONDS:
+            self.save(trainer)
+
+    def save(self, trainer: pl.Trainer) -> None:
+        """Unless there is nothing new."""
+        if (sweep := self._chains.sweep) > self._saved_sweep:
+            trainer.save_checkpoint(self._directory.checkpoint_path(sweep), weights_only=False)
+            self._directory.prune_checkpoints(sweep, self._saved_sweep)
+            self._saved_at, self._saved_sweep = time.monotonic(), sweep
 
 
 class Figures(pl.Callback):
     """Sends figures of the draws so far to TensorBoard, at most once a minute."""
 
-    def __init__(self, chains: Chains, logger: TensorBoardLogger, illustrate: Illustrator) -> None:
+    def __init__(self, chains: Chains, logger: EventLog, illustrate: Illustrator) -> None:
         self._chains, self._logger, self._illustrate = chains, logger, illustrate
         self._due = time.monotonic() + _FEWEST_SECONDS_BETWEEN_FIGURES
 
@@ -104,5 +76,4 @@ class Figures(pl.Callback):
 
     def draw(self, posterior: Posterior) -> None:
         for name, png in self._illustrate(posterior).items():
-            pixels = imread(io.BytesIO(png))
-            self._logger.experiment.add_image(name, pixels, self._chains.sweep, dataformats="HWC")
+            self._logger.log_picture(name, png, self._chains.sweep)

@@ -1,8 +1,7 @@
 """A batch of chains in progress: the sampler, its state, its generator and the draws so far."""
 
-import hashlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfclust import random
-from torchfclust.data import Curves, Data, Profiles, list_some
+from torchfclust.data import Data, Profiles, list_some
 from torchfclust.errors import InputError, notify
 from torchfclust.models import LocalFeatureMixture
 from torchfclust.models.base import Calibration, Model, Moves, Sampler, State
@@ -20,15 +19,16 @@ from torchfclust.models.choice import choose_model
 from torchfclust.models.starts import check_start, start_groups, start_labels
 from torchfclust.models.ties import TieSampler
 from torchfclust.posterior import LocalPosterior, Posterior, Samples, posterior_type
-from torchfclust.runner.config import model_to_dict
+from torchfclust.runner import budget
+from torchfclust.runner.finite import FiniteCheck
 from torchfclust.runner.history import History
-from torchfclust.runner.settings import DTYPES, RunSettings
+from torchfclust.runner.identity import Identity, choices, fingerprints, require_same
+from torchfclust.runner.settings import DTYPES, FIRST_CONVERGENCE_CHECK, RunSettings
 from torchfclust.runner.storage import FORMAT_VERSION, require_known_format
 from torchfclust.runner.tie_history import TieHistory
 
 # Adapting reads the state from the device, so it is not done at every sweep.
 ADAPT_EVERY = 5
-_FIRST_CONVERGENCE_CHECK = 100
 # Sums start afresh this often. Chains that end warm-up in agreement jump only this often too.
 _THOROUGH_EVERY = 10
 _SHORTEST_WARMUP_TO_SETTLE = 100
@@ -73,6 +73,7 @@ class Chains:
             )
         try:
             model = model.resolve(curves)
+            budget.require_room(curves, model, settings)
             calibration = model.calibrate(curves)
         except ArithmeticError as error:
             raise InputError("the values' squares overflow or vanish: rescale the data") from error
@@ -94,6 +95,12 @@ class Chains:
     @property
     def finished(self) -> bool:
         return self.converged or (self.last_sweep is not None and self.sweep >= self.last_sweep)
+
+    @cached_property
+    def identity(self) -> Identity:
+        """What must not change between a checkpoint and the run that takes it up."""
+        fixed = choices(self.model, self.settings, "chains", "warmup", "dtype")
+        return fingerprints(self.curves) | fixed
 
     def attach(self, device: torch.device) -> None:
         """Get ready to sample on `device`: start the chains, or move them there."""
@@ -117,17 +124,27 @@ class Chains:
         """Free what the sampler holds; `attach` takes the run up again."""
         self._sampler = None
 
-    def advance(self, sweeps: int) -> dict[str, Tensor]:
-        """Sweep so many times, or to the end. Returns what is worth watching, each (chain,)."""
+    def advance(
+        self, sweeps: int, must_stop: Callable[[], bool] = lambda: False
+    ) -> dict[str, Tensor]:
+        """Sweep so many times, or to the end. Returns what is worth watching, each (chain,).
+
+        If it raises, the chains are as they were before the call.
+        """
         sampler, began, first = self._sampler, time.perf_counter(), self.sweep
         assert sampler is not None, "attach a device first"
         tallies: list[Moves] = []
-        with full_precision():
-            while self.sweep < first + sweeps and not self.finished:
+        check = FiniteCheck()
+        with full_precision(), self._all_or_nothing():
+            while self.sweep < first + sweeps and not (self.finished or must_stop()):
                 tallies.append(self._sweep_once(sampler))
+                if self.draws:
+                    self._keep_draw(sampler, check)
+            if not check.traces:
+                check.note(self.sweep, sampler.trace(self.state), self.state)
+            check.require()
             self.history.offload()
-            watched = {name: value.cpu() for name, value in sampler.trace(self.state).items()}
-        self._require_finite(watched["log_posterior"])
+        watched = {name: value.cpu() for name, value in check.traces[-1].items()}
         speed = torch.tensor([(self.sweep - first) / (time.perf_counter() - began)])
         return watched | _acceptance(tallies) | {"sweeps_per_second": speed}
 
@@ -148,7 +165,7 @@ class Chains:
         """Tensors and plain values only, so that it loads with `weights_only=True`."""
         return {
             "format_version": FORMAT_VERSION,
-            "identity": self._identity(),
+            "identity": self.identity,
             "calibration": self.calibration,
             "sweep": self.sweep,
             "converged": self.converged,
@@ -160,19 +177,23 @@ class Chains:
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         require_known_format(saved.get("format_version"), "the checkpoint")
-        current = self._identity()
-        # A setting that is newer than the checkpoint is absent from it, and so not compared.
-        changed = [name for name, value in saved["identity"].items() if current.get(name) != value]
-        if changed:
-            raise InputError(
-                f"the checkpoint is of another run: it differs in {list_some(changed)}"
-            )
+        require_same(saved["identity"], self.identity, "the checkpoint")
         self.calibration, self.sweep = saved["calibration"], saved["sweep"]
         self.converged = saved["converged"] and self.settings.until_converged
         self.settled = saved["settled"]
         self.state, self._saved_generator = dict(saved["state"]), saved["generator"]
         self.history.load_state_dict(saved["history"])
         self.detach()
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        before, stream = vars(self) | {"history": self.history.copy()}, self._generator.get_state()
+        try:
+            yield
+        except BaseException:
+            vars(self).update(before)
+            self._generator.set_state(stream)
+            raise
 
     def _sweep_once(self, sampler: Sampler) -> Moves:
         is_due = self.sweep % _THOROUGH_EVERY == 0
@@ -186,11 +207,16 @@ class Chains:
             state = sampler.adapt(state, self._generator, warming_up=not self.draws)
         # Strides can change rounding, and a checkpoint does not promise to keep them.
         self.state = {name: value.contiguous() for name, value in state.items()}
-        if self.draws:
-            self.history.record(self.draws - 1, self.state, sampler)
-            if self.settings.until_converged and _is_time_to_check(self.draws):
-                self.converged = self._has_converged()
         return moves
+
+    def _keep_draw(self, sampler: Sampler, check: FiniteCheck) -> None:
+        trace = sampler.trace(self.state)
+        check.note(self.sweep, trace, self.state)
+        self.history.record_trace(self.draws - 1, trace)
+        self.history.record(self.draws - 1, self.state, sampler)
+        if self.settings.until_converged and _is_time_to_check(self.draws):
+            check.require()
+            self.converged = self._has_converged()
 
     def _has_converged(self) -> bool:
         self.history.offload()
@@ -222,33 +248,6 @@ class Chains:
         current = {"device": self._generator.device.type, "state": self._generator.get_state()}
         return self._saved_generator or current
 
-    def _identity(self) -> dict[str, Any]:
-        """What must not change between a checkpoint and the run that takes it up."""
-        settings = {name: getattr(self.settings, name) for name in ("chains", "warmup", "dtype")}
-        model = {f"model.{name}": value for name, value in model_to_dict(self.model).items()}
-        return {"data": self._fingerprint} | settings | model
-
-    @cached_property
-    def _fingerprint(self) -> str:
-        curves = self.curves
-        layout = (curves.parts, curves.geographic) if isinstance(curves, Curves) else ()
-        digest = hashlib.sha256(str((tuple(curves.values.shape), *layout)).encode())
-        places = (
-            [curves.grid, curves.coords] if isinstance(curves, Curves) else [curves.curve, curves.x]
-        )
-        for tile in (*curves.values.split(4096), *places):
-            if tile is not None:
-                digest.update(tile.nan_to_num(torch.inf).numpy().tobytes())
-        return digest.hexdigest()
-
-    def _require_finite(self, log_posterior: Tensor) -> None:
-        broken = [str(chain) for chain in (~log_posterior.isfinite()).nonzero()[:, 0].tolist()]
-        if broken:
-            raise FloatingPointError(
-                f"by sweep {self.sweep} the log posterior is not finite in chain "
-                f"{list_some(broken)}; try dtype='float64' or less extreme priors"
-            )
-
 
 def require_model(model: Any) -> Model:
     if not isinstance(model, Model):
@@ -276,7 +275,7 @@ def _check_data(curves: Data, model: Model | None) -> None:
 
 def _is_time_to_check(draws: int) -> bool:
     """At 100, 200, 400, ... draws: rarely enough that luck seldom passes for convergence."""
-    doublings, remainder = divmod(draws, _FIRST_CONVERGENCE_CHECK)
+    doublings, remainder = divmod(draws, FIRST_CONVERGENCE_CHECK)
     return remainder == 0 and doublings.bit_count() == 1
 
 

@@ -17,9 +17,10 @@ from torchfclust.models import Model
 from torchfclust.runner import storage
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.config import model_from_dict, model_to_dict, read_config
+from torchfclust.runner.identity import Identity, OtherRunError, require_same
 from torchfclust.runner.settings import RunSettings
 
-_CHECKPOINTS_KEPT = 2
+_CHECKPOINT_NAMES = f"sweep-{'[0-9]' * 10}.ckpt"
 
 
 class BaseDirectory:
@@ -42,9 +43,9 @@ class BaseDirectory:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file, not a directory for a run")
         taken = [entry for entry in self._entries() if entry.exists()]
-        if taken and not (
-            (self.data.exists() or self.many_data.exists()) and self.checkpoints.is_dir()
-        ):
+        if self.checkpoints.is_dir() and not any(self.checkpoints.iterdir()):
+            taken.remove(self.checkpoints)
+        if taken and not self._is_a_run():
             raise InputError(f"{taken[0]} exists and is not part of a run: choose another folder")
         if taken and not overwrite:
             raise InputError(
@@ -69,18 +70,20 @@ class BaseDirectory:
             lock.release()
 
     def clear(self, *, overwrite: bool) -> None:
+        """Make way for a new run. Cut short, it leaves what `overwrite` can still replace."""
         self.require_free(overwrite=overwrite)
+        self.checkpoints.mkdir(exist_ok=True)
         for entry in self._entries():
-            if entry.is_dir():
-                shutil.rmtree(entry)
-            entry.unlink(missing_ok=True)
+            for path in entry.iterdir() if entry == self.checkpoints else [entry]:
+                if path.is_dir():
+                    shutil.rmtree(path)
+                path.unlink(missing_ok=True)
 
     def write_config(self, model: Model, settings: RunSettings) -> None:
         plain = {field.name: getattr(settings, field.name) for field in fields(RunSettings)}
         if isinstance(settings.init, Tensor):
             plain["init"] = "labels"
         config = {"format_version": storage.FORMAT_VERSION, "model": model_to_dict(model)}
-        self.checkpoints.mkdir(exist_ok=True)
         storage.write_text(self.config, yaml.safe_dump(config | plain, sort_keys=False))
 
     def read_config(self) -> tuple[Model, RunSettings]:
@@ -88,11 +91,18 @@ class BaseDirectory:
         storage.require_known_format(config.pop("format_version", None), str(self.config))
         return model_from_dict(config.pop("model", None) or {}), RunSettings(**config)
 
+    def _is_a_run(self) -> bool:
+        """A network's training folder can have a data.pt and checkpoints too, by other names."""
+        if not ((self.data.exists() or self.is_of_many) and self.checkpoints.is_dir()):
+            return False
+        names = [path.name for path in self.checkpoints.glob("[!.]*")]
+        return not names or any(name.startswith(("sweep-", "batch-")) for name in names)
+
     def _entries(self) -> list[Path]:
         # A table.csv is the user's own, unless the run is on many data sets.
         many = [self.table, self.many_data] if self.is_of_many else []
         results = [self.labels, self.summary, self.report]
-        return [*results, self.config, self.tensorboard, self.checkpoints, self.data, *many]
+        return [self.config, *results, self.tensorboard, self.checkpoints, self.data, *many]
 
     @property
     def is_of_many(self) -> bool:
@@ -105,7 +115,10 @@ class RunDirectory(BaseDirectory):
             raise InputError(f"{self.path} is a run of many data sets: open it with resume_many")
         for needed in (self.data, self.config):
             if not needed.is_file():
-                raise InputError(f"{self.path} is not a run directory: it has no {needed.name}")
+                advice = "; fit again, and ask to overwrite it" * self._is_a_run()
+                raise InputError(
+                    f"{self.path} is not a run directory: it has no {needed.name}{advice}"
+                )
 
     def create(self, chains: Chains, *, overwrite: bool) -> None:
         self.clear(overwrite=overwrite)
@@ -116,6 +129,7 @@ class RunDirectory(BaseDirectory):
             "calibration": chains.calibration,
             "reason": chains.reason,
             "start_labels": start if isinstance(start, Tensor) else None,
+            "identity": _identity(chains),
         }
         storage.save_tensors(self.data, content)
         self.write_config(chains.model, chains.settings)
@@ -128,29 +142,48 @@ class RunDirectory(BaseDirectory):
             settings = replace(settings, init=content["start_labels"])
         curves = from_fields(content.pop("curves"))
         chains = Chains(curves, model, settings, content["calibration"], content["reason"])
-
-        newest_first = self._checkpoint_files()[::-1]
-        for path in newest_first:
-            try:
-                chains.load_state_dict(storage.load_tensors(path)[storage.CHECKPOINT_KEY])
-                break
-            except storage.DamagedFileError as error:
-                if path == newest_first[-1]:
-                    advice = "no checkpoint is whole; delete them to start the run again"
-                    raise InputError(f"{error}: {advice}") from error
-                notify(f"{error}; the checkpoint before it is used")
+        require_same(content.get("identity", {}), _identity(chains), str(self.config))
+        self._restore(chains)
         return chains
 
     def checkpoint_path(self, sweep: int) -> Path:
         self.checkpoints.mkdir(exist_ok=True)
         return self.checkpoints / f"sweep-{sweep:010d}.ckpt"
 
-    def prune_checkpoints(self, newest: Path) -> None:
-        """Keep `newest` and the one before. Any that is later was passed over as damaged."""
-        files = self._checkpoint_files()
-        kept = files[: files.index(newest) + 1][-_CHECKPOINTS_KEPT:]
-        for path in {*files, *self.checkpoints.glob(".*.partial")} - {*kept}:
+    def prune_checkpoints(self, *kept: int) -> None:
+        """Keep those of these sweeps, which are known to be whole. Others may be damaged."""
+        files = {*self._checkpoint_files(), *self.checkpoints.glob(".*.partial")}
+        for path in files - {*map(self.checkpoint_path, kept)}:
             path.unlink()
 
+    def _restore(self, chains: Chains) -> None:
+        faults: list[InputError] = []
+        for path in reversed(self._checkpoint_files()):
+            try:
+                chains.load_state_dict(storage.load_versioned(path, storage.CHECKPOINT_KEY))
+            except FileNotFoundError:  # the run is live, and has moved on
+                return self._restore(chains)
+            except storage.DamagedFileError as error:
+                faults.append(error)
+            except OtherRunError as error:
+                faults.append(OtherRunError(f"{path}: {error}"))
+            else:
+                for fault in faults:
+                    notify(f"{fault}; the checkpoint before it is used")
+                return None
+        if others := [fault for fault in faults if isinstance(fault, OtherRunError)]:
+            raise others[0]
+        if faults:
+            advice = "no checkpoint is whole; delete them to start the run again"
+            raise InputError(f"{faults[0]}: {advice}")
+        return None
+
     def _checkpoint_files(self) -> list[Path]:
-        return sorted(self.checkpoints.glob("sweep-*.ckpt"))
+        return sorted(path for path in self.checkpoints.glob(_CHECKPOINT_NAMES) if path.is_file())
+
+
+def _identity(chains: Chains) -> Identity:
+    """With the start, which a checkpoint outside a run directory does not depend on."""
+    init = chains.settings.init
+    start = {"seed": chains.settings.seed, "init": init if isinstance(init, str) else "labels"}
+    return chains.identity | start

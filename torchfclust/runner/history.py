@@ -1,6 +1,7 @@
 """The draws that a run keeps, in bounded memory."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,6 +17,11 @@ _MOST_CHAIN_STATES = 1024
 _MOST_STATE_BYTES = 2**27
 
 
+def labels_kept(chains: int, n: int, draws: int) -> int:
+    """The most labels that a run of so many draws holds."""
+    return chains * n * min(draws, max(2, min(_MOST_LABELS // (chains * n), _MOST_DRAWS)))
+
+
 class Thinned:
     """Every `stride`-th draw. When there are too many, the stride doubles and half of them go."""
 
@@ -23,6 +29,9 @@ class Thinned:
         self.stride = stride
         self.entries = entries or []
         self._on_cpu = len(self.entries)
+
+    def copy(self) -> "Thinned":
+        return Thinned(self.stride, list(self.entries))
 
     def wants(self, draw: int) -> bool:
         return draw % self.stride == 0
@@ -57,9 +66,15 @@ class History:
     def __init__(self) -> None:
         self.traces, self.labels, self.states = Thinned(), Thinned(), Thinned()
 
+    def copy(self) -> Self:
+        """One that later draws leave alone. It shares the tensors, which never change."""
+        twin = copy.copy(self)
+        vars(twin).update({name: store.copy() for name, store in vars(self).items()})
+        return twin
+
     def record(self, draw: int, state: State, sampler: Sampler) -> None:
+        """All but the trace."""
         chains, n = state["labels"].shape
-        self.record_trace(draw, sampler.trace(state))
         if not (self.labels.wants(draw) or self.states.wants(draw)):
             return
         slots = state["statistics"].shape[1] if "statistics" in state else n

@@ -1,7 +1,8 @@
 """The sampler as a LightningModule."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import pytorch_lightning as pl
@@ -9,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchfclust.checks import whole_number
-from torchfclust.data import as_data
 from torchfclust.errors import InputError
 from torchfclust.models import Model
 from torchfclust.posterior import Posterior
+from torchfclust.runner import budget
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.settings import RunSettings, resolve_device
 from torchfclust.runner.storage import CHECKPOINT_KEY
@@ -21,12 +22,17 @@ SWEEPS_PER_STEP = 10
 
 
 class ChainsModule(pl.LightningModule):
-    """Advances prepared chains, a few sweeps at each training step."""
+    """Advances prepared chains, a few sweeps at each training step, or until they must stop."""
 
-    def __init__(self, chains: Chains, sweeps_per_step: int = SWEEPS_PER_STEP) -> None:
+    def __init__(
+        self,
+        chains: Chains,
+        sweeps_per_step: int = SWEEPS_PER_STEP,
+        must_stop: Callable[[], bool] = lambda: False,
+    ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self._chains = chains
+        self._chains, self._must_stop = chains, must_stop
         self._sweeps_per_step = whole_number("sweeps_per_step", sweeps_per_step, 1)
 
     @property
@@ -48,10 +54,12 @@ class ChainsModule(pl.LightningModule):
     def on_train_start(self) -> None:
         if self.trainer.world_size > 1:
             raise InputError("GibbsModule runs its chains on one device: pass devices=1")
-        self._chains.attach(resolve_device(self.device))
+        with budget.explained():
+            self._chains.attach(resolve_device(self.device))
 
     def training_step(self, batch: int) -> None:
-        watched = self._chains.advance(self._sweeps_to_next_stop())
+        with budget.explained():
+            watched = self._chains.advance(self._sweeps_to_next_stop(), self._must_stop)
         optimizer = self.optimizers()
         assert not isinstance(optimizer, list)
         optimizer.step()
@@ -60,7 +68,7 @@ class ChainsModule(pl.LightningModule):
             logger.log_metrics(metrics, step=self.sweep)
         for name in ("log_posterior", "n_clusters"):
             self.log(name, metrics[f"{name}/mean"], logger=False, prog_bar=True, batch_size=1)
-        if self._chains.finished:
+        if self._chains.finished or self._must_stop():
             self.trainer.should_stop = True
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -99,7 +107,16 @@ class GibbsModule(ChainsModule):
         settings = RunSettings(
             chains=chains, warmup=warmup, draws=None, seed=seed, dtype=dtype, init=init
         )
-        super().__init__(Chains.prepare(as_data(curves), model, settings), sweeps_per_step)
+        with budget.explained():
+            run = Chains.prepare(budget.checked_data(curves), model, settings)
+        super().__init__(run, sweeps_per_step)
+
+    def on_train_start(self) -> None:
+        run = self._chains
+        run.detach()  # an earlier Trainer's sampler would count twice
+        settings = replace(run.settings, device=self.device)
+        budget.require_room(run.curves, run.model, settings, is_begun=run.sweep > 0)
+        super().on_train_start()
 
 
 class _Ticks:

@@ -9,6 +9,7 @@ from torchfclust.checks import flag, one_of, whole_number
 from torchfclust.errors import InputError
 
 DEFAULT_DRAWS = 700
+FIRST_CONVERGENCE_CHECK = 100
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 

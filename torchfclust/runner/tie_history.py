@@ -27,7 +27,6 @@ class TieHistory(History):
 
     def record(self, draw: int, state: State, sampler: Sampler) -> None:
         assert isinstance(sampler, TieSampler)
-        self.record_trace(draw, sampler.trace(state))
         if draw % _COMPARE_EVERY:
             return
         codes = sampler.tie_codes(state)

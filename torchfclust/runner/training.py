@@ -1,29 +1,25 @@
 """Run chains to their end under a Lightning Trainer of our own."""
 
 import logging
-import signal
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 from lightning_fabric.plugins.environments import LightningEnvironment
-from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.io import TorchCheckpointIO
-from pytorch_lightning.utilities.exceptions import SIGTERMException
 from pytorch_lightning.utilities.seed import isolate_rng
 
 from torchfclust.posterior import Posterior
-from torchfclust.runner import callbacks
+from torchfclust.runner import callbacks, signals
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.directory import RunDirectory
+from torchfclust.runner.events import EventLog
 from torchfclust.runner.module import ChainsModule
 from torchfclust.runner.settings import resolve_device
 from torchfclust.runner.storage import save_tensors
-
-_FLUSH_SECONDS = 5
 
 
 def sample(
@@ -33,26 +29,22 @@ def sample(
     *,
     progress: bool,
 ) -> Posterior:
-    """Ctrl-C and SIGTERM save a checkpoint, then raise KeyboardInterrupt and SystemExit."""
+    """However it ends, it saves a checkpoint first. Ctrl-C and SIGTERM end it after the sweep."""
     device = resolve_device(chains.settings.device)
-    stop = callbacks.StopOnSignal()
-    hooks: list[pl.Callback] = [stop, callbacks.ProgressBar(chains)] if progress else [stop]
-    logger = figures = None
+    hooks: list[pl.Callback] = [callbacks.ProgressBar(chains)] if progress else []
+    logger = checkpoints = figures = None
     if directory:
-        # The purge hides what a killed run logged after its last checkpoint.
-        logger = TensorBoardLogger(
-            directory.tensorboard,
-            name="",
-            version="",
-            default_hp_metric=False,
-            purge_step=chains.sweep + 1,
-            flush_secs=_FLUSH_SECONDS,
-        )
+        logger = EventLog(directory.tensorboard, chains.sweep + 1)
+        checkpoints = callbacks.Checkpoints(chains, directory)
         figures = callbacks.Figures(chains, logger, illustrate)
-        hooks += [callbacks.Checkpoints(chains, directory), figures]
+        hooks += [checkpoints, figures]
 
-    # Lightning reseeds the global generators if a script has called seed_everything.
-    with _quiet_lightning(), isolate_rng(include_cuda=device.type == "cuda"), stop.listening():
+    with (
+        signals.deferred() as is_signalled,
+        _quiet_lightning(),
+        # Lightning reseeds the global generators if a script has called seed_everything.
+        isolate_rng(include_cuda=device.type == "cuda"),
+    ):
         trainer = pl.Trainer(
             accelerator=device.type,
             devices=[device.index] if device.type == "cuda" else 1,
@@ -65,21 +57,16 @@ def sample(
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        with suppress(SIGTERMException):  # it would exit with status 0
-            trainer.fit(ChainsModule(chains))
-    chains.detach()
-    try:
-        if stop.received == signal.SIGINT:
-            raise KeyboardInterrupt
-        if stop.received:
-            raise SystemExit(128 + stop.received)
-        posterior = chains.posterior()
-        if figures:
-            figures.draw(posterior)
-        return posterior
-    finally:
-        if logger:
-            logger.finalize("success")
+        try:
+            trainer.fit(ChainsModule(chains, must_stop=is_signalled))
+        finally:
+            chains.detach()
+            if checkpoints:
+                checkpoints.save(trainer)
+    posterior = chains.posterior()
+    if figures:
+        figures.draw(posterior)
+    return posterior
 
 
 class _AtomicCheckpointIO(TorchCheckpointIO):

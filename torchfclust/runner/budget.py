@@ -1,0 +1,83 @@
+"""The memory that a run will need, and its refusal before anything large is built."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+
+from torchfclust import memory
+from torchfclust.data import Data, as_data
+from torchfclust.models import Model
+from torchfclust.runner import history
+from torchfclust.runner.settings import FIRST_CONVERGENCE_CHECK, RunSettings
+
+_SMALLER_DATA = "fit fewer curves or points"
+_MORE_MEMORY = "free some memory, or resume on a larger machine or another device"
+# A value in float64 and the masks that check it; a curve's id.
+_VALUE_BYTES, _ID_BYTES = 11, 64
+# What the summaries take for each curve, and for each kept label.
+_SUMMARY_BYTES, _LABEL_BYTES = 256, 14
+# Tiles and kept states grow with a run up to about this size, and no further.
+_MOST_WORKING_BYTES = 2**27
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """For the memory that runs out in spite of the estimate."""
+    advice = f"use fewer chains, {_SMALLER_DATA}, or free some memory and resume a saved run"
+    with memory.explained(advice):
+        yield
+
+
+def checked_data(source: Any) -> Data:
+    """`as_data`, unless there is no room for the copy that it makes of a table."""
+    shape: tuple[int, ...] = getattr(source, "shape", ())
+    if len(shape) == 2:
+        n, m = shape
+        subject = f"a copy of {n:,} curves of {m:,} points"
+        memory.require_room(n * (_VALUE_BYTES * m + _ID_BYTES), subject, _SMALLER_DATA)
+    return as_data(source)
+
+
+def require_room(
+    curves: Data, model: Model, settings: RunSettings, *, is_begun: bool = False
+) -> None:
+    """For a resolved model. A run that is begun cannot be told to use fewer chains."""
+    needs_of = partial(_needs, curves, model, settings)
+    for device, needed in needs_of(settings.chains).items():
+        if not memory.fits(needed, device):
+            subject = (
+                f"{type(model).__name__} with {_count(settings.chains)} on {curves.describe()}"
+            )
+            advice = _MORE_MEMORY if is_begun else _fewer_chains(needs_of, settings.chains, device)
+            memory.require_room(needed, subject, advice, device)
+
+
+def _fewer_chains(needs_of: Callable[[int], dict[str, int]], chains: int, device: str) -> str:
+    free = memory.room(device).free
+    if most := bisect_right(range(1, chains), free, key=lambda count: needs_of(count)[device]):
+        return f"use at most {_count(most)}, or {_SMALLER_DATA}"
+    return f"one chain alone needs {memory.in_words(needs_of(1)[device])}, so {_SMALLER_DATA}"
+
+
+def _needs(curves: Data, model: Model, settings: RunSettings, chains: int) -> dict[str, int]:
+    """By device, the most bytes beyond the data that a run of so many chains holds at once."""
+    n, draws = len(curves), settings.draws or 0
+    if settings.until_converged:
+        draws = min(draws, FIRST_CONVERGENCE_CHECK)
+    sampler = model.memory_needed(curves, chains)
+    sampler += min(sampler, _MOST_WORKING_BYTES)
+    # The summaries begin once the sampler is gone.
+    summaries = _SUMMARY_BYTES * n + _LABEL_BYTES * history.labels_kept(chains, n, draws)
+    if settings.device.startswith("cuda"):
+        return {settings.device: sampler, "cpu": summaries}
+    if settings.device == "auto" and torch.cuda.is_available():  # a Trainer has yet to choose
+        return {"cpu": summaries}
+    return {"cpu": max(sampler, summaries)}
+
+
+def _count(chains: int) -> str:
+    return f"{chains:,} chain{'s' * (chains > 1)}"

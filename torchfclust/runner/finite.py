@@ -1,0 +1,49 @@
+"""Catch a chain that goes non-finite, even for one draw, without waiting on the device for each."""
+
+import torch
+from torch import Tensor
+
+from torchfclust.data import list_some
+from torchfclust.models.base import State
+
+
+class FiniteCheck:
+    """Takes notes on some sweeps, and reads them all at once.
+
+    A trace must be finite. A state may hold infinities, such as the log odds of a certainty, but
+    no NaN.
+    """
+
+    def __init__(self) -> None:
+        self.sweeps: list[int] = []
+        self.traces: list[dict[str, Tensor]] = []
+        self._peaks: list[State] = []
+
+    def note(self, sweep: int, trace: dict[str, Tensor], state: State) -> None:
+        self.sweeps.append(sweep)
+        self.traces.append(trace)
+        # A maximum keeps a NaN, and spares holding the whole state.
+        self._peaks.append(
+            {
+                name: value.reshape(len(value), -1).amax(1)
+                for name, value in state.items()
+                if value.is_floating_point() and value.numel()
+            }
+        )
+
+    def require(self) -> None:
+        is_bad = torch.cat([~_table(self.traces).isfinite(), _table(self._peaks).isnan()], 1).cpu()
+        for first in is_bad.flatten(1).any(1).nonzero()[:1, 0].tolist():
+            names = [*self.traces[first], *self._peaks[first]]
+            rows, chains = (side.unique().tolist() for side in is_bad[first].nonzero().T)
+            raise FloatingPointError(
+                f"chain {list_some([*map(str, chains)])} is not finite by sweep "
+                f"{self.sweeps[first]}, in {', '.join(dict.fromkeys(names[row] for row in rows))}; "
+                "no such draw is kept. Start a new run with dtype='float64' or less extreme priors"
+            )
+
+
+def _table(notes: list[State]) -> Tensor:
+    """(sweep, name, chain)"""
+    columns = torch.stack([value for note in notes for value in note.values()])
+    return columns.unflatten(0, (len(notes), -1))
