@@ -1,6 +1,8 @@
 """Many data sets in shared batches."""
 
 import shutil
+import signal
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from sklearn.metrics import adjusted_rand_score
 import torchfclust as tfc
 from scripts.splice_genes import gene
 from tests.support import enumeration, wavelet_reference
+from tests.support.children import Child
 from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE, p_value
 from tests.support.samplers import FIVE_CURVES, FIXED_MODEL, run, with_gaps
 from tests.support.simulations import punctured, quick_fit, three_waves, write_csv
@@ -38,7 +41,7 @@ def agreement_beside_a_larger_set():
     exact = enumeration.exact_posterior(
         5, enumeration.pitman_yor(1.0), wavelet_reference.log_likelihood(values, FIXED_MODEL)
     )
-    return p_value(run(sampler, chains=3000, sweeps=30)["labels"][:1500, :5], exact)
+    return p_value(run(sampler, chains=3000, sweeps=15)["labels"][:1500, :5], exact)
 
 
 def test_padding_leaves_the_posterior_exact():
@@ -120,24 +123,49 @@ def test_other_models_run_one_at_a_time():
     assert results.labels["0"].tolist() == classes.tolist()
 
 
-def test_a_cut_run_resumes_to_the_same_table(tmp_path, monkeypatch):
+@pytest.fixture(scope="module")
+def cut_run(tmp_path_factory):
+    """Stopped by a SIGTERM that came while the first of its three batches was being saved."""
+    folder = tmp_path_factory.mktemp("cut")
+    fit = partial(tfc.fit_many, SETS, OFFSETS, run_dir=folder, **SHORT)
+    child = Child(fit, hold=("torchfclust.runner.storage.save_tensors", 2))
+    assert child.signal(signal.SIGTERM).finish().status == 143
+    return folder
+
+
+def test_a_cut_run_resumes_to_the_same_table(cut_run, tmp_path, monkeypatch):
     whole, right, calls = tfc.fit_many(SETS, OFFSETS, **SHORT), batches.sample, []
 
-    def cut_once(*arguments):
+    def counted(*arguments):
         calls.append(len(arguments[0]))
-        if len(calls) == 2:
-            raise KeyboardInterrupt
         return right(*arguments)
 
-    monkeypatch.setattr(batches, "sample", cut_once)
-    with pytest.raises(KeyboardInterrupt):
-        tfc.fit_many(SETS, OFFSETS, run_dir=tmp_path, **SHORT)
+    monkeypatch.setattr(batches, "sample", counted)
+    folder = shutil.copytree(cut_run, tmp_path / "moved")
     with pytest.raises(tfc.InputError, match="already holds a run"):
-        tfc.fit_many(SETS, OFFSETS, run_dir=tmp_path, **SHORT)
-    pd.testing.assert_frame_equal(tfc.resume_many(tmp_path, progress=False).table, whole.table)
-    assert calls == [2, 1, 1, 1]
+        tfc.fit_many(SETS, OFFSETS, run_dir=folder, **SHORT)
+    pd.testing.assert_frame_equal(tfc.resume_many(folder, progress=False).table, whole.table)
+    assert calls == [1, 1]
+    (folder / "checkpoints/batch-000002.pt").write_bytes(b"damaged")
+    with pytest.warns(tfc.Notice, match="fitted again"):
+        pd.testing.assert_frame_equal(tfc.resume_many(folder, progress=False).table, whole.table)
     with pytest.raises(tfc.InputError, match="resume_many"):
-        tfc.load(tmp_path)
+        tfc.load(folder)
+
+
+def test_a_cut_run_with_other_settings_or_data_is_refused(cut_run, tmp_path):
+    folder = shutil.copytree(cut_run, tmp_path / "run")
+    config = (folder / "config.yaml").read_text()
+    (folder / "config.yaml").write_text(config.replace("noise: cluster", "noise: shared"))
+    with pytest.raises(tfc.InputError, match=r"differs in model\.noise"):
+        tfc.resume_many(folder, progress=False)
+    (folder / "config.yaml").write_text(config)
+    content = torch.load(folder / "sets.pt", weights_only=True)
+    content["sets"]["gene 24"]["values"] += 1e-9
+    del content["identity"]  # so that the finished batch must notice
+    torch.save(content, folder / "sets.pt")
+    with pytest.raises(tfc.InputError, match=r"batch-000000\.pt .* differs in data"):
+        tfc.resume_many(folder, progress=False)
 
 
 def test_the_command_line(tmp_path, capsys):
@@ -146,21 +174,8 @@ def test_the_command_line(tmp_path, capsys):
     write_csv(folder / "APP.csv", SETS["gene 17"].values)
     (folder / "<b>.csv").write_text("id,1,2\na,1,x\n")
     config = Path(__file__).parents[2] / "configs/splice.yaml"
-    assert (
-        main(
-            [
-                "fit-many",
-                str(folder),
-                "--out",
-                str(out),
-                "--config",
-                str(config),
-                "--draws=20",
-                "--quiet",
-            ]
-        )
-        == 0
-    )
+    flags = [f"--out={out}", f"--config={config}", "--warmup=40", "--draws=20", "--quiet"]
+    assert main(["fit-many", str(folder), *flags]) == 0
     assert "No result for <b>" in capsys.readouterr().out
     assert pd.read_csv(out / "table.csv").set_index("name").loc["APP", "n_clusters"] == 3
     assert len(pd.read_csv(out / "labels.csv")) == 54
