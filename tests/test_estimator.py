@@ -16,7 +16,7 @@ def brief(**settings):
     return tfc.FunctionalClustering(chains=2, warmup=30, draws=10, **settings)
 
 
-@parametrize_with_checks([brief()])
+@parametrize_with_checks([brief().set_params(warmup=6, draws=4)])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

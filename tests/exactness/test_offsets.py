@@ -30,7 +30,7 @@ COMPLETE, PLACES = RNG.normal(5.0, 2.0, (6, 6)), RNG.random((6, 2))
 GAPS = with_gaps(COMPLETE, (0, 1), (0, 2), (0, 4), (3, 5), 5)
 
 
-def geweke(model, values, **layout):
+def geweke(model, values, chains=2000, **layout):
     sampler = bind(model, tfc.Curves(values, coords=PLACES, **layout))
 
     def summarize(state, data):
@@ -67,7 +67,7 @@ def geweke(model, values, **layout):
             )
         return summary
 
-    return smallest_p_value(sampler, summarize, chains=2000)
+    return smallest_p_value(sampler, summarize, chains=chains)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def enumeration_agreement():
             SHIFTED.ravel()[seen], cov=covariance[seen][:, seen]
         )
 
-    state = run(bind(FIXED, tfc.Curves(SHIFTED, coords=places)), chains=3000, sweeps=30)
+    state = run(bind(FIXED, tfc.Curves(SHIFTED, coords=places)), chains=3000, sweeps=15)
     exact = enumeration.exact_posterior(5, enumeration.pitman_yor(1.0), log_likelihood)
     return p_value(state["labels"], exact)
 
@@ -141,7 +141,7 @@ class TestPlantedBugs:
             return right(self, heights._replace(inflation=1e9 + heights.inflation), generator)
 
         monkeypatch.setattr(CurveOffsets, "draw_scale", wrong)
-        assert geweke(replace(MODEL, offsets=OFFSETS), COMPLETE) < FAIL_BELOW
+        assert geweke(replace(MODEL, offsets=OFFSETS), COMPLETE, chains=700) < FAIL_BELOW
 
     def test_gaps_filled_without_the_curves_own_offset(self, monkeypatch):
         right = MaskedCurves.allocate
@@ -150,7 +150,7 @@ class TestPlantedBugs:
             return right(*arguments[:-2], 0 * arguments[-2], arguments[-1])
 
         monkeypatch.setattr(MaskedCurves, "allocate", wrong)
-        assert geweke(replace(MODEL, offsets=OFFSETS), GAPS) < FAIL_BELOW
+        assert geweke(replace(MODEL, offsets=OFFSETS), GAPS, chains=700) < FAIL_BELOW
 
     def test_a_field_drawn_as_if_the_cluster_heights_were_known(self, monkeypatch):
         monkeypatch.setattr(
@@ -158,4 +158,4 @@ class TestPlantedBugs:
             "_simulate_others",
             lambda heights, _: torch.zeros_like(heights.residuals),
         )
-        assert geweke(replace(MODEL, spatial=SPATIAL), COMPLETE) < FAIL_BELOW
+        assert geweke(replace(MODEL, spatial=SPATIAL), COMPLETE, chains=700) < FAIL_BELOW

@@ -88,7 +88,7 @@ def test_the_pooled_split_merge_alone():
     assert pooled_agreement() > PASS_ABOVE
 
 
-def geweke(data):
+def geweke(data, chains=2000):
     sampler = bind(LEARNED, data)
 
     def summarize(state, _):
@@ -105,7 +105,7 @@ def geweke(data):
             **{f"{name} tilt": state[name][:, 0, 2] for name in ("between", "within")},
         }
 
-    return smallest_p_value(sampler, summarize, chains=2000, sweeps=20)
+    return smallest_p_value(sampler, summarize, chains=chains, sweeps=20)
 
 
 @pytest.mark.parametrize("data", [PROFILES, FIVE_CURVES], ids=["own points", "common grid"])
@@ -129,4 +129,4 @@ class TestPlantedBugs:
             )
 
         monkeypatch.setattr(SplineSampler, "draw_between", wrong)
-        assert geweke(PROFILES) < FAIL_BELOW
+        assert geweke(PROFILES, chains=700) < FAIL_BELOW

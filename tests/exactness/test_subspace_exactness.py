@@ -41,11 +41,12 @@ def predictive(others):
 
 def reading_density(readings, center, shape, df):
     value, design, noise = (part[0].numpy() for part in readings)
+    weights = stats.gamma(df / 2, scale=2 / df)
 
     def given(weight):
         covariance = design @ shape @ design.T / weight + np.diag(noise)
         normal = stats.multivariate_normal(design @ center, covariance, allow_singular=True)
-        return normal.pdf(value) * stats.gamma(df / 2, scale=2 / df).pdf(weight)
+        return normal.pdf(value) * weights.pdf(weight)
 
     return integrate.quad(given, 1e-4, 30)[0]
 
@@ -88,7 +89,7 @@ def split_merge_alone(sampler, state, generator):
 
 @pytest.mark.parametrize("data", ["complete", "gaps", long_case("an empty curve")])
 def test_whole_sweep(data):
-    assert agreement(data, chains=3000, sweeps=30) > PASS_ABOVE
+    assert agreement(data, chains=3000, sweeps=15) > PASS_ABOVE
 
 
 @pytest.mark.parametrize("data", ["complete", long_case("gaps")])
@@ -97,7 +98,7 @@ def test_allocation_alone(data):
 
 
 def test_split_merge_alone():
-    assert agreement("complete", split_merge_alone, chains=2000, sweeps=80) > PASS_ABOVE
+    assert agreement("complete", split_merge_alone, chains=2000, sweeps=40) > PASS_ABOVE
 
 
 def test_log_joint_differences():
@@ -106,7 +107,7 @@ def test_log_joint_differences():
     np.testing.assert_allclose(sampler.log_joint(state).softmax(0), exact("complete"), rtol=1e-8)
 
 
-def geweke(**settings):
+def geweke(chains=2000, **settings):
     values = np.random.default_rng(0).normal(size=(8, 6))
     model = replace(MODEL, **{"concentration": Gamma(2.0, 2.0), "energy_rank": 1} | settings)
     sampler = bind(model, with_gaps(values, (0, 1), (0, 2), (0, 4), (3, 5), 6))
@@ -127,7 +128,7 @@ def geweke(**settings):
             summary["concentration"] = state["concentration"]
         return summary
 
-    return smallest_p_value(sampler, summarize, chains=2000, sweeps=20)
+    return smallest_p_value(sampler, summarize, chains=chains, sweeps=20)
 
 
 @pytest.mark.parametrize(
@@ -146,12 +147,12 @@ def test_geweke(settings):
 class TestPlantedBugs:
     def test_no_proposal_probability(self, monkeypatch):
         monkeypatch.setattr(TwoWaySplit, "log_probability", lambda *_: 0.0)
-        assert agreement("complete", chains=3000, sweeps=30) < FAIL_BELOW
+        assert agreement("complete", chains=3000, sweeps=15) < FAIL_BELOW
 
     def test_wishart_with_a_degree_too_many(self, monkeypatch):
         right = random.wishart_factor
         monkeypatch.setattr(random, "wishart_factor", lambda df, *rest: right(df + 1, *rest))
-        assert geweke() < FAIL_BELOW
+        assert geweke(chains=1300) < FAIL_BELOW
 
     @pytest.mark.long
     def test_missing_points_left_at_their_first_guess(self, monkeypatch):

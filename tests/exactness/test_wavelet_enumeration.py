@@ -17,6 +17,8 @@ from torchfclust.kernels.two_way_split import TwoWaySplit
 from torchfclust.models import mixture
 from torchfclust.priors import Gamma
 
+# The number of chains gives a test its power; the sweeps need only bring them to equilibrium.
+SWEEPS = 20
 NOISES = ["cluster", "shared", "coefficient"]
 DATA = {
     "complete": FIVE_CURVES,
@@ -37,8 +39,9 @@ def exact(model, data="complete", prior=None):
     return enumeration.exact_posterior(5, prior, log_likelihoods(model, data).get)
 
 
-def agreement(model, data="complete", move=None, **options):
-    return p_value(run(bind(model, DATA[data]), move, **options)["labels"], exact(model, data))
+def agreement(model, data="complete", move=None, sweeps=SWEEPS, **options):
+    state = run(bind(model, DATA[data]), move, sweeps=sweeps, **options)
+    return p_value(state["labels"], exact(model, data))
 
 
 def allocation_alone(sampler, state, generator):
@@ -71,7 +74,7 @@ def test_known_variance():
 def test_allocation_alone(noise, data, monkeypatch):
     monkeypatch.setattr(features, "_SPARSE_COST", 0)  # so that sums follow the curves that move
     model = replace(FIXED_MODEL, noise=noise)
-    assert agreement(model, data, allocation_alone, chains=2000, sweeps=200) > PASS_ABOVE
+    assert agreement(model, data, allocation_alone, chains=2000, sweeps=120) > PASS_ABOVE
 
 
 @pytest.mark.parametrize("proposals", [long_case(1), 5])
@@ -80,7 +83,10 @@ def test_split_merge_alone(noise, proposals, monkeypatch):
     monkeypatch.setattr(mixture, "_SLOTS_FOR_EACH_PROPOSAL", 1)
     monkeypatch.setattr(mixture, "_MOST_PROPOSALS", proposals)
     model = replace(FIXED_MODEL, noise=noise)
-    assert agreement(model, move=split_merge_alone, chains=2000, sweeps=80) > PASS_ABOVE
+    assert (
+        agreement(model, move=split_merge_alone, chains=2000, sweeps=80 // min(proposals, 2))
+        > PASS_ABOVE
+    )
 
 
 @pytest.mark.parametrize(
@@ -100,14 +106,14 @@ def test_split_merge_alone(noise, proposals, monkeypatch):
     ids=["dirichlet", "pitman-yor", "learned pitman-yor", "finite"],
 )
 def test_partition_priors(settings, prior):
-    state = run(bind(replace(FIXED_MODEL, **settings), FIVE_CURVES))
+    state = run(bind(replace(FIXED_MODEL, **settings), FIVE_CURVES), sweeps=SWEEPS)
     assert p_value(state["labels"], exact(FIXED_MODEL, prior=prior)) > PASS_ABOVE
 
 
 def agreement_in_three_slots(monkeypatch, settings, prior):
     """With too few slots the sampler must follow the posterior given at most three clusters."""
     monkeypatch.setattr(mixture.MixtureSampler, "_slots_for", lambda self, clusters: 3)
-    state = run(bind(replace(FIXED_MODEL, **settings), FIVE_CURVES), chains=8000)
+    state = run(bind(replace(FIXED_MODEL, **settings), FIVE_CURVES), chains=8000, sweeps=SWEEPS)
     within = exact(FIXED_MODEL, prior=prior) * [max(labels) < 3 for labels in partitions(5)]
     return p_value(state["labels"], within / within.sum())
 

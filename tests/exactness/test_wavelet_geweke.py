@@ -26,7 +26,7 @@ COMPLETE = np.random.default_rng(0).normal(5.0, 2.0, (8, 6))
 GAPS = with_gaps(COMPLETE, (0, 1), (0, 2), (0, 4), (3, 5), 6)
 
 
-def geweke(model, values):
+def geweke(model, values, chains=3000):
     sampler = bind(model, values)
 
     def summarize(state, data):
@@ -52,7 +52,7 @@ def geweke(model, values):
             summary["concentration"] = state["concentration"]
         return summary
 
-    return smallest_p_value(sampler, summarize)
+    return smallest_p_value(sampler, summarize, chains=chains)
 
 
 @pytest.mark.parametrize("values", [long_case(COMPLETE), GAPS], ids=["complete", "gaps"])
@@ -82,7 +82,7 @@ class TestPlantedBugs:
             return right(levels, means * occupied[..., None], torch.ones_like(occupied), *rest)
 
         monkeypatch.setattr(kernels, "draw_slab_scale", wrong)
-        assert geweke(replace(MODEL, noise=noise), GAPS) < FAIL_BELOW
+        assert geweke(replace(MODEL, noise=noise), GAPS, chains=700) < FAIL_BELOW
 
     @pytest.mark.parametrize("discount", [None, 0.3])
     def test_concentration_with_its_shape_off_by_one(self, monkeypatch, discount):
@@ -92,4 +92,4 @@ class TestPlantedBugs:
 
         monkeypatch.setattr(mixture, "draw_concentration", wrong)
         model = replace(MODEL, partition="pitman-yor", discount=discount) if discount else MODEL
-        assert geweke(model, COMPLETE) < FAIL_BELOW
+        assert geweke(model, COMPLETE, chains=700) < FAIL_BELOW

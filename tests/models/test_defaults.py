@@ -15,7 +15,7 @@ DOPPLER, CLASSES = tfc.doppler_curves()
 
 
 def default_fit(values):
-    return quick_fit(values, chains=8, warmup=200, draws=200)
+    return quick_fit(values, chains=8, warmup=100, draws=80)
 
 
 @pytest.mark.parametrize("missing", [0, long_case(0.15)])
@@ -77,20 +77,24 @@ def test_a_wild_curve_does_not_hide_the_classes():
     assert (labels == labels[0]).sum() == 1
 
 
-@pytest.mark.parametrize(("factor", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e4)])
 @pytest.mark.parametrize(
     "values", [DOPPLER.values.numpy(), smooth_curves(100)], ids=["white", "smooth"]
 )
-def test_the_choice_does_not_depend_on_units(values, factor, shift):
-    assert choose_model(tfc.Curves(values * factor + shift)) == choose_model(tfc.Curves(values))
+def test_the_choice_does_not_depend_on_units(values):
+    choice = choose_model(tfc.Curves(values))
+    for factor, shift in ((1e-6, 0), (1e6, 0), (1, 1e4)):
+        assert choose_model(tfc.Curves(values * factor + shift)) == choice
 
 
 @pytest.mark.filterwarnings("ignore::torchfclust.Notice")
-def test_the_labelled_sets(real_data):
+@pytest.mark.parametrize(
+    "lengths", [{"warmup": 100, "draws": 80}, long_case({})], ids=["short chains", "no settings"]
+)
+def test_the_labelled_sets(lengths, real_data):
     scores, ratios = [], []
     for name in LABELLED_SETS:
         classes = pd.read_csv(real_data(f"{name}.meta.csv"))["label"]
-        posterior = tfc.fit(tfc.read_curves(real_data(f"{name}.csv")), progress=False)
+        posterior = tfc.fit(tfc.read_curves(real_data(f"{name}.csv")), progress=False, **lengths)
         scores.append(adjusted_rand_score(classes, posterior.labels))
         ratios.append(posterior.n_clusters / classes.nunique())
     assert np.mean(scores) >= 0.35

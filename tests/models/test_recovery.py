@@ -10,6 +10,8 @@ from tests.support.samplers import bind
 from tests.support.simulations import EVERY_MODEL, punctured, quick_fit, three_waves
 from torchfclust import random
 from torchfclust.posterior.partitions import adjusted_rand
+from torchfclust.runner.chains import Chains
+from torchfclust.runner.settings import RunSettings
 
 DOPPLER, CLASSES = tfc.doppler_curves(noise=0.1)
 
@@ -21,9 +23,13 @@ def is_planted(labels, classes=CLASSES):
 @pytest.mark.parametrize("init", ["one", "random"])
 @pytest.mark.parametrize("noise", ["cluster", "shared"])
 def test_chains_reach_the_doppler_classes_within_300_sweeps(noise, init):
-    model = tfc.WaveletMixture(noise=noise)
-    posterior = quick_fit(DOPPLER, model, chains=16, warmup=0, draws=300, init=init)
-    assert is_planted(posterior.draws["labels"]).any(1).sum() >= 15
+    settings = RunSettings(chains=16, warmup=0, draws=300, init=init)
+    run, reached = Chains.prepare(DOPPLER, tfc.WaveletMixture(noise=noise), settings), 0
+    run.attach(torch.device("cpu"))
+    while reached < 15 and not run.finished:
+        run.advance(20)
+        reached = is_planted(run.posterior().draws["labels"]).any(1).sum()
+    assert reached >= 15
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e4)])

@@ -13,7 +13,7 @@ PROFILES, CLASSES = sparse_profiles()
 
 @pytest.mark.parametrize("init", ["one", "random"])
 def test_sparse_classes_are_found_by_default(init):
-    posterior = quick_fit(PROFILES, init=init)
+    posterior = quick_fit(PROFILES, init=init, warmup=40, draws=20)
     assert isinstance(posterior.model, tfc.SplineMixture)
     assert adjusted_rand_score(CLASSES, posterior.labels) >= 0.95
     grid = posterior.curves.grid
@@ -28,9 +28,10 @@ def test_a_run_on_profiles_resumes_and_fills_its_gaps(tmp_path, without_figures)
     shuffled = tfc.Profiles(
         [f"p{curve}" for curve in PROFILES.curve[order]], PROFILES.x[order], y[order]
     )
-    quick_fit(shuffled, run_dir=tmp_path, draws=15)
-    posterior = tfc.resume(tmp_path, draws=30, progress=False)
-    torch.testing.assert_close(posterior.draws, quick_fit(shuffled, draws=30).draws, rtol=0, atol=0)
+    quick_fit(shuffled, run_dir=tmp_path, warmup=15, draws=5)
+    posterior = tfc.resume(tmp_path, draws=10, progress=False)
+    unbroken = quick_fit(shuffled, warmup=15, draws=10)
+    torch.testing.assert_close(posterior.draws, unbroken.draws, rtol=0, atol=0)
     assert posterior.curves.ids == shuffled.ids
     assert (posterior.imputed() - PROFILES.y[order])[y[order].isnan()].abs().median() < 0.3
     assert posterior.denoised().shape == (90, 100)

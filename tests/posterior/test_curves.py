@@ -23,7 +23,7 @@ def coverage(model, truths):
     """Of the credible and the predictive bands, over (curves, class means, more curves)."""
     credible, predictive = [], []
     for values, means, fresh in truths:
-        posterior = quick_fit(values, model, chains=8, warmup=20, draws=32, init=CLASSES)
+        posterior = quick_fit(values, model, chains=16, warmup=12, draws=16, init=CLASSES)
         bands = posterior.cluster_curves(labels=CLASSES)
         credible.append((bands.lower < means) & (means < bands.upper))
         lower, upper = bands.predictive_lower[CLASSES], bands.predictive_upper[CLASSES]

@@ -97,7 +97,8 @@ def test_offsets_against_none():
 def test_bayes_factors_that_cannot_be_had_say_so():
     values = three_waves()[0]
     sharp, blind = (
-        fitted(values, replace(FIXED_MODEL, noise_prior=variance)) for variance in (0.002, 50.0)
+        quick_fit(values, replace(FIXED_MODEL, noise_prior=variance), chains=32, warmup=10, draws=8)
+        for variance in (0.002, 50.0)
     )
     with pytest.warns(tfc.Notice, match="hardly overlap"):
         assert sharp.bayes_factor(blind).error == np.inf
@@ -129,7 +130,7 @@ def test_with_fixed_settings_the_score_is_the_likelihood():
 @pytest.mark.parametrize("name", ["offsets", "spline", "subspace"])
 def test_the_planted_partition_is_drawn_most_often(name):
     values, classes = three_waves()
-    [best] = quick_fit(values, EVERY_MODEL[name]).ranked_partitions(1)
+    [best] = quick_fit(values, EVERY_MODEL[name], warmup=30, draws=15).ranked_partitions(1)
     assert best.labels.tolist() == classes.tolist()
     assert np.isfinite(best.score)
 

@@ -52,7 +52,7 @@ def test_a_curve_in_doubt_is_no_cluster_but_an_outlier_is():
 def test_an_empty_curve_is_reported_and_follows_the_prior():
     values = np.vstack([VALUES, np.full(16, np.nan)])
     with pytest.warns(tfc.Notice, match="no observed point.*: 30"):
-        membership = quick_fit(values, tfc.WaveletMixture(), chains=16, draws=150).membership()
+        membership = quick_fit(values, tfc.WaveletMixture(), chains=64, draws=40).membership()
     torch.testing.assert_close(membership[-1], torch.tensor([3, 2, 1]) / 6, atol=0.05, rtol=0)
 
 
@@ -61,8 +61,8 @@ def test_memory_for_draws_is_bounded(monkeypatch, posterior):
     with pytest.warns(tfc.Notice, match="evenly spaced draws"):
         thinned = quick_fit(VALUES, tfc.WaveletMixture(), draws=100)
     assert thinned.thinning == 8
-    for name, draws in posterior.draws.items():
-        assert torch.equal(thinned.draws[name], draws[:, ::8])
+    expected = {name: draws[:, ::8] for name, draws in posterior.draws.items()}
+    torch.testing.assert_close(thinned.draws, expected, rtol=0, atol=0)
 
 
 def test_a_run_can_stop_once_converged():

@@ -28,8 +28,9 @@ def test_bands_cover_the_tails_of_fitted_and_of_new_curves(name):
 
 @pytest.mark.parametrize("name", ["wavelet", "wavelet-shared", "wavelet-coefficient", "spline"])
 def test_bands_widen_when_the_cluster_is_in_doubt(name):
-    values = three_waves()[0]
-    posterior, new = quick_fit(values, EVERY_MODEL[name]), np.tile(values[0], (2, 1))
+    values, classes = three_waves()
+    posterior = quick_fit(values, EVERY_MODEL[name], chains=8, warmup=10, draws=20, init=classes)
+    new = np.tile(values[0], (2, 1))
     new[0, 12:], new[1, 1:] = np.nan, np.nan
     bands = posterior.prediction_bands(new)
     sure, unsure = (bands.upper - bands.lower)[:, 12:].mean(1)

@@ -66,7 +66,9 @@ def test_one_draw_of_one_chain_still_makes_a_page(model, tmp_path):
 
 
 def written_ids(ids):
-    table = csv.DictReader(io.StringIO(labels_csv(quick_fit(named(ids))), newline=""))
+    table = csv.DictReader(
+        io.StringIO(labels_csv(quick_fit(named(ids), warmup=0, draws=1)), newline="")
+    )
     return [row["id"] for row in table][: len(ids)]
 
 

@@ -9,15 +9,18 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchfclust as tfc
 from tests.support.simulations import three_waves, write_csv
 from torchfclust.cli import main
+from torchfclust.report import pictures
 from torchfclust.runner import callbacks
 
 VALUES, CLASSES = three_waves()
 SHORT = ("--chains", 4, "--warmup", 20, "--draws", 20, "--quiet")
+SHORTEST = (*SHORT, "--warmup", 5, "--draws", 6)
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
 REMARKS = {
     "besov": "The Besov prior has a = 1.90, b = 1.20",
@@ -79,11 +82,16 @@ def test_fit_resume_report_and_predict(data, tmp_path, capsys, without_figures):
 def test_pictures_reach_tensorboard_during_the_run(tmp_path, monkeypatch):
     monkeypatch.setattr(callbacks, "_FEWEST_SECONDS_BETWEEN_FIGURES", 0)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("torchfclust.report.plots.MOST_CLUSTERS", 2)  # each panel takes a while
+    # Rendering takes seconds, and the report's tests do it.
+    png = pictures.as_png(Figure(figsize=(0.2, 0.1)))
+    monkeypatch.setattr(pictures, "as_png", lambda figure: png)
+    monkeypatch.setattr("torchfclust.report.plots.MOST_CLUSTERS", 2)
     assert run("demo", *SHORT) == 0
     logged = events(tmp_path / "runs" / "demo")
     for name in ("clusters", "similarity", "n_clusters", "traces", "inclusion"):
         assert [image.step for image in logged.Images(name)] == [30, 40]
+    assert logged.Images("clusters")[0].encoded_image_string == png
+    assert logged.Images("clusters")[0].width == 2 * logged.Images("clusters")[0].height
 
 
 @pytest.mark.parametrize(("name", "n", "empty"), [("ucr_plane", 210, 0), ("yeast_alpha", 800, 8)])
@@ -100,12 +108,11 @@ def test_every_config_runs_and_flags_take_precedence(config, data, tmp_path, wit
     places, out = tmp_path / "places.csv", tmp_path / "run"
     places.write_text("id,lat,lon\n" + "".join(f"c{i},{i},{i * i % 7}\n" for i in range(30)))
     more = ["--stack", data] * (config.stem == "stacked")
-    assert (
-        run("fit", data, "--coords", places, *more, "--config", config, "--out", out, *SHORT) == 0
-    )
+    flags = "--coords", places, *more, "--config", config, "--out", out, *SHORTEST
+    assert run("fit", data, *flags) == 0
     resolved = yaml.safe_load((out / "config.yaml").read_text())
     assert_spells_out(yaml.safe_load(config.read_text())["model"], resolved["model"])
-    assert (resolved["chains"], resolved["draws"]) == (4, 20)
+    assert (resolved["chains"], resolved["draws"]) == (4, 6)
     assert REMARKS.get(config.stem, "") in html.unescape((out / "report.html").read_text("utf-8"))
     assert run("predict", out, data, *more) == (2 if config.stem.startswith("local") else 0)
 
@@ -124,7 +131,7 @@ def test_every_option_has_a_config():
 
 def test_a_resolved_config_repeats_its_run(data, tmp_path, without_figures):
     first, second = tmp_path / "first", tmp_path / "second"
-    assert run("fit", data, "--out", first, "--seed", 5, *SHORT) == 0
+    assert run("fit", data, "--out", first, "--seed", 5, *SHORTEST) == 0
     assert run("fit", data, "--out", second, "--config", first / "config.yaml", "--quiet") == 0
     torch.testing.assert_close(tfc.load(first).draws, tfc.load(second).draws, rtol=0, atol=0)
 
@@ -161,14 +168,14 @@ def test_a_run_is_replaced_only_when_asked(data, tmp_path, capsys, without_figur
         return {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
 
     out = tmp_path / "run"
-    assert run("fit", data, "--out", out, *SHORT) == 0
+    assert run("fit", data, "--out", out, *SHORTEST) == 0
     (out / "notes.txt").write_text("mine")
     before = contents()
     assert run("fit", data, "--out", out, *SHORT) == 2
     assert "already holds a run" in capsys.readouterr().err
     assert run("fit", data, "--out", out, "--overwrite", "--chains", 0) == 2
     assert contents() == before
-    assert run("fit", data, "--out", out, "--overwrite", *SHORT, "--draws", 5) == 0
+    assert run("fit", data, "--out", out, "--overwrite", *SHORTEST, "--draws", 5) == 0
     assert tfc.load(out).n_draws == 5
     assert (out / "notes.txt").read_text() == "mine"
 

@@ -1,6 +1,7 @@
 """The wavelet mixture's marginal likelihood, from dense SciPy densities of four-point curves."""
 
 import itertools
+from functools import cache
 
 import numpy as np
 import pywt
@@ -27,19 +28,25 @@ def log_likelihood(values, model):
 
 
 def given_slab(values, labels, slab, model):
-    clusters = [values[members] for members in blocks(labels)]
-    if model.noise == "coefficient":
-        return sum(_by_coefficient(cluster, slab, model.noise_prior) for cluster in clusters)
+    clusters = [tuple(map(bytes, values[members])) for members in blocks(labels)]
+    sharing_noise = [clusters] if model.noise == "shared" else [[each] for each in clusters]
+    settings = tuple(slab), model.noise, model.noise_prior
+    return sum(_of_clusters(tuple(group), *settings) for group in sharing_noise)
+
+
+@cache
+def _of_clusters(packed, slab, noise, prior):
+    """Of clusters with one variance, whose curves come as bytes so that the cache can know them."""
+    clusters = [np.array([*map(np.frombuffer, curves)]) for curves in packed]
+    if noise == "coefficient":
+        return _by_coefficient(*clusters, slab, prior)
     signal = HAAR.T @ np.diag(slab) @ HAAR
     shapes = [np.eye(c.size) + np.kron(np.ones((len(c), len(c))), signal) for c in clusters]
-    if model.noise == "shared":
-        clusters, shapes = [np.vstack(clusters)], [linalg.block_diag(*shapes)]
-    total = 0.0
-    for cluster, shape in zip(clusters, shapes, strict=True):
-        seen = ~np.isnan(cluster.ravel())
-        if seen.any():
-            total += _density(shape[np.ix_(seen, seen)], model.noise_prior)(cluster.ravel()[seen])
-    return total
+    points = np.vstack(clusters).ravel()
+    seen = ~np.isnan(points)
+    if not seen.any():
+        return 0.0
+    return _density(linalg.block_diag(*shapes)[np.ix_(seen, seen)], prior)(points[seen])
 
 
 def _by_coefficient(cluster, slab, prior):
