@@ -1,6 +1,6 @@
 """The memory that runs are estimated to need, beside what they take. It needs Linux.
 
-python -m scripts.memory_benchmark
+python -m scripts.memory_benchmark [PATTERN]
 """
 
 import argparse
@@ -49,6 +49,9 @@ CASES = {
     "local, many curves": Case(tfc.LocalFeatureMixture(), 2500, 32, 2, draws=10),
     "local, many chains": Case(tfc.LocalFeatureMixture(), 100, 256, 100),
     "local, gaps": Case(tfc.LocalFeatureMixture(), 200, 256, 40, 0.1),
+    "nested, many points": Case(tfc.NestedMixture(), 1000, 128, 4),
+    "nested, many chains": Case(tfc.NestedMixture(), 60, 64, 150),
+    "graph": Case(tfc.GraphPartition(form="covariance"), 400, 100, 8),
 }
 
 
@@ -77,12 +80,15 @@ def measure(case: Case) -> tuple[int, int]:
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="?", default="", help="a pattern for the cases' names")
+    only = parser.parse_args().only
+    cases = {name: case for name, case in CASES.items() if re.search(only, name)}
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["torchfclust.report.results", "torchfclust.runner.training"])
     with context.Pool(1, maxtasksperchild=1) as fresh_processes:
-        results = fresh_processes.imap(measure, CASES.values())
-        for (name, case), (estimate, peak) in zip(CASES.items(), results, strict=True):
+        results = fresh_processes.imap(measure, cases.values())
+        for (name, case), (estimate, peak) in zip(cases.items(), results, strict=True):
             print(
                 f"{name}: {case.n:,} × {case.m}, {case.chains:,} chains: estimated "
                 f"{estimate / 1e6:,.0f} MB, took {peak / 1e6:,.0f} MB ({estimate / peak:.2f})",

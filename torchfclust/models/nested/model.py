@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from torchfclust.checks import flag, non_negative_number, one_of, positive_number
-from torchfclust.data import Data, list_some
+from torchfclust.data import Data, Profiles, list_some
 from torchfclust.errors import InputError, notify
 from torchfclust.models.base import Calibration
+from torchfclust.models.footprint import require_room_to_look
 from torchfclust.models.nested.base_measure import BaseMeasure
 from torchfclust.models.nested.chunks import best_width
 from torchfclust.models.nested.ranges import narrow_curves
@@ -95,6 +96,7 @@ class NestedMixture(MixtureModel[Data]):
             raise InputError("covariance_degrees applies only where covariance is learned")
 
     def resolve(self, curves: Data) -> Self:
+        require_room_to_look(len(curves), curves.values.numel() // len(curves))
         readings = Readings.of(curves)
         _check_readings(readings)
         d = readings.z.shape[1]
@@ -168,8 +170,10 @@ class NestedMixture(MixtureModel[Data]):
         return NestedSampler(self, curves, calibration, device, dtype)
 
     def memory_needed(self, curves: Data, chains: int) -> int:
-        points, d = Readings.every(curves).z.shape
-        return 8 * points * ((3 + 2 * chains) * (d + 1) ** 2 + 60 * chains)
+        points, d = curves.values.numel(), 2
+        if isinstance(curves, Profiles):
+            points, d = len(curves.x), curves.x[0].numel() + curves.y[0].numel()
+        return 8 * points * ((3 + chains) * (d + 1) ** 2 + 32 * chains)
 
     def remarks(self) -> list[str]:
         own = "Each cluster has its own Gaussians."
