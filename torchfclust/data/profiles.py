@@ -36,7 +36,10 @@ class Profiles:
     Attributes:
         ids: the n distinct names, in order of first appearance. Results follow this order.
         curve: for each observation, its curve's number in that order.
+        account: as for `Curves`.
     """
+
+    account: str | None = None
 
     def __init__(
         self,
