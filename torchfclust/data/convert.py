@@ -11,6 +11,9 @@ from torchfclust.errors import InputError
 
 Data = Curves | Profiles
 
+# With less of the table filled, the curves have grids of their own, not gaps in a common one.
+_LEAST_FILLED = 0.5
+
 
 def as_data(data: Any) -> Data:
     """Accept `Profiles`, or whatever `as_curves` does."""
@@ -18,11 +21,12 @@ def as_data(data: Any) -> Data:
 
 
 def as_curves(data: Any) -> Curves:
-    """Accept `Curves`, an array, a tensor, a DataFrame or a scikit-fda `FDataGrid`."""
+    """Accept `Curves`, `Profiles` that share a grid, an array, a tensor, a DataFrame or a
+    scikit-fda `FDataGrid`."""
     if isinstance(data, Curves):
         return data
     if isinstance(data, Profiles):
-        raise InputError("expected curves on a common grid, not Profiles")
+        return _on_common_grid(data)
     if hasattr(data, "data_matrix") and hasattr(data, "grid_points"):
         return _from_fdatagrid(data)
     if hasattr(data, "columns") and hasattr(data, "iloc"):
@@ -30,6 +34,20 @@ def as_curves(data: Any) -> Curves:
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise InputError(f"expected curves, not the path {str(data)!r}: open it with read_curves")
     return Curves(data)
+
+
+def grid_fault(profiles: Profiles) -> str | None:
+    """Why the profiles cannot be laid out as `Curves`, or None if they can."""
+    if profiles.is_multivariate:
+        return "they have several predictors or responses"
+    grid, point = profiles.x.unique(return_inverse=True)
+    cells, counts = (profiles.curve * len(grid) + point).unique(return_counts=True)
+    for cell in cells[counts > 1][:1].tolist():
+        row, at = divmod(cell, len(grid))
+        return f"curve {profiles.ids[row]!r} has several values at x = {grid[at]:g}"
+    if (filled := len(cells) / len(profiles)) < _LEAST_FILLED * len(grid):
+        return f"a curve has on average {filled:,.0f} of their {len(grid):,} different x"
+    return None
 
 
 def to_fields(data: Data) -> dict[str, Any]:
@@ -43,6 +61,28 @@ def to_fields(data: Data) -> dict[str, Any]:
 
 def from_fields(fields: dict[str, Any]) -> Data:
     return Curves(**fields) if "values" in fields else Profiles(**fields)
+
+
+def _on_common_grid(profiles: Profiles) -> Curves:
+    """A point that a curve lacks is missing. Nothing is interpolated."""
+    if fault := grid_fault(profiles):
+        raise InputError(f"expected curves on a common grid, not Profiles: {fault}")
+    grid, point = profiles.x.unique(return_inverse=True)
+    values = profiles.y.new_full((len(profiles), len(grid)), np.nan)
+    values[profiles.curve, point] = profiles.y
+    curves = Curves(
+        values,
+        grid=grid,
+        ids=profiles.ids,
+        coords=profiles.coords,
+        # In full, as two x can be alike in their first 15 digits.
+        columns=[repr(x).removesuffix(".0") for x in grid.tolist()],
+        geographic=profiles.geographic,
+        known_labels=profiles.known_labels,
+        metadata=profiles.metadata,
+    )
+    curves.account = profiles.account
+    return curves
 
 
 def _from_fdatagrid(data: Any) -> Curves:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchfclust.checks import flag, whole_number
@@ -34,7 +35,12 @@ class Curves:
         known_labels: each curve's class, kept as text, for the report to compare with the
             clusters. No model reads it.
         metadata: other columns by name, kept as text and carried into the results.
+
+    Attributes:
+        account: for curves from `read_curves`, what it understood of the file, in a few lines.
     """
+
+    account: str | None = None
 
     def __init__(
         self,
@@ -83,12 +89,12 @@ class Curves:
     @property
     def empty_ids(self) -> list[str]:
         """The curves that have no observed point."""
-        rows = self.values.isnan().all(dim=1).nonzero().flatten()
+        rows = np.flatnonzero(np.isnan(self.values.numpy()).all(1))
         return [self.ids[row] for row in rows.tolist()]
 
     @property
     def n_missing(self) -> int:
-        return int(self.values.isnan().count_nonzero())
+        return int(np.count_nonzero(np.isnan(self.values.numpy())))
 
     def describe(self) -> str:
         """The size of the data and how much of it is missing, in one line."""
@@ -113,9 +119,9 @@ class Curves:
             yield Curves(values, grid=self.grid)
 
     def _reject_infinite_values(self) -> None:
-        infinite = (self.values.isposinf() | self.values.isneginf()).nonzero()
-        if len(infinite):
-            row, column = infinite[0].tolist()
+        is_infinite = np.isinf(self.values.numpy())
+        if is_infinite.any():
+            row, column = divmod(int(is_infinite.argmax()), len(self.grid))
             raise InputError(
                 f"curve {self.ids[row]!r} is infinite in column {self.columns[column]!r}; "
                 "mark a missing value with NaN or an empty cell"

@@ -12,6 +12,10 @@ from torch import Tensor
 from torchfclust.errors import InputError
 
 
+class Spare(np.ndarray):
+    """An array that nothing else holds, so that a container can keep it without a copy."""
+
+
 def list_some(names: Sequence[str], limit: int = 10) -> str:
     """The first few names, for a message."""
     rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
@@ -26,7 +30,9 @@ def checked_numbers(name: str, source: Any, shape: tuple[int | str, ...]) -> Ten
     try:
         if np.iscomplexobj(source):
             raise TypeError("they are complex")
-        array = np.array(source, dtype=np.float64, order="C")
+        array = np.array(
+            source, dtype=np.float64, order="C", copy=None if isinstance(source, Spare) else True
+        )
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a regular array of real numbers: {error}") from error
     if np.ma.is_masked(source):

@@ -16,8 +16,8 @@ def stack(sets: Mapping[Any, Any] | Sequence[Any]) -> Curves:
     """Join sets of curves end to end, matching their rows by id.
 
     Each set keeps its units and its relative spacing, and becomes one of the result's `parts`. A
-    column is named "set: column", by the mapping's key or the set's number. Coordinates and
-    neighbours are those of the first set; covariates are refused.
+    column is named "set: column", by the mapping's key or the set's number. Coordinates,
+    neighbours, known labels and metadata are those of the first set; covariates are refused.
     """
     pairs = sets.items() if isinstance(sets, Mapping) else enumerate(sets, 1)
     named = {str(name): as_curves(data) for name, data in pairs}
@@ -32,7 +32,8 @@ def stack(sets: Mapping[Any, Any] | Sequence[Any]) -> Curves:
             raise InputError(f"set {name} has covariates, which cannot be stacked")
         if set(first.ids).isdisjoint(curves.ids):
             raise InputError(f"set {name} shares no id with the first, so no rows can be matched")
-    return Curves(
+    unknown = [""] * (len(ids) - len(first))
+    stacked = Curves(
         torch.cat([_in_order(curves, ids, name) for name, curves in named.items()], 1),
         grid=_joined_grid([curves.grid for curves in named.values()]),
         ids=ids,
@@ -41,7 +42,12 @@ def stack(sets: Mapping[Any, Any] | Sequence[Any]) -> Curves:
         columns=[f"{name}: {point}" for name, curves in named.items() for point in curves.columns],
         geographic=first.geographic,
         parts=[size for curves in named.values() for size in curves.parts],
+        known_labels=first.known_labels and [*first.known_labels, *unknown],
+        metadata={name: [*column, *unknown] for name, column in first.metadata.items()},
     )
+    if accounts := [curves.account for curves in named.values() if curves.account]:
+        stacked.account = "\n".join([f"{stacked.describe()}, stacked from:", *accounts])
+    return stacked
 
 
 def _in_order(curves: Curves, ids: list[str], name: str) -> Tensor:
