@@ -132,7 +132,7 @@ def _run(run: Chains, directory: RunDirectory | None, progress: bool) -> Posteri
     random.setstate(stream)  # Lightning imports Rich, which draws a number as it loads
 
     if progress:
-        print(f"Data: {run.curves.describe()}.", file=sys.stderr)
+        print(f"Data: {run.curves.account or run.curves.describe() + '.'}", file=sys.stderr)
         print(f"Model: {type(run.model).__name__}. {run.reason or ''}".strip(), file=sys.stderr)
     with _handing_over_draws(run):
         posterior = (

@@ -58,6 +58,9 @@ def _require_same_points(new: Curves, fitted: Curves) -> None:
     unnamed = tuple(map(str, range(m)))
     if unnamed in (new.columns, fitted.columns):
         return
+    # A run may have been given only the names, such as t_10, from which a file's grid is read.
+    if new.columns == fitted.columns and fitted.grid.tolist() == list(range(m)):
+        return
     is_moved = (new.grid - fitted.grid).abs() > 1e-3 * fitted.grid.diff().min()
     is_reordered = set(new.columns) == set(fitted.columns)
     for at, (name, fitted_name) in enumerate(zip(new.columns, fitted.columns, strict=True)):

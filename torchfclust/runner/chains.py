@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchfclust import random
 from torchfclust.data import Data, Profiles, list_some
+from torchfclust.data.convert import as_curves, grid_fault
 from torchfclust.errors import InputError, notify
 from torchfclust.models import LocalFeatureMixture
 from torchfclust.models.base import Calibration, Model, Moves, Sampler, State
@@ -66,6 +67,8 @@ class Chains:
         model, reason = choose_model(curves) if model is None else (model, None)
         model = require_model(model)
         model.check_chains(settings.chains)
+        if isinstance(curves, Profiles) and not (model.takes_profiles or grid_fault(curves)):
+            curves = as_curves(curves)
         if isinstance(curves, Profiles) and not model.takes_profiles:
             raise InputError(
                 f"{type(model).__name__} needs a common grid; SplineMixture takes Profiles, and "
