@@ -1,11 +1,17 @@
 """The report: one HTML file with its pictures inside, and no scripts."""
 
 import base64
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
 from os import PathLike
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import jinja2
+import numpy as np
 import yaml
 from torch import Tensor
 
@@ -22,6 +28,9 @@ _MOST_CLUSTER_ROWS = 100
 _MOST_MEMBERS_NAMED = 15
 _MOST_DOUBTFUL = 15
 _DOUBTFUL_BELOW = 0.9
+_MOST_CLASSES = 30
+_MOST_CLUSTER_COLUMNS = 12
+_MOST_METADATA = 6
 
 
 def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
@@ -39,6 +48,9 @@ def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
         pictures={name: as_uri(png) for name, png in pictures(posterior).items()},
         limits=plots,
         clusters=_cluster_rows(posterior, sureness),
+        most_classes=_MOST_CLASSES,
+        cluster_columns=min(posterior.n_clusters, _MOST_CLUSTER_COLUMNS),
+        metadata=_metadata_rows(posterior),
         n_doubtful=len(doubtful),
         doubtful_below=_DOUBTFUL_BELOW,
         doubtful=_doubtful_rows(posterior, doubtful[:_MOST_DOUBTFUL]),
@@ -75,6 +87,29 @@ def _cluster_rows(posterior: Posterior, sureness: Tensor) -> list[dict[str, Any]
         mean = float(sureness[members].mean())
         rows.append({"color": color(cluster), "size": len(members), "mean": mean, "names": names})
     return rows
+
+
+def _metadata_rows(posterior: Posterior) -> list[list[str]]:
+    """The first columns' names, then for each cluster what is typical of it in each."""
+    filled = (item for item in posterior.curves.metadata.items() if any(item[1]))
+    columns = {name: np.array(cells, object) for name, cells in islice(filled, _MOST_METADATA)}
+    clusters = range(min(posterior.n_clusters, _MOST_CLUSTER_ROWS))
+    members = (posterior.labels.numpy() == cluster for cluster in clusters)
+    rows = [[_typical(cells[own]) for cells in columns.values()] for own in members]
+    return [list(columns), *rows] if columns else []
+
+
+def _typical(cells: Iterable[str]) -> str:
+    known = [cell for cell in cells if cell.lower() not in ("", "na", "nan")]
+    if not known:
+        return "–"
+    with suppress(ValueError):
+        numbers = list(map(float, known))
+        return f"{median(numbers):.6g} ({min(numbers):.6g} to {max(numbers):.6g})"
+    counts = Counter(known).most_common()
+    if len(counts) == len(known) > 1:
+        return f"{min(known)} to {max(known)}"
+    return list_some([f"{value} ({count:,})" for value, count in counts], 2)
 
 
 def _doubtful_rows(posterior: Posterior, rows: list[int]) -> list[dict[str, Any]]:

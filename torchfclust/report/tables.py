@@ -3,10 +3,13 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchfclust import __version__
@@ -18,13 +21,23 @@ from torchfclust.runner.config import model_to_dict
 from torchfclust.runner.storage import FORMAT_VERSION
 
 # What a spreadsheet would run. A signed number is harmless.
-_FORMULA = re.compile(r"\s*(?![-+][\d.]+$)[-+=@]")
+_FORMULA = re.compile(r"\s*(?![-+][\d.]+([eE][-+]?\d+)?$)[-+=@]")
 
 
 def labels_csv(posterior: Posterior) -> str:
     sureness = map(_digits, certainty(posterior).tolist())
-    rows = zip(posterior.curves.ids, posterior.labels.tolist(), sureness, strict=True)
-    return _csv(["id", "cluster", "probability"], rows)
+    curves = posterior.curves
+    columns: dict[str, Iterable[Any]] = {
+        "id": curves.ids,
+        "cluster": posterior.labels.tolist(),
+        "probability": sureness,
+    }
+    known = [] if curves.known_labels is None else [("label", curves.known_labels)]
+    for name, cells in [*known, *curves.metadata.items()]:
+        while name in columns:
+            name = f"given_{name}"
+        columns[name] = cells
+    return _csv(list(columns), zip(*columns.values(), strict=True))
 
 
 def predictions_csv(ids: Sequence[str], probabilities: Tensor) -> str:
@@ -77,7 +90,26 @@ def summarize(posterior: Posterior) -> dict[str, Any]:
         "means": {name: float(trace.double().mean()) for name, trace in posterior.traces.items()},
         "diagnostics": posterior.diagnostics.to_dict(),
         "by_concentration": _by_concentration(posterior),
+        "known_labels": against_known_labels(posterior),
     }
+
+
+def against_known_labels(posterior: Posterior) -> dict[str, Any] | None:
+    """Over the curves that have a label: the adjusted Rand index, and for each class, largest
+    first, how many of its curves are in each cluster that has any."""
+    known = {row: name for row, name in enumerate(posterior.curves.known_labels or ()) if name}
+    if len(known) < 2:
+        return None
+    names = [name for name, _ in Counter(known.values()).most_common()]
+    numbers = {name: number for number, name in enumerate(names)}
+    classes, clusters = [numbers[name] for name in known.values()], posterior.labels[list(known)]
+    counts: dict[str, dict[int, int]] = {name: {} for name in names}
+    for (number, cluster), count in sorted(
+        Counter(zip(classes, clusters.tolist(), strict=True)).items()
+    ):
+        counts[names[number]][cluster] = count
+    ari = float(adjusted_rand(clusters, torch.tensor(classes)))
+    return {"n_labelled": len(known), "ari": ari, "counts": counts}
 
 
 def _by_concentration(posterior: Posterior) -> list[dict[str, Any]] | None:
@@ -123,15 +155,14 @@ def _csv(header: list[str], rows: Iterable[Sequence[Any]]) -> str:
     writer = csv.writer(text, lineterminator="\n")
     # The plain writer does not quote a lone carriage return, which readers take for a line's end.
     quoting = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    writer.writerow(header)
-    for row in rows:
+    for row in chain([header], rows):
         texts = [cell for cell in row if isinstance(cell, str)]
         formulas |= {cell: f"'{cell}" for cell in texts if _FORMULA.match(cell)}
         cells = [formulas.get(cell, cell) for cell in row]
         (quoting if "\r" in "".join(texts) else writer).writerow(cells)
     if formulas:
         notify(
-            "a spreadsheet would run these ids as formulas, so the CSV has an apostrophe before "
+            "a spreadsheet would run these cells as formulas, so the CSV has an apostrophe before "
             f"them: {list_some(list(formulas))}"
         )
     return text.getvalue()
