@@ -6,13 +6,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import torchfclust as tfc
+from torchfclust import file_flags
 from torchfclust.errors import InputError, Notice
-
-if TYPE_CHECKING:
-    from torchfclust.data import Curves
 
 _RUN_OPTIONS = (
     "chains",
@@ -27,6 +25,8 @@ _RUN_OPTIONS = (
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 the run or the system failed, 2 bad input, 130 interrupted."""
+    # pandas keeps text in Arrow, whose own allocator would reserve 1 GB of any memory cap.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     try:
         options = _parser().parse_args(arguments)
         with warnings.catch_warnings():
@@ -63,14 +63,15 @@ def _settings(options: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _read(options: argparse.Namespace) -> "Curves":
-    curves = tfc.read_curves(options.data, coords=options.coords)
-    return tfc.stack([curves, *map(tfc.read_curves, options.stack)]) if options.stack else curves
+def _inspect(options: argparse.Namespace) -> None:
+    with warnings.catch_warnings(record=True) as notes:
+        curves = file_flags.read(options)
+    print(curves.account, *(f"  note: {note.message}" for note in notes), sep="\n")
 
 
 def _fit(options: argparse.Namespace) -> None:
     settings = _settings(options)
-    curves = _read(options) if options.data else tfc.doppler_curves()[0]
+    curves = file_flags.read(options) if options.data else tfc.doppler_curves()[0]
     name = options.data.stem if options.data else "demo"
     out = options.out or _unused_directory(Path("runs") / name)
     _announce(tfc.fit(curves, **settings, run_dir=out), out)
@@ -81,11 +82,9 @@ def _fit_many(options: argparse.Namespace) -> None:
     for name in ("checkpoint_every", "until_converged"):
         if settings.pop(name, None):
             raise InputError(f"{name} does not apply to fit-many")
-    files = sorted(options.folder.glob("*.csv"))
-    if not files:
-        raise InputError(f"{options.folder} is not a folder with .csv files in it")
+    sets = file_flags.data_sets(options)
     out = options.out or _unused_directory(Path("runs") / options.folder.resolve().name)
-    _announce(tfc.fit_many({file.stem: file for file in files}, **settings, run_dir=out), out)
+    _announce(tfc.fit_many(sets, **settings, run_dir=out), out)
 
 
 def _resume(options: argparse.Namespace) -> None:
@@ -118,8 +117,10 @@ def _report(options: argparse.Namespace) -> None:
 def _predict(options: argparse.Namespace) -> None:
     from torchfclust.report.tables import predictions_csv
 
-    curves = _read(options)
+    curves = file_flags.read(options)
     probabilities = tfc.load(options.run).predict_proba(curves)
+    if not options.quiet:
+        print(f"Data: {curves.account}", file=sys.stderr)
     sys.stdout.write(predictions_csv(curves.ids, probabilities))
 
 
@@ -157,30 +158,26 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     fit = add("fit", _fit, "cluster the curves in a file")
-    fit.add_argument("data", type=Path, metavar="DATA", help="a CSV file, one curve a row")
-    fit.add_argument(
-        "--coords", type=Path, metavar="FILE", help="a CSV file of id,lat,lon or id,x,y"
-    )
+    inspect = add("inspect", _inspect, "say how a file of curves is read, and do no more")
+    for sub in (fit, inspect):
+        sub.add_argument(
+            "data", type=Path, metavar="DATA", help="a table, an array, or a folder of curves"
+        )
     many = add("fit-many", _fit_many, "cluster each of many small files on its own")
-    many.add_argument("folder", type=Path, metavar="FOLDER", help="of .csv files")
+    many.add_argument("folder", type=Path, metavar="FOLDER", help="with a file for each data set")
     demo = add("demo", _fit, "cluster 200 built-in simulated curves", data=None)
     resume = add("resume", _resume, "go on from a run's last checkpoint")
     report = add("report", _report, "write a run's report and tables again")
-    predict = add(
-        "predict", _predict, "print new curves' cluster probabilities as CSV", coords=None
-    )
+    predict = add("predict", _predict, "print new curves' cluster probabilities as CSV")
     for sub in (resume, report, predict):
         sub.add_argument("run", type=Path, metavar="DIR", help="a run directory")
     predict.add_argument("data", type=Path, metavar="NEW_DATA", help="curves on the run's grid")
     resume.add_argument("--draws", type=int, metavar="N", help="a new total, to extend the run")
-    for sub in (fit, predict):
-        sub.add_argument(
-            "--stack",
-            type=Path,
-            action="append",
-            metavar="FILE",
-            help="more points of the same curves, joined end to end",
-        )
+    predict.add_argument("--quiet", action="store_true", help="do not say how the file is read")
+    for sub in (fit, inspect, predict):
+        file_flags.add_further_files(sub)
+    for sub in (fit, inspect, predict, many):
+        file_flags.add_reading_flags(sub)
     for sub in (fit, demo):
         _add_fit_options(sub, "chosen from the data", 8, 300, 700)
         _add_stopping_options(sub)

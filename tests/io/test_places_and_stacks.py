@@ -39,7 +39,7 @@ def test_bad_places(tmp_path, places, cause):
 
 def test_stacking_matches_rows_by_id_and_says_what_is_absent():
     first = tfc.Curves([[1, 2, 3], [4, 5, 6]], grid=[0, 10, 40], ids="ab")
-    with pytest.warns(tfc.Notice, match="set ABL lacks these curves.*: c"):
+    with pytest.warns(tfc.Notice, match=r"set ABL lacks these curves.*: c"):
         curves = tfc.stack({"ABL": first, "BCR": tfc.Curves([[9, 8], [7, 6], [5, 4]], ids="cba")})
     np.testing.assert_equal(
         curves.values.numpy(), [[1, 2, 3, 5, 4], [4, 5, 6, 7, 6], [np.nan] * 3 + [9, 8]]

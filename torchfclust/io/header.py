@@ -1,96 +1,84 @@
-"""Read a wide table's header: whether there are ids, and the grid or names of the points."""
+"""Whether a table's first row is a header or a curve."""
 
-from itertools import pairwise
-from typing import NamedTuple
+from dataclasses import replace
 
-from torchfclust.errors import InputError
-from torchfclust.io import names
-from torchfclust.io.cells import cell_error, is_number
-from torchfclust.io.rows import Row
+import numpy as np
 
-
-class Header(NamedTuple):
-    row: int
-    cells: list[str]
-    id_columns: int  # 0 or 1
-    grid: list[float] | None
-
-    @property
-    def points(self) -> list[str]:
-        """The headers of the measurements."""
-        return self.cells[self.id_columns :]
-
-    def error(self, point: int, problem: str) -> InputError:
-        return cell_error(self.row, self.id_columns + point + 1, self.points[point], problem)
+from torchfclust.io import names, shape
+from torchfclust.io.account import Account
+from torchfclust.io.numbers import Floats, is_number, is_text
+from torchfclust.io.options import give
+from torchfclust.io.positions import family, positions
+from torchfclust.io.table import Table
 
 
-def parse_header(row: Row) -> Header:
-    first, second, *_ = cells = row.cells
-    has_ids = not (is_number(first) or names.same_series(first, second))
-    header = Header(row.number, cells, id_columns=int(has_ids), grid=None)
-    if "" in header.points:
-        raise header.error(
-            header.points.index(""),
-            "is an empty header; the first row must give every column a position or a name",
+def with_header_settled(table: Table, account: Account) -> Table:
+    table = replace(table, has_header=True)
+    return table if _is_header(table, account) else replace(table, has_header=False)
+
+
+def _is_header(table: Table, account: Account) -> bool:
+    cells, corner = table.names, table.names[0]
+    if not len(table):
+        return names.names_ids(corner) or sum(map(is_text, cells)) > 1
+    measured = np.flatnonzero(~table.is_text).tolist()
+    words = [cells[at] for at in measured if is_text(cells[at])]
+    numbered = [at for at in measured if is_number(cells[at])]
+    below = table.row(0)[0]
+    is_one_of_the_ids = table.is_text[0] and (corner == below or names.same_series(corner, below))
+    if len(words) >= len(numbered) or any(map(names.is_familiar, words)):
+        return bool(words) or not is_one_of_the_ids
+    if corner and not is_one_of_the_ids and (names.is_familiar(corner) or corner in words):
+        return True
+    found = positions([cells[at] for at in numbered], table.cells.notation.decimal, None)
+    if found is None:
+        return False
+    curves = table.glance[0][:, numbered]
+    if not corner:
+        # Either the header of R and pandas, or a curve whose first value is missing.
+        first = table.glance[0][:, 0]
+        return table.is_text[0] or shape.is_monotone(found.values) or shape.is_monotone(first)
+    if is_one_of_the_ids:
+        is_long = corner == below or family(corner) == "date"
+        if shape.is_counter(found.values) and len(numbered) > 2 and not is_long:
+            raise table.error(-1, 0, _DOUBT)
+        return False
+    return _is_grid(table, found.values, curves, account)
+
+
+_DOUBT = (
+    "may start a curve, not a header row; "
+    f"give {give('header', False)} if it does, and {give('header', True)} if not"
+)
+
+
+def _is_grid(table: Table, row: Floats, curves: Floats, account: Account) -> bool:
+    """A rising curve in the first row would pass for a grid."""
+    fits_in = shape.lies_among(row, curves)
+    if not shape.is_monotone(row):
+        texts = [name for name in table.names if is_number(name)]
+        could_be_names = shape.is_whole(row) and len(set(texts)) == len(texts) > 3
+        if could_be_names and not fits_in and len(curves) >= shape.ENOUGH_ROWS:
+            raise table.error(-1, 0, _DOUBT)
+        return False
+    if shape.is_evenly_spaced(row) and not shape.is_evenly_spaced(curves[0]):
+        return True
+    first = table.row_name(-1)
+    has_classes = len(row) > 3 and not table.is_text[0] and shape.is_coded(*curves.T[:2])
+    if has_classes and row[0] in curves[:, 0]:
+        raise table.error(-1, 0, _DOUBT)
+    monotone = [shape.is_monotone(curve[~np.isnan(curve)]) for curve in curves]
+    if not fits_in or (min(curves.shape) >= shape.ENOUGH_ROWS and not any(monotone)):
+        account.doubt(
+            f"{first} is taken as the grid; if it is a curve, give {give('header', False)}"
         )
-    if all(map(is_number, header.points)):
-        grid = [float(cell) for cell in header.points]
-        _require_increasing(header, grid)
-        return header._replace(grid=grid)
-    _require_distinct(header)
-    _require_only_measurements(header)
-    _require_series_in_order(header)
-    return header
-
-
-def _require_increasing(header: Header, grid: list[float]) -> None:
-    for point, (before, position) in enumerate(pairwise(grid), start=1):
-        if position <= before:
-            fault = "repeats" if position == before else "follows"
-            raise header.error(
-                point,
-                f"{fault} {header.points[point - 1]!r}, but the grid must increase; "
-                "if this row is a curve, add a header row above it",
-            )
-
-
-def _require_distinct(header: Header) -> None:
-    seen = set()
-    for point, name in enumerate(header.points):
-        if name in seen:
-            raise header.error(point, "repeats an earlier header; the header row must be distinct")
-        seen.add(name)
-
-
-def _require_only_measurements(header: Header) -> None:
-    points = header.points
-    if len(points) == 2 and names.names_axis(points[0]):
-        raise header.error(
-            0, "suggests a long table, a row for each point; give each curve one row"
+        return True
+    is_short = len(row) + table.is_text[0] < 4
+    all_alike = np.mean(monotone) > 0.5
+    is_alike = shape.is_whole(row) == shape.is_whole(curves) and (all_alike or is_short)
+    if is_alike and not (len(row) > 1 and shape.is_counter(row)):
+        account.doubt(
+            f"{first} is taken as a curve; if it is the grid, give {give('header', True)}"
         )
-    among_numbers = any(map(is_number, points))
-    among_numbered = sum(map(names.is_numbered, points)) >= len(points) / 2
-    for point, name in enumerate(points):
-        if names.is_numbered(name) and not name.lower().startswith("unnamed"):
-            is_stray = among_numbers and not is_number(name)
-        else:
-            is_other = names.names_metadata(name) or names.names_ids(name) or names.names_axis(name)
-            is_stray = among_numbers or among_numbered or is_other
-        if is_stray:
-            raise header.error(
-                point,
-                "does not look like a point of the curves; remove the column, "
-                "or give the header row a grid position for every measurement",
-            )
-
-
-def _require_series_in_order(header: Header) -> None:
-    """Catch t1, t10, t2: what sorting the columns as text leaves behind."""
-    points = header.points
-    numbers = [names.numbers_in(name) for name in points]
-    if len(numbers[0]) > 1 or not all(names.same_series(points[0], name) for name in points):
-        return
-    rises = [before < after for before, after in pairwise(numbers)]
-    if len(set(rises)) > 1:
-        point = rises.index(not rises[0]) + 1
-        raise header.error(point, f"is out of order after {points[point - 1]!r}; sort the columns")
+        return False
+    raise table.error(-1, 0, _DOUBT)

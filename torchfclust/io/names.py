@@ -1,36 +1,90 @@
 """What the name of a column or row suggests that it holds."""
 
 import re
+from functools import lru_cache
 
 _ID_WORDS = {"id", "ids", "name", "names", "rowname", "rownames", "identifier", "key", "unnamed"}
 _CURVE_WORDS = {
     *("curve", "series", "profile", "signal", "subject", "patient", "participant", "individual"),
-    *("gene", "station", "site", "sensor", "trial", "case", "sample", "row", "index"),
+    *("gene", "station", "site", "sensor", "trial", "case", "sample", "row", "index", "variable"),
 }
+_COUNTER_WORDS = {"", "v", "var", "col", "column", "feature", "att", "point", "sample"}
+_CALENDAR_WORDS = {"date", "year", "month", "week", "day"}
 _AXIS_WORDS = {
-    *("t", "x", "time", "times", "timestamp", "datetime", "date", "grid", "argvals", "step"),
-    *("year", "month", "week", "day", "hour", "minute", "second", "seconds", "age", "position"),
-    *("wavelength", "wavenumber", "frequency", "freq", "depth", "pressure", "distance"),
+    *("t", "x", "time", "times", "timestamp", "timepoint", "datetime", "grid", "argvals", "step"),
+    *("years", "months", "weeks", "days", "hour", "hours", "minute", "minutes", "second"),
+    *("seconds", "age", "position", "wavelength", "wavenumber", "frequency", "freq", "depth"),
+    *("pressure", "distance", *_CALENDAR_WORDS),
 }
 _SUMMARY_WORDS = {"total", "totals", "grand total", "sum", "mean", "average"}
+_STATISTIC_WORDS = {"median", "sd", "std", "sem", "min", "max", *_SUMMARY_WORDS}
+_LABEL_WORDS = ("label", "labels", "class", "classes", "target", "group", "category", "type")
 _METADATA_WORDS = {
-    *("label", "labels", "class", "group", "cluster", "target", "category", "type", "y", "value"),
-    *("lat", "latitude", "lon", "long", "lng", "longitude", "elevation", "altitude"),
-    *("sex", "weight", "baseline", *_SUMMARY_WORDS),
+    *("cluster", "y", "z", "value", "lat", "latitude", "lon", "long", "lng", "longitude", "col"),
+    *(
+        "elevation",
+        "altitude",
+        "sex",
+        "gender",
+        "weight",
+        "median",
+        "sd",
+        "std",
+        *_LABEL_WORDS,
+        *_SUMMARY_WORDS,
+    ),
 }
-_POINT_WORDS = {"", "v", "var", "col", "column", "feature", "att", "point", "sample", "jan"}
-_DIGITS = re.compile(r"\d+(?:\.\d+)?")
+_STAGE_WORDS = {"baseline", "pre", "post", "before", "after", "start", "end", "initial", "final"}
+_UNIT_WORDS = {
+    *("unit", "units", "text", "s", "sec", "ms", "min", "h", "d", "m", "cm", "mm", "nm", "km"),
+    *("g", "kg", "mg", "hz", "v", "mv", "k", "c", "degc", "deg", "dbar", "pa", "hpa", "au"),
+}
+DIGITS = re.compile(r"\d+(?:\.\d+)?")
 
 
 def names_ids(name: str) -> bool:
     """Such as `id`, `StationID`, `subject`, or the empty header that R and pandas write."""
-    words = _words(name)
-    return not name or bool(_ID_WORDS & set(words)) or name.lower() in _CURVE_WORDS
+    if names_index(name):
+        return True
+    return not is_numbered(name) and (
+        bool(_ID_WORDS & set(_words(name))) or name.lower() in _CURVE_WORDS
+    )
+
+
+def names_index(name: str) -> bool:
+    """What R and pandas put above their row numbers."""
+    return name.lower() in ("", "index", "...1") or name.lower().startswith("unnamed")
+
+
+def names_curve(name: str) -> bool:
+    """Such as `subject_12`."""
+    return _first_word(name) in _CURVE_WORDS - _COUNTER_WORDS
+
+
+def names_counter(name: str) -> bool:
+    """Such as `V1`, whose number is only its turn."""
+    return is_numbered(name) and _first_word(name) in _COUNTER_WORDS
 
 
 def names_axis(name: str) -> bool:
     """Such as `time` or `Wavelength (nm)`."""
-    return not is_numbered(name) and not names_ids(name) and _first_word(name) in _AXIS_WORDS
+    return not is_numbered(name) and not names_ids(name) and starts_as_axis(name)
+
+
+def starts_as_axis(name: str) -> bool:
+    """Such as `time` or `t_10`."""
+    return _first_word(name) in _AXIS_WORDS
+
+
+def names_calendar(name: str) -> bool:
+    """Such as `year`, which names a curve as often as a point."""
+    return _first_word(name) in _CALENDAR_WORDS
+
+
+def label_rank(name: str) -> int | None:
+    """For such as `label` or `Class name`. The lower, the surer."""
+    words = [] if is_numbered(name) else _words(name)
+    return next((rank for rank, word in enumerate(_LABEL_WORDS) if word in words), None)
 
 
 def names_metadata(name: str) -> bool:
@@ -38,27 +92,40 @@ def names_metadata(name: str) -> bool:
     return not is_numbered(name) and _first_word(name) in _METADATA_WORDS
 
 
+@lru_cache(maxsize=4096)
+def is_familiar(name: str) -> bool:
+    """Whether the name alone shows that its column is no point of a curve."""
+    return names_metadata(name) or names_ids(name) or names_axis(name)
+
+
+def names_stray_point(name: str) -> bool:
+    """Such as `baseline`, `about 5` or `#REF!`: a point, it seems, but with no position."""
+    is_spoiled = name.lower() in ("na", "nan", "n/a", "null", "inf", "infinity")
+    return is_spoiled or name.lower() in _STAGE_WORDS or bool(re.search(r"^#.*[!?]$|\b\d+\b", name))
+
+
 def names_summary(name: str) -> bool:
     """Such as `Total` or `Mean:`."""
     return name.lower().rstrip(":") in _SUMMARY_WORDS
 
 
-def names_point(name: str) -> bool:
-    """Such as `V1`, `t_10`, `30min` or `2020-01-31`."""
-    return name[0].isdigit() or _first_word(name) in _POINT_WORDS | _AXIS_WORDS
+def names_statistic(name: str) -> bool:
+    """A summary, or such as `SD`."""
+    return name.lower().rstrip(":") in _STATISTIC_WORDS
+
+
+def names_unit(name: str) -> bool:
+    """Such as `cm` or `[mol/l]`."""
+    return name.lower() in _UNIT_WORDS or re.fullmatch(r"[(\[].*[)\]]|.*[°%].*", name) is not None
 
 
 def is_numbered(name: str) -> bool:
-    return _DIGITS.search(name) is not None
-
-
-def numbers_in(name: str) -> list[float]:
-    return [float(digits) for digits in _DIGITS.findall(name)]
+    return DIGITS.search(name) is not None
 
 
 def same_series(name: str, other: str) -> bool:
     """Whether two names differ only in their numbers, as `t_5` and `t_10` do."""
-    return is_numbered(name) and _DIGITS.split(name) == _DIGITS.split(other)
+    return is_numbered(name) and DIGITS.split(name) == DIGITS.split(other)
 
 
 def _words(name: str) -> list[str]:
