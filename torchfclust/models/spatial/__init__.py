@@ -1,0 +1,5 @@
+"""Contiguous regions whose curves respond alike to covariates (Zhang, Lim, Maiti and Kato)."""
+
+from torchfclust.models.spatial.model import SpatialPartition
+
+__all__ = ["SpatialPartition"]

@@ -1,0 +1,162 @@
+"""Three Gibbs draws of the coefficient functions. None forms a site's m × m design matrix."""
+
+import torch
+from torch import Generator, Tensor
+
+from torchfclust import random
+from torchfclust.kernels.linalg import cholesky, log_determinant, solve_lower, solve_transposed
+from torchfclust.kernels.slots import pick
+from torchfclust.models.spatial.effect_prior import Slabs
+from torchfclust.models.spatial.layout import Layout
+from torchfclust.models.spatial.observations import Observations
+
+_BLOCK_COLUMNS = 8
+
+
+def draw_intercepts(
+    modes: Tensor,
+    variance: Tensor,
+    loading: Tensor,
+    slabs: Slabs,
+    layout: Layout,
+    generator: Generator,
+) -> Tensor:
+    """(chain, slot, m) all at once, with the random effects integrated out.
+
+    Args:
+        modes, variance: (chain, n, m) the residuals with the intercepts left in, by mode.
+        loading: (chain, n, 1) the modes of a constant.
+    """
+    weighted = loading / variance
+    precision, pull = layout.sums(weighted * loading), layout.sums(weighted * modes)
+    threshold, gain, jitter = _single_draws(
+        precision, *(part[:, :, 0] for part in slabs), generator
+    )
+    return (pull * gain + jitter) * (pull.square() > threshold)
+
+
+def draw_block(
+    data: Observations,
+    effects: Tensor,
+    modes: Tensor,
+    variance: Tensor,
+    slabs: Slabs,
+    layout: Layout,
+    rarity: Tensor,
+    generator: Generator,
+) -> tuple[Tensor, Tensor]:
+    """Draw a few wavelet coefficients of all the covariates together, which collinear ones need.
+
+    Each indicator is drawn with the whole block integrated out. So are the random effects and
+    the intercepts, through `variance`.
+
+    Args:
+        modes, variance: (chain, n, m) the residuals with the intercepts left in, by mode.
+        rarity: (m,) a coefficient is chosen about in inverse proportion to this.
+
+    Returns:
+        The effects and the modes.
+    """
+    (chains, slots, terms, m), n = effects.shape, data.n
+    count = min(m, max(1, _BLOCK_COLUMNS // (terms - 1)))
+    chosen = (random.uniform((m,), modes, generator).log() * rarity).topk(count).indices
+    design = data.analyze(data.design[:, 1:, None] * data.wavelets[chosen]).view(1, n, -1)
+    columns = layout.analyze(design.expand(chains, -1, -1)).view(chains, n, -1, m)
+    weighted = columns / variance[:, :, None]
+    before, slab, log_odds = (part[:, :, 1:, chosen].flatten(2) for part in (effects, *slabs))
+    size = before.shape[2]
+    gram = layout.sums((weighted @ columns.mT).flatten(2)).view(chains, slots, size, size)
+    pull = layout.sums((weighted @ modes[..., None])[..., 0]) + (gram @ before[..., None])[..., 0]
+    after = _draw_jointly(gram, pull, before != 0, slab, log_odds, generator)
+    modes = modes - (pick(after - before, layout.labels)[:, :, None] @ columns)[:, :, 0]
+    effects = effects.clone()
+    effects[:, :, 1:, chosen] = after.view(chains, slots, terms - 1, count)
+    return effects, modes
+
+
+def draw_each(
+    data: Observations,
+    effects: Tensor,
+    noise: Tensor,
+    variance: Tensor,
+    slabs: Slabs,
+    layout: Layout,
+    generator: Generator,
+) -> tuple[Tensor, Tensor]:
+    """Draw every coefficient of every covariate in turn, given the random effects.
+
+    With C = W' M⁻¹ W, a covariate's Gram matrix in a region is W [(Σ_s x_s x_s') ∘ C] W'.
+
+    Args:
+        noise: (chain, n, m) what the fit and the random effects leave.
+        variance: (chain, slot, m) of the noise.
+
+    Returns:
+        The effects and the noise.
+    """
+    wavelets, drawn = data.wavelets, [effects[:, :, 0]]
+    coupling = (wavelets.T / variance[:, :, None]) @ wavelets
+    precision = pick(1 / variance, layout.labels)
+    for term in range(1, effects.shape[2]):
+        covariate, before = data.design[:, term].expand_as(noise).contiguous(), effects[:, :, term]
+        products = layout.cross_products(covariate, covariate).mul_(coupling)
+        gram = data.analyze(data.analyze(products).mT)
+        pull = data.analyze(layout.sums(data.synthesize(noise * precision).mul_(covariate)))
+        after = _scan(gram, pull, before, *(part[:, :, term] for part in slabs), generator)
+        change = pick(data.synthesize(after - before), layout.labels).mul_(covariate)
+        noise = noise - data.analyze(change)
+        drawn.append(after)
+    return torch.stack(drawn, 2), noise
+
+
+def _scan(
+    gram: Tensor, pull: Tensor, before: Tensor, slab: Tensor, log_odds: Tensor, generator: Generator
+) -> Tensor:
+    """One coefficient after another, of all regions and chains. `pull` is X' M⁻¹ residual."""
+    diagonal = gram.diagonal(dim1=2, dim2=3)
+    draws = _single_draws(diagonal, slab, log_odds, generator)
+    # When its turn comes, a coefficient's pull has lost the old values up to its own.
+    pull = pull + (gram.tril() @ before[..., None])[..., 0]
+    turns = (part[..., None].unbind(2) for part in (pull, *draws))
+    after = []
+    for row, own, threshold, gain, jitter in zip(gram.unbind(2), *turns, strict=True):
+        after.append(torch.addcmul(jitter, own, gain).mul_(own * own > threshold))
+        pull.addcmul_(row, after[-1], value=-1)
+    return torch.cat(after, 2)
+
+
+def _single_draws(
+    precision: Tensor, slab: Tensor, log_odds: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """All that is random in a draw: it is pull × gain + jitter if pull² > threshold, or else 0."""
+    gain = slab / (1 + slab * precision)
+    chance = random.uniform(gain.shape, gain, generator).logit()
+    threshold = (2 * (chance - log_odds) + (slab * precision).log1p()) / gain
+    return threshold, gain, gain.sqrt() * random.normal(gain.shape, gain, generator)
+
+
+def _draw_jointly(
+    gram: Tensor,
+    pull: Tensor,
+    included: Tensor,
+    slab: Tensor,
+    log_odds: Tensor,
+    generator: Generator,
+) -> Tensor:
+    """Each indicator in turn with all the values integrated out, and then the values."""
+    identity = torch.eye(pull.shape[-1], dtype=pull.dtype, device=pull.device)
+
+    def weigh(included: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        spread = slab.sqrt() * included
+        factor = cholesky(gram * spread[..., None] * spread[..., None, :] + identity)
+        whitened = solve_lower(factor, pull * spread)
+        return (whitened.square().sum(-1) - log_determinant(factor)) / 2, factor, whitened, spread
+
+    level = weigh(included)[0]
+    for column, is_column in enumerate(identity.bool()):
+        other = weigh(included ^ is_column)[0]
+        prior = log_odds[..., column].where(~included[..., column], -log_odds[..., column])
+        flips = random.bernoulli(other - level + prior, generator)
+        included, level = included ^ (is_column & flips[..., None]), other.where(flips, level)
+    _, factor, whitened, spread = weigh(included)
+    return spread * solve_transposed(factor, whitened + random.normal(pull.shape, pull, generator))

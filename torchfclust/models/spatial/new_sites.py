@@ -1,0 +1,51 @@
+"""Which region a new site would join. It is judged alone, and opens no region of its own."""
+
+import torch
+from torch import Tensor
+
+from torchfclust.data import Curves
+from torchfclust.data.places import distances
+from torchfclust.kernels.linalg import cholesky, log_determinant, solve_lower
+from torchfclust.kernels.slots import indicator, slot_counts
+from torchfclust.models.base import Calibration, State
+from torchfclust.models.spatial.observations import design_of
+from torchfclust.models.spatial.parts import Parts
+
+
+def place(
+    parts: Parts, state: State, fitted: Curves, new: Curves, calibration: Calibration
+) -> Tensor:
+    """(chain, slot, new) probabilities, with the variance of a region's average site."""
+    data, layout = parts.data, parts.layout(state)
+    noise, field = parts.variation.by_mode(state, layout)
+    variance = layout.sums(noise + field) / layout.sizes[..., None].clamp(min=1)
+    variance = variance.masked_fill(layout.sizes[..., None] == 0, 1)[:, :, None]
+    fits = torch.einsum(
+        "csit,nit->csnt", data.synthesize(state["effects"]), design_of(new, calibration)
+    )
+    residuals = data.analyze((data.units.standardize(new.values) - fits).nan_to_num(0.0))
+    weighted = residuals / variance
+    misfit = (residuals * weighted + variance.log()).sum(-1)
+    missing = new.values.isnan()
+    for site in missing.any(1).nonzero()[:, 0].tolist():
+        columns = data.wavelets.T[missing[site]]
+        factor = cholesky((columns / variance) @ columns.T)
+        explained = solve_lower(factor, weighted[:, :, site] @ columns.T).square().sum(-1)
+        misfit[:, :, site] += log_determinant(factor) - explained
+    return (_prior(parts, state, fitted, new).log() - misfit / 2).softmax(1)
+
+
+def _prior(parts: Parts, state: State, fitted: Curves, new: Curves) -> Tensor:
+    """Regions count by their sites within the boundary's order of the nearest fitted site or, with
+    no place to go by, on the whole map."""
+    labels, slots = state["labels"], state["centers"].shape[1]
+    if new.coords is None or fitted.coords is None:
+        return slot_counts(labels, slots)[..., None]
+    places = torch.cat([new.coords, fitted.coords])
+    names = [*new.ids, *(f"\0{site}" for site in range(len(fitted)))]
+    both = Curves(
+        places[:, :1].nan_to_num(0, 0, 0), ids=names, coords=places, geographic=fitted.geographic
+    )
+    nearest = distances(both)[: len(new), len(new) :].argmin(1)
+    nearby = parts.voronoi.sites.within_order[:, nearest]
+    return indicator(labels, slots, torch.float64)[:, :, nearby].sum(2)

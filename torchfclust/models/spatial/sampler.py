@@ -1,0 +1,257 @@
+"""The spatial partition's sweep, over chains and regions together.
+
+The state holds, in float64 and standardised units:
+
+    labels               (chain, n)
+    centers, ranks       (chain, slot); an empty slot has the centre n
+    effects              (chain, slot, 1 + p, m) wavelet coefficients, the intercept's first
+    scale                (chain, slot) σ²
+    variance, structure  (chain, slot, m) as `Variation` describes
+    imputed              (chain, q) the missing points
+    log_likelihood       (chain,) given the labels, effects and scales
+
+The random effects and the slabs' λ and π are drawn within a sweep, and then let go.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchfclust import random
+from torchfclust.data import Curves, Data
+from torchfclust.errors import InputError
+from torchfclust.kernels.slots import indicator, pick
+from torchfclust.models.base import Calibration, Moves, State
+from torchfclust.models.regions import RegionSampler
+from torchfclust.models.spatial import effects, jumps, new_sites, pilots, simulation
+from torchfclust.models.spatial.boundary import correct_boundaries
+from torchfclust.models.spatial.effect_prior import Slabs
+from torchfclust.models.spatial.layout import Layout
+from torchfclust.models.spatial.parts import Parts, centers_of
+
+_JUMPS, _CENTER_STEPS = 2, 4
+_SPARE_SLOTS = 2
+_BY_SLOT = ("centers", "ranks", "effects", "scale", "variance", "structure")
+
+
+class SpatialSampler(RegionSampler):
+    def __init__(
+        self,
+        parts_on: Callable[[torch.device], Parts],
+        curves: Curves,
+        calibration: Calibration,
+        pilots: int,
+        device: torch.device,
+    ) -> None:
+        self.parts, self.n, self.device = parts_on(device), len(curves), device
+        self.edges, self.most_regions = calibration["edges"], self.parts.voronoi.most
+        self._parts_on, self._pilots = parts_on, pilots
+        self._curves, self._calibration = curves, calibration
+        self._determinants = calibration["determinants"].to(device)
+
+    def step(
+        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+    ) -> tuple[State, Moves]:
+        layout = self.parts.layout(state)
+        state = state | self.draw_scales(state, generator)
+        slabs = self.parts.effect_prior.draw_slabs(state["effects"], state["scale"], generator)
+        state["effects"], field, noise = self.draw_effects_and_field(
+            state, slabs, layout, generator
+        )
+        state |= self.draw_given_field(state, noise, slabs, layout, generator)
+        state, moves = self.draw_partition(state, field, layout, _JUMPS * jump, generator)
+        return state, moves
+
+    def draw_scales(self, state: State, generator: Generator) -> State:
+        """A random walk of log σ², with λ integrated out."""
+        parts, scale = self.parts, state["scale"]
+
+        def log_target(scale: Tensor) -> Tensor:
+            of_variances = parts.variation.log_prior(state["variance"], scale)
+            return of_variances + parts.log_region_prior(state["effects"], scale) + scale.log()
+
+        step = random.normal(scale.shape, scale, generator) * 1.4 / parts.data.m**0.5
+        proposed = parts.scale_prior.unless_fixed(scale * step.exp())
+        chance = random.uniform(scale.shape, scale, generator).log()
+        accepted = (chance < log_target(proposed) - log_target(scale)) & (state["centers"] < self.n)
+        return {"scale": proposed.where(accepted, scale)}
+
+    def draw_effects_and_field(
+        self, state: State, slabs: Slabs, layout: Layout, generator: Generator
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The effects with the random effects integrated out; then those, and the noise left."""
+        parts, drawn, labels = self.parts, state["effects"], state["labels"]
+        intercepts = drawn[:, :, 0]
+        modes = layout.analyze(parts.residuals(state) + pick(intercepts, labels))
+        loading = layout.analyze(torch.ones_like(modes[..., :1]))
+        noise, field = parts.variation.by_mode(state, layout)
+        if drawn.shape[2] > 1:
+            # A connected region's intercept touches its constant mode alone.
+            slab = pick(slabs.variance[:, :, 0] * (intercepts != 0), labels)
+            variance = noise + field + loading.square() * slab
+            rarity = parts.effect_prior.level_sizes[parts.effect_prior.levels]
+            drawn, modes = effects.draw_block(
+                parts.data, drawn, modes, variance, slabs, layout, rarity, generator
+            )
+        intercepts = effects.draw_intercepts(
+            modes, noise + field, loading, slabs, layout, generator
+        )
+        modes = modes - loading * pick(intercepts, labels)
+        smooth = parts.variation.draw_field(modes, noise, field, generator)
+        drawn = torch.cat([intercepts[:, :, None], drawn[:, :, 1:]], 2)
+        return drawn, layout.synthesize(smooth), layout.synthesize(modes - smooth)
+
+    def draw_given_field(
+        self, state: State, noise: Tensor, slabs: Slabs, layout: Layout, generator: Generator
+    ) -> State:
+        """Each coefficient of each covariate, and then the missing points."""
+        data, drawn, variance = (
+            self.parts.data,
+            state["effects"],
+            self.parts.variation.parts(state)[0],
+        )
+        if drawn.shape[2] > 1:
+            drawn, noise = effects.draw_each(data, drawn, noise, variance, slabs, layout, generator)
+        by_site = pick(variance, state["labels"])
+        imputed = data.redraw_gaps(state["imputed"], noise, by_site, generator)
+        return {"effects": drawn, "imputed": imputed}
+
+    def draw_partition(
+        self, state: State, field: Tensor, layout: Layout, n_jumps: int, generator: Generator
+    ) -> tuple[State, Moves]:
+        """Boundaries, centres and jumps; then the variances, which the jumps integrate out."""
+        parts, data, variation = self.parts, self.parts.data, self.parts.variation
+        at_gaps = state["imputed"] - data.fit_at_gaps(state["effects"], state["labels"])
+        residuals = data.residuals_by_slot(state["effects"], at_gaps)
+        update, moves = correct_boundaries(
+            parts, state, layout, residuals, field, self._determinants, generator
+        )
+        state = state | update | {"imputed": at_gaps}
+        update, walked = self.draw_centers(state, generator)
+        state, outcomes = state | update, [moves, walked]
+        if n_jumps:
+            own = jumps.own(residuals, state["labels"])
+            state["log_likelihood"] = variation.evidence(
+                own, state["scale"], parts.layout(state)
+            ).total
+            scores = variation.rough_scores(residuals, state["scale"])
+            standing = jumps.Standing(state, residuals, scores)
+            for _ in range(n_jumps):
+                standing, moves = jumps.jump(parts, standing, generator)
+                outcomes.append(moves)
+            state = standing.state
+        state |= self.draw_variances(state, jumps.own(residuals, state["labels"]), generator)
+        state["imputed"] = at_gaps + data.fit_at_gaps(state["effects"], state["labels"])
+        return state, _joined(outcomes)
+
+    def draw_centers(self, state: State, generator: Generator) -> tuple[State, Moves]:
+        """Given the labels, which the likelihood has no say in."""
+        labels = indicator(state["labels"], state["centers"].shape[1], torch.float64)
+        centers, _, moved = self.parts.voronoi.walk(
+            centers_of(state), labels, _CENTER_STEPS, generator
+        )
+        update = {"centers": centers.sites, "ranks": centers.ranks}
+        return update, {"center": (moved, torch.ones_like(moved))}
+
+    def draw_variances(self, state: State, residuals: Tensor, generator: Generator) -> State:
+        layout, variation = self.parts.layout(state), self.parts.variation
+        evidence = variation.evidence(residuals, state["scale"], layout)
+        drawn = variation.draw(evidence, layout.sizes, generator)
+        return drawn | {"log_likelihood": evidence.total}
+
+    def init(self, labels: Tensor, generator: Generator) -> State:
+        cpu = torch.device("cpu")
+        on_cpu = self.parts if self.device == cpu else self._parts_on(cpu)
+        own_stream = random.seeded(generator.initial_seed() ^ 1)
+        state = pilots.start(on_cpu, labels.cpu(), self._pilots, _SPARE_SLOTS, own_stream)
+        state = {name: value.to(self.device) for name, value in state.items()}
+        return state | self.draw_variances(state, self.parts.residuals(state), generator)
+
+    def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
+        """Keep slots to spare for splits. After warm-up they only grow, so this ends."""
+        is_empty = state["centers"] == self.n
+        slots = is_empty.shape[1]
+        wanted = min(int((~is_empty).sum(1).max()) + _SPARE_SLOTS, self.most_regions)
+        if wanted == slots or (wanted < slots and not warming_up):
+            return state
+        places = torch.arange(wanted, device=self.device)
+        kept = is_empty.byte().argsort(dim=1, stable=True)[:, places.clamp(max=slots - 1)]
+        state = state | {name: pick(state[name], kept) for name in _BY_SLOT}
+        state["centers"] = state["centers"].masked_fill(places >= slots, self.n)
+        return state | {"labels": ((~is_empty).cumsum(1) - 1).gather(1, state["labels"])}
+
+    def log_joint(self, state: State) -> Tensor:
+        return state["log_likelihood"] + self.parts.log_prior(state)
+
+    def trace(self, state: State) -> dict[str, Tensor]:
+        first, second = self.parts.voronoi.sites.ends
+        labels = state["labels"]
+        return {
+            "log_posterior": self.log_joint(state),
+            "n_clusters": self.parts.voronoi.count(centers_of(state)),
+            "boundary_length": (labels[:, first] != labels[:, second]).sum(1),
+        } | {name: value.mean(1) for name, value in self.site_settings(state).items()}
+
+    def simulate_state(self, chains: int, generator: Generator) -> State:
+        return simulation.simulate_state(self.parts, chains, generator)
+
+    def simulate_data(self, state: State, generator: Generator) -> Tensor:
+        return self.parts.data.units.restore(simulation.simulate_data(self.parts, state, generator))
+
+    def observe(self, data: Tensor) -> Self:
+        other = copy.copy(self)
+        other.parts = self.parts._replace(data=self.parts.data.observe(data))
+        return other
+
+    def site_settings(self, state: State) -> dict[str, Tensor]:
+        variation = self.parts.variation
+        noise, _, dependence = variation.parts(state)
+        by_slot = {
+            "noise": noise.mean(2).sqrt() * float(self._calibration["scale"]),
+            "spatial_share": variation.share[state["structure"]].mean(2),
+            "dependence": dependence.mean(2),
+        }
+        return {name: value.gather(1, state["labels"]) for name, value in by_slot.items()}
+
+    def draw_signal(self, state: State, generator: Generator) -> tuple[Tensor, Tensor]:
+        parts, data, layout = self.parts, self.parts.data, self.parts.layout(state)
+        modes, (noise, field) = (
+            layout.analyze(parts.residuals(state)),
+            parts.variation.by_mode(state, layout),
+        )
+        left = layout.synthesize(modes - parts.variation.draw_field(modes, noise, field, generator))
+        signal = data.units.restore(data.complete(state["imputed"]) - data.synthesize(left))
+        fresh = data.synthesize(noise.sqrt() * random.normal(noise.shape, noise, generator))
+        return signal, fresh * data.units.scale
+
+    def effect_curves(self, state: State) -> Tensor:
+        data, calibration = self.parts.data, self._calibration
+        functions = data.synthesize(state["effects"])
+        slopes = functions[:, :, 1:] * (data.units.scale / calibration["covariate_scale"][:, None])
+        intercept = data.units.restore(functions[:, :, 0])
+        intercept -= (slopes * calibration["covariate_center"]).sum(2)
+        return torch.cat([intercept[:, :, None], slopes], 2)
+
+    def predict(self, state: State, new: Curves) -> Tensor:
+        return new_sites.place(self.parts, state, self._curves, new, self._calibration)
+
+    def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
+        if new is not None:
+            raise InputError(
+                "SpatialPartition has bands for the gaps of the fitted sites only: fit the new "
+                "sites together with the others"
+            )
+        data = self.parts.data
+        imputed = torch.cat([state["imputed"] for state in states])
+        return imputed * data.units.scale + data.at_gaps(data.units.center.expand(1, self.n, -1))
+
+
+def _joined(outcomes: list[Moves]) -> Moves:
+    joined = {}
+    for kind in {kind: None for moves in outcomes for kind in moves}:
+        accepted, tried = zip(*(moves[kind] for moves in outcomes if kind in moves), strict=True)
+        joined[kind] = torch.cat(accepted, 1), torch.cat(tried, 1)
+    return joined

@@ -1,0 +1,63 @@
+"""The map as tables on the device. The index n stands for no site, and pads uneven rows."""
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import shortest_path
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
+
+# Distances are rounded to this many steps, so that equal ones tie despite their rounding errors.
+_DISTANCE_STEPS = 2**22
+_FAR = 2**30
+
+
+class Sites:
+    """A connected map of n sites.
+
+    Args:
+        edges: (edge, 2) on the CPU.
+        apart: (n, n) the distances that make the Voronoi cells, or None to count steps.
+        order: K, how many steps a site looks for other regions that it may join.
+
+    Attributes:
+        distance: (n + 1, n) whole numbers, from each centre to each site.
+        linked: (n + 1, n + 1) whether two sites are neighbours.
+        neighbors, ring: (n + 1, ·) the other sites within one step, and within two.
+        within_order: (·, n) the sites within K steps, padded with the site itself.
+        far_apart: (class, ·) classes that cover the map, of sites more than two steps apart.
+    """
+
+    def __init__(
+        self, n: int, edges: Tensor, apart: Tensor | None, order: int, device: torch.device
+    ) -> None:
+        self.n, self.edges, self.order, self.device = n, edges, order, device
+        self.graph = coo_array((np.ones(len(edges)), tuple(edges.T.numpy())), (n, n)).tocsr()
+        self.graph += self.graph.T
+        steps = torch.from_numpy(shortest_path(self.graph, unweighted=True)).int()
+        if apart is not None:
+            apart = (apart / apart.max().clamp(min=1e-300) * _DISTANCE_STEPS).round().int()
+        self.distance = pad(steps if apart is None else apart, (0, 0, 0, 1), value=_FAR).to(device)
+        self.linked = pad(steps == 1, (0, 1, 0, 1)).to(device)
+        self.neighbors = _lists(pad(steps == 1, (0, 0, 0, 1)), n).to(device)
+        self.ring = _lists(pad((steps > 0) & (steps <= 2), (0, 0, 0, 1)), n).to(device)
+        nearby = _lists(steps <= order, n)
+        self.within_order = nearby.where(nearby < n, torch.arange(n)[:, None]).T.to(device)
+        self.far_apart = _lists(_classes(steps <= 2), n).to(device)
+        self.ends = edges.T.to(device)
+
+
+def _lists(chosen: Tensor, filler: int) -> Tensor:
+    """The columns that are true in each row."""
+    rows = chosen.nonzero()[:, 1].split(chosen.sum(1).tolist())
+    return pad_sequence(list(rows), batch_first=True, padding_value=filler)
+
+
+def _classes(clashes: Tensor) -> Tensor:
+    """(class, n) a greedy colouring."""
+    colors = np.full(len(clashes), -1)
+    for site, row in enumerate(clashes.numpy()):
+        taken = set(colors[row].tolist())
+        colors[site] = next(color for color in range(len(colors)) if color not in taken)
+    return torch.from_numpy(np.arange(colors.max() + 1)[:, None] == colors)

@@ -1,0 +1,239 @@
+"""The object that `fit` returns for a model whose clusters are regions of a map."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from torchfclust import random
+from torchfclust.checks import fraction
+from torchfclust.data import Curves, as_curves
+from torchfclust.errors import InputError
+from torchfclust.kernels.slots import indicator, pick
+from torchfclust.models.base import State
+from torchfclust.models.regions import RegionSampler
+from torchfclust.posterior import bands, prediction
+from torchfclust.posterior.diagnostics import Diagnostics, diagnose
+from torchfclust.posterior.membership import match_clusters
+from torchfclust.posterior.partitions import by_size, distance_for
+from torchfclust.posterior.result import Posterior
+from torchfclust.posterior.supported import supported_estimate
+
+_SIGNAL_STATES, _EFFECT_STATES, _PREDICTION_STATES = 256, 1024, 32
+_NEW_CURVES_FOR_EACH_STATE = 8
+_NEW_SITES_AT_ONCE = 256
+_CROWDED_SHARE = 0.05
+
+
+class Stretch(NamedTuple):
+    """Grid positions `start` to `end`, throughout which an effect's band is on one side of zero."""
+
+    cluster: int
+    term: str
+    start: float
+    end: float
+    sign: int
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Coefficient functions. Every tensor is (cluster, term, m), in the data's units.
+
+    Attributes:
+        terms: "intercept", then the covariates' names.
+        mean, lower, upper: the posterior mean, and a pointwise credible band of this `level`.
+        stretches: where the bands exclude zero.
+    """
+
+    terms: tuple[str, ...]
+    mean: Tensor
+    lower: Tensor
+    upper: Tensor
+    level: float
+    stretches: tuple[Stretch, ...]
+
+
+class SpatialPosterior(Posterior):
+    """The posterior of a `SpatialPartition`. Its clusters are connected regions."""
+
+    _sampler: RegionSampler
+    curves: Curves
+
+    @property
+    def edges(self) -> Tensor:
+        """(edge, 2) the rows of the sites that the model takes to be neighbours."""
+        return self._sampler.edges.clone()
+
+    @cached_property
+    def labels(self) -> Tensor:
+        """(n,) the usual point estimate if its regions are connected, and else the nearest draw."""
+        estimate = supported_estimate(self._samples.labels)
+        if self._count_pieces(estimate) == int(estimate.max()) + 1:
+            return estimate
+        draws = self._samples.labels.flatten(0, 1)
+        return by_size(draws[distance_for("vi")(estimate, draws).argmin()].long())
+
+    def modal_partition(self) -> tuple[Tensor, float]:
+        """(n,) the partition drawn most often, and its share of the draws.
+
+        Of several drawn equally often, it is the one that reached the highest log posterior.
+        """
+        draws = self.draws["labels"].flatten(0, 1)
+        # Connected regions are known by the edges that they cut, whatever their numbers.
+        cuts = np.stack([np.packbits(self._cuts(draw).numpy()) for draw in draws])
+        _, kind, times = np.unique(cuts, axis=0, return_inverse=True, return_counts=True)
+        height = self.draws["log_posterior"].flatten().numpy()
+        best = np.lexsort((height, times[kind.ravel()]))[-1]
+        return by_size(draws[best]), float(times.max() / len(draws))
+
+    def boundary_probability(self) -> Tensor:
+        """(edge,) the probability that the two sites of each of `edges` are in different regions."""
+        return torch.stack(
+            [self._cuts(chain).float().mean(0) for chain in self._samples.labels]
+        ).mean(0)
+
+    def effects(self, level: float = 0.95, labels: Any = None) -> Effects:
+        """Each region's intercept and coefficient functions.
+
+        In each draw, a region of `labels` has those of the region that holds most of its sites.
+        """
+        members, level = self._members(labels), fraction("level", level)
+        drawn = []
+        for state in self._samples.some_states(_EFFECT_STATES):
+            functions = self._sampler.effect_curves(state)
+            overlap = indicator(state["labels"], functions.shape[1], torch.float64) @ members.T
+            drawn.append(pick(functions, overlap.argmax(1)))
+        values = torch.cat(drawn).numpy()
+        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        terms = ("intercept", *self.curves.covariate_names)
+        stretches = _stretches((lower > 0).astype(int) - (upper < 0), terms, self.curves.grid)
+        mean, low, high = map(torch.from_numpy, (values.mean(0), lower, upper))
+        return Effects(terms, mean, low, high, level, stretches)
+
+    def cluster_curves(self, level: float = 0.95, labels: Any = None) -> bands.ClusterCurves:
+        """The mean of each region's denoised curves, and a band that holds its noisy ones."""
+        members, level = self._members(labels), fraction("level", level)
+        generator, means, new_curves = random.seeded(0), [], []
+        for state in self._samples.some_states(_SIGNAL_STATES):
+            signal, noise = self._sampler.draw_signal(state, generator)
+            means.append(members @ signal / members.sum(1, keepdim=True))
+            chances = members.log().expand(_NEW_CURVES_FOR_EACH_STATE, -1, -1)
+            new_curves.append((signal + noise)[:, random.categorical(chances, generator)])
+        return bands._summarize(
+            torch.cat(means).numpy(), torch.cat(new_curves).flatten(0, 1).numpy(), level
+        )
+
+    def denoised(self) -> Tensor:
+        """(n, m) each site's fit and random effect."""
+        generator, states = random.seeded(0), list(self._samples.some_states(_SIGNAL_STATES))
+        means = (self._sampler.draw_signal(state, generator)[0].mean(0) for state in states)
+        return sum(means, torch.zeros(())) / len(states)
+
+    def imputed(self) -> Tensor:
+        return self.prediction_bands().mean
+
+    @cached_property
+    def estimates(self) -> dict[str, Tensor]:
+        """For each site (n,), its region's "noise", "spatial_share" and "dependence"."""
+        found = [self._sampler.site_settings(state) for state in self._states()]
+        return {name: torch.cat([each[name] for each in found]).mean(0) for name in found[0]}
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """The usual checks. The verdict also says if the draws press against `max_regions`."""
+        samples, most = self._samples, self._sampler.most_regions
+        checks = diagnose(samples.traces, samples.labels, samples.start_groups)
+        share = float((self.traces["n_clusters"] == most).double().mean())
+        if share < _CROWDED_SHARE:
+            return checks
+        crowded = (
+            f"{share:.0%} of the draws have as many regions as max_regions and min_size allow, "
+            f"{most}: the data may hold more."
+        )
+        return replace(checks, verdict=f"{checks.verdict} {crowded}")
+
+    def predict_proba(self, curves: Any, labels: Any = None) -> Tensor:
+        """(new, cluster + 1) the probability that each new site joins each region of `labels`.
+
+        New sites need the run's covariates. With `coords`, a site can join only the regions near
+        it. The last column is for the regions that some draws have and `labels` has not.
+        """
+        new, partition = self._new_sites(curves), self._or_own(labels)
+        states = list(self._samples.some_states(_PREDICTION_STATES))
+        tiles = torch.arange(len(new)).split(_NEW_SITES_AT_ONCE)
+        known = torch.cat([self._place(_some(new, rows), states, partition) for rows in tiles])
+        return torch.cat([known, (1 - known.sum(1, keepdim=True)).clamp(min=0)], 1).float()
+
+    def _place(self, new: Curves, states: list[State], partition: Tensor) -> Tensor:
+        each = []
+        for state in states:
+            by_slot = self._sampler.predict(state, new)
+            each.append(
+                by_slot.mT @ match_clusters(partition, state["labels"], by_slot.shape[1]).double()
+            )
+        return torch.cat(each).mean(0)
+
+    def _new_sites(self, curves: Any) -> Curves:
+        new, fitted = as_curves(curves), self.curves
+        prediction.as_new(new, fitted, takes_profiles=False)
+        wanted, given = fitted.covariate_names, new.covariate_names
+        if len(given) != len(wanted) or (set(given) == set(wanted) and given != wanted):
+            raise InputError(
+                f"the run's covariates are, in order: {', '.join(wanted) or 'none'}; but the new "
+                f"sites have: {', '.join(given) or 'none'}"
+            )
+        if new.covariates is not None and new.covariates.isinf().any():
+            raise InputError("the new sites' covariates must be finite, or NaN where missing")
+        if new.coords is not None and fitted.coords is not None:
+            if new.coords.shape[1] != fitted.coords.shape[1]:
+                raise InputError(f"the new sites need {fitted.coords.shape[1]} coordinates each")
+        return new
+
+    def _as_new(self, curves: Any) -> Curves:
+        return self._new_sites(curves)
+
+    def _clusters(self) -> NoReturn:
+        raise InputError(
+            "SpatialPartition has no score for a partition alone, and no Bayes factor; "
+            "modal_partition() gives the partition drawn most often"
+        )
+
+    def _members(self, labels: Any) -> Tensor:
+        """(cluster, n) zeros and ones."""
+        partition = self._or_own(labels)
+        return indicator(partition[None], int(partition.max()) + 1, torch.float64)[0]
+
+    def _cuts(self, labels: Tensor) -> Tensor:
+        first, second = self._sampler.edges.T
+        return labels[..., first] != labels[..., second]
+
+    def _count_pieces(self, labels: Tensor) -> int:
+        inner = self._sampler.edges[~self._cuts(labels)].T.numpy()
+        graph = coo_array((np.ones(inner.shape[1]), tuple(inner)), (len(labels), len(labels)))
+        return connected_components(graph, directed=False)[0]
+
+
+def _some(curves: Curves, rows: Tensor) -> Curves:
+    coords, covariates = (
+        None if part is None else part[rows] for part in (curves.coords, curves.covariates)
+    )
+    ids = [curves.ids[row] for row in rows.tolist()]
+    return Curves(curves.values[rows], ids=ids, coords=coords, covariates=covariates)
+
+
+def _stretches(signs: np.ndarray, terms: tuple[str, ...], grid: Tensor) -> tuple[Stretch, ...]:
+    """The runs of 1 and of −1 in signs (cluster, term, m)."""
+    padded = np.pad(signs, ((0, 0), (0, 0), (1, 1)))
+    starts = np.argwhere((signs != 0) & (signs != padded[..., :-2])).tolist()
+    ends = np.argwhere((signs != 0) & (signs != padded[..., 2:]))[:, 2].tolist()
+    return tuple(
+        Stretch(
+            cluster, terms[term], float(grid[at]), float(grid[end]), int(signs[cluster, term, at])
+        )
+        for (cluster, term, at), end in zip(starts, ends, strict=True)
+    )
