@@ -19,10 +19,10 @@ from torchfclust.models.spatial.layout import Layout
 from torchfclust.models.spatial.parts import Parts, centers_of
 from torchfclust.models.spatial.sites import Sites
 
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 4
 _DETOUR_STEPS = 4
 # The log of the share of sites that try to move is uniform between these, and cut off at 1.
-_LOG_SHARE = (-1.5, 1.0)
+_LOG_SHARE = (-1.5, 2.0)
 _PATCHES, _PATCH_SIZE = 4, 40
 
 

@@ -19,10 +19,11 @@ from torchfclust.kernels.slots import pick, slot_counts
 from torchfclust.models.base import Moves, State
 from torchfclust.models.spatial.parts import Parts, centers_of
 from torchfclust.models.spatial.rough_fit import Region, RoughFit
+from torchfclust.models.spatial.variation import Evidence
 from torchfclust.models.spatial.voronoi import Centers
 
 _SPLIT_PROBABILITY = _MERGE_PROBABILITY = 0.4
-_WALK_STEPS = 6
+_WALK_STEPS = 2
 # A site that may not join the region that suits it costs the walk about log(1 / this).
 _LEAST_SUITABILITY = 0.1
 _WORST_SCORE = -12.0
@@ -30,18 +31,20 @@ _WORST_SCORE = -12.0
 _LOG_TRUST, _LOYALTY = (-2.5, 0.5), (2.0, 8.0)
 
 
-class Standing(NamedTuple):
-    """A state, with what a jump would otherwise work out again.
+class Proposal(NamedTuple):
+    """A new partition for each chain.
 
     Attributes:
-        state: whose "log_likelihood" is up to date, and whose "imputed" are residuals.
-        residuals: (chain, slot, n, m) of each site in each region. A jump writes to them.
-        scores: (chain, slot, n) their rough log likelihoods.
+        splits, merges, slot: (chain, 1) whether a region comes or goes, and in which slot.
+        log_ratio: (chain,) the probability of proposing the way back, over that of this way.
     """
 
-    state: State
-    residuals: Tensor
-    scores: Tensor
+    splits: Tensor
+    merges: Tensor
+    slot: Tensor
+    centers: Centers
+    labels: Tensor
+    log_ratio: Tensor
 
 
 def own(residuals: Tensor, labels: Tensor) -> Tensor:
@@ -50,23 +53,20 @@ def own(residuals: Tensor, labels: Tensor) -> Tensor:
     return pick(residuals.flatten(1, 2), labels * n + torch.arange(n, device=labels.device))
 
 
-def suitability(scores: Tensor, centers: Centers) -> Tensor:
-    """(chain, slot, n) about 1 for the regions that suit a site as well as any."""
-    scores = scores.masked_fill((centers.sites == scores.shape[2])[..., None], -torch.inf)
-    return (scores - scores.amax(1, keepdim=True)).clamp(min=-30).div(3).exp() + _LEAST_SUITABILITY
+def propose(parts: Parts, state: State, scores: Tensor, generator: Generator) -> Proposal:
+    """In this module the state's "imputed" are residuals, which stay as they are.
 
-
-def jump(parts: Parts, standing: Standing, generator: Generator) -> tuple[Standing, Moves]:
-    (state, residuals, scores), voronoi = standing, parts.voronoi
-    labels, before = state["labels"], centers_of(state)
+    Args:
+        scores: (chain, slot, n) the rough log likelihood of each site in each region.
+    """
+    voronoi, labels, before = parts.voronoi, state["labels"], centers_of(state)
     splits, merges, slot, after, log_ratio = _propose_centers(parts, before, scores, generator)
     is_slot = torch.arange(scores.shape[1], device=slot.device) == slot
 
-    # The region that comes or goes is first known by its Voronoi cell alone.
+    # The region that comes or goes is known, both ways, by its Voronoi cell alone.
     old, new = (_Side(voronoi.choices(c), voronoi.nearest(c)) for c in (before, after))
     cell = new.nearest.where(splits, old.nearest) == slot
-    _, cell_scores = _assess(parts, RoughFit(parts, cell).best(), state["imputed"])
-    guide = cell_scores.where((is_slot & (splits | merges))[..., None], scores)
+    guide = scores_of(parts, state, cell).where((is_slot & (splits | merges))[..., None], scores)
     is_free = (old.choices != new.choices).any(1)
     temper = _Temper.draw(guide, generator)
     forward = temper.log_probabilities(guide, labels, new, slot.where(splits, -1))
@@ -74,45 +74,62 @@ def jump(parts: Parts, standing: Standing, generator: Generator) -> tuple[Standi
     backward = temper.log_probabilities(guide, proposed, old, slot.where(merges, -1))
     each = backward.gather(1, labels[:, None]) - forward.gather(1, proposed[:, None])
     log_ratio += each[:, 0].where(is_free, 0).sum(1)
+    return Proposal(splits, merges, slot, after, proposed, log_ratio)
 
+
+def decide(
+    parts: Parts,
+    state: State,
+    residuals: Tensor,
+    evidence: Evidence,
+    proposal: Proposal,
+    generator: Generator,
+) -> tuple[State, Evidence, Moves]:
+    """Draw any new region's effects and scale, and accept or reject.
+
+    Args:
+        residuals: (chain, slot, n, m) of each site in each region.
+        evidence: of the state as it is.
+    """
+    splits, merges, slot, after, proposed, log_ratio = proposal
+    voronoi, labels, before = parts.voronoi, state["labels"], centers_of(state)
+    slots = before.sites.shape[1]
     given = Region(pick(state["effects"], slot)[:, 0], state["scale"].gather(1, slot))
     fit = RoughFit(parts, proposed.where(splits, labels) == slot)
     region, log_proposal = fit.propose(splits, given, generator)
     log_weight = parts.log_region_prior(region.effects[:, None], region.scale)[:, 0] - log_proposal
-    log_ratio += log_weight.where(splits[:, 0], 0) - log_weight.where(merges[:, 0], 0)
-    log_ratio += voronoi.log_prior(after, new.choices) - voronoi.log_prior(before, old.choices)
+    log_ratio = log_ratio + log_weight.where(splits[:, 0], 0) - log_weight.where(merges[:, 0], 0)
+    log_ratio += voronoi.log_prior(after) - voronoi.log_prior(before)
 
-    # A split fills an empty slot, whose contents mean nothing unless it is accepted.
-    is_born = is_slot & splits
-    born_residuals, born_scores = _assess(parts, region, state["imputed"])
-    rows = torch.arange(len(slot), device=slot.device), slot[:, 0]
-    residuals[rows] = born_residuals[:, 0].where(splits[..., None], residuals[rows])
-    scores = born_scores.where(is_born[..., None], scores)
-    state = state | {
-        "effects": region.effects[:, None].where(is_born[..., None, None], state["effects"]),
-        "scale": region.scale.where(is_born, state["scale"]),
-    }
-
-    is_small = (slot_counts(proposed, scores.shape[1]) < voronoi.min_size) & (
-        after.sites < voronoi.n
-    )
+    is_small = (slot_counts(proposed, slots) < voronoi.min_size) & (after.sites < voronoi.n)
     is_possible = ~is_small.any(1) & log_ratio.isfinite()
     layout = parts.layout(state | {"labels": proposed.where(is_possible[:, None], labels)})
-    level = parts.variation.evidence(own(residuals, layout.labels), state["scale"], layout).total
-    chance = random.uniform(level.shape, level, generator).log()
     is_possible &= layout.pieces == voronoi.count(after)
-    accepted = (is_possible & (chance < log_ratio + level - state["log_likelihood"]))[:, None]
+    is_born = (torch.arange(slots, device=slot.device) == slot) & splits
+    born = parts.data.residuals_by_slot(region.effects[:, None], state["imputed"])[:, 0]
+    left = born.where((splits & (layout.labels == slot))[..., None], own(residuals, layout.labels))
+    found = parts.variation.evidence(left, region.scale.where(is_born, state["scale"]), layout)
+    chance = random.uniform(log_ratio.shape, log_ratio, generator).log()
+    accepted = (is_possible & (chance < log_ratio + found.total - evidence.total))[:, None]
 
-    centers = before.unless(accepted, after)
-    state |= {
+    centers, is_born = before.unless(accepted, after), is_born & accepted
+    update = {
         "labels": proposed.where(accepted, labels),
         "centers": centers.sites,
         "ranks": centers.ranks,
-        "log_likelihood": level.where(accepted[:, 0], state["log_likelihood"]),
+        "effects": region.effects[:, None].where(is_born[..., None, None], state["effects"]),
+        "scale": region.scale.where(is_born, state["scale"]),
     }
     kinds = {"split": splits, "merge": merges, "shift": ~(splits | merges)}
     moves = {name: (accepted & tried, tried) for name, tried in kinds.items()}
-    return Standing(state, residuals, scores), moves
+    return update, evidence.unless(accepted[:, 0], found), moves
+
+
+def scores_of(parts: Parts, state: State, members: Tensor) -> Tensor:
+    """(chain, 1, n) every site's rough score in a region fitted to some sites (chain, n)."""
+    region = RoughFit(parts, members).best()
+    residuals = parts.data.residuals_by_slot(region.effects[:, None], state["imputed"])
+    return parts.variation.rough_scores(residuals, region.scale)
 
 
 def _propose_centers(
@@ -130,7 +147,7 @@ def _propose_centers(
     is_slot = torch.arange(slots, device=slot.device) == slot
 
     fewer = Centers(before.sites.masked_fill(is_slot & merges, n), before.ranks)
-    walked, rise, _ = voronoi.walk(fewer, suitability(scores, fewer), _WALK_STEPS, generator)
+    walked, rise, _ = voronoi.walk(fewer, _suitability(scores, fewer), _WALK_STEPS, generator)
     # The rough scores can mislead the walk, so half of the splits and merges go without it.
     walks = (stroll < 0.5) | ~(splits | merges)
     fewer = fewer.unless(walks, walked)
@@ -144,10 +161,10 @@ def _propose_centers(
     return splits, merges, slot, after, log_ratio[:, 0]
 
 
-def _assess(parts: Parts, region: Region, at_gaps: Tensor) -> tuple[Tensor, Tensor]:
-    """Every site's residuals (chain, 1, n, m) and rough score (chain, 1, n) in one region."""
-    residuals = parts.data.residuals_by_slot(region.effects[:, None], at_gaps)
-    return residuals, parts.variation.rough_scores(residuals, region.scale)
+def _suitability(scores: Tensor, centers: Centers) -> Tensor:
+    """(chain, slot, n) about 1 for the regions that suit a site as well as any."""
+    scores = scores.masked_fill((centers.sites == scores.shape[2])[..., None], -torch.inf)
+    return (scores - scores.amax(1, keepdim=True)).clamp(min=-30).div(3).exp() + _LEAST_SUITABILITY
 
 
 class _Side(NamedTuple):

@@ -29,6 +29,7 @@ class Spectra:
         self._separation = 2 * sites.neighbors.shape[1] + 1
         self.by_region = sites.device.type == "cpu" and sites.n > _MOST_SITES_AT_ONCE
         self._known: OrderedDict[bytes, tuple[Tensor, Tensor]] = OrderedDict()
+        self._held = 0
 
     def of_maps(self, labels: Tensor, ordered: Tensor) -> tuple[Tensor, Tensor]:
         """Values (chain, n) and vectors (chain, n, n), in the order of the sorted labels."""
@@ -45,12 +46,12 @@ class Spectra:
             key = members.numpy().tobytes()
             if key not in self._known:
                 self._known[key] = torch.linalg.eigh(_laplacian(self._linked[members][:, members]))
+                self._held += len(members) ** 2
             self._known.move_to_end(key)
             found.append(self._known[key])
         room = _REMEMBERED_ELEMENTS + 4 * sum(len(members) ** 2 for members in regions)
-        excess = sum((len(key) // 8) ** 2 for key in self._known) - room
-        while excess > 0:
-            excess -= self._known.popitem(last=False)[1][1].numel()
+        while self._held > room:
+            self._held -= self._known.popitem(last=False)[1][1].numel()
         return found
 
 

@@ -52,7 +52,7 @@ class Observations:
         self.seen = (~missing).double().to(device)
         self.design = design_of(curves, calibration).to(device)
         self.seen_design = (self.design * self.seen[:, None]).permute(2, 1, 0).contiguous()
-        self.first_guess = fill_gaps(values)[missing].to(device)
+        self.n_missing = curves.n_missing
         self._gap_sites, self._gap_points = missing.nonzero().T.to(device)
         self._gap_tiles = [[part.to(device) for part in tile] for tile in _gap_tiles(missing)]
 

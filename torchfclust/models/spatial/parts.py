@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
-from torch import Tensor
+from torch import Generator, Tensor
 
+from torchfclust.kernels.slots import slot_counts
 from torchfclust.models.base import State
 from torchfclust.models.scale_prior import ScalePrior
 from torchfclust.models.spatial.effect_prior import EffectPrior
 from torchfclust.models.spatial.layout import Layout, Spectra
 from torchfclust.models.spatial.observations import Observations
-from torchfclust.models.spatial.variation import Variation
+from torchfclust.models.spatial.variation import Evidence, Variation
 from torchfclust.models.spatial.voronoi import Centers, Voronoi
 from torchfclust.priors import inverse_gamma_log_density
 
@@ -34,6 +35,22 @@ class Parts(NamedTuple):
         fit = self.data.fit(state["effects"], state["labels"])
         return self.data.analyze(self.data.complete(state["imputed"]) - fit)
 
+    def evidence(self, state: State, residuals: Tensor) -> Evidence:
+        return self.variation.evidence(residuals, state["scale"], self.layout(state))
+
+    def loosen_gaps(self, state: State) -> tuple[State, Tensor]:
+        """The state with residuals as its "imputed", and each site's residuals in each region
+        (chain, slot, n, m). Labels can then change freely, until `settle`."""
+        at_gaps = state["imputed"] - self.data.fit_at_gaps(state["effects"], state["labels"])
+        return state | {"imputed": at_gaps}, self.data.residuals_by_slot(state["effects"], at_gaps)
+
+    def settle(self, state: State, evidence: Evidence, generator: Generator) -> State:
+        """Give the gaps their values again, and draw the variances that `evidence` left out."""
+        imputed = state["imputed"] + self.data.fit_at_gaps(state["effects"], state["labels"])
+        sizes = slot_counts(state["labels"], state["centers"].shape[1])
+        drawn = self.variation.draw(evidence, sizes, generator)
+        return state | drawn | {"imputed": imputed, "log_likelihood": evidence.total}
+
     def log_region_prior(self, effects: Tensor, scale: Tensor) -> Tensor:
         """(chain, slot)"""
         shape, rate, is_fixed = self.scale_prior
@@ -44,5 +61,5 @@ class Parts(NamedTuple):
         """(chain,) of the partition and of its regions' effects and scales."""
         centers = centers_of(state)
         regions = self.log_region_prior(state["effects"], state["scale"])
-        of_partition = self.voronoi.log_prior(centers, self.voronoi.choices(centers))
+        of_partition = self.voronoi.log_prior(centers)
         return of_partition + regions.masked_fill(centers.sites == self.data.n, 0).sum(1)

@@ -17,7 +17,7 @@ from torchfclust.models.spatial.parts import Parts
 _RIDGE = 0.05
 _TAIL_DEGREES = 6.0
 _LEAST_PROBABILITY = 0.002
-_FITTING_ROUNDS = 3
+_FITTING_ROUNDS = 2
 
 
 class Region(NamedTuple):
@@ -106,7 +106,7 @@ class RoughFit:
     def _residuals(self, effects: Tensor) -> Tensor:
         """(chain, n, m) zero outside the region."""
         data = self._parts.data
-        nothing = effects.new_zeros(len(effects), len(data.first_guess))
+        nothing = effects.new_zeros(len(effects), data.n_missing)
         return data.residuals_by_slot(effects[:, None], nothing)[:, 0] * self._members[..., None]
 
     def _variances(self, residuals: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ The random effects and the slabs' λ and π are drawn within a sweep, and then l
 
 import copy
 from collections.abc import Callable
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -26,13 +27,13 @@ from torchfclust.errors import InputError
 from torchfclust.kernels.slots import indicator, pick
 from torchfclust.models.base import Calibration, Moves, State
 from torchfclust.models.regions import RegionSampler
-from torchfclust.models.spatial import effects, jumps, new_sites, pilots, simulation
+from torchfclust.models.spatial import effects, jumps, new_sites, pilots, search, simulation
 from torchfclust.models.spatial.boundary import correct_boundaries
 from torchfclust.models.spatial.effect_prior import Slabs
 from torchfclust.models.spatial.layout import Layout
 from torchfclust.models.spatial.parts import Parts, centers_of
 
-_JUMPS, _CENTER_STEPS = 2, 4
+_CENTER_STEPS = 2
 _SPARE_SLOTS = 2
 _BY_SLOT = ("centers", "ranks", "effects", "scale", "variance", "structure")
 
@@ -62,8 +63,7 @@ class SpatialSampler(RegionSampler):
             state, slabs, layout, generator
         )
         state |= self.draw_given_field(state, noise, slabs, layout, generator)
-        state, moves = self.draw_partition(state, field, layout, _JUMPS * jump, generator)
-        return state, moves
+        return self.draw_partition(state, field, layout, jump, generator)
 
     def draw_scales(self, state: State, generator: Generator) -> State:
         """A random walk of log σ², with λ integrated out."""
@@ -120,32 +120,26 @@ class SpatialSampler(RegionSampler):
         return {"effects": drawn, "imputed": imputed}
 
     def draw_partition(
-        self, state: State, field: Tensor, layout: Layout, n_jumps: int, generator: Generator
+        self, state: State, field: Tensor, layout: Layout, jump: bool, generator: Generator
     ) -> tuple[State, Moves]:
-        """Boundaries, centres and jumps; then the variances, which the jumps integrate out."""
-        parts, data, variation = self.parts, self.parts.data, self.parts.variation
-        at_gaps = state["imputed"] - data.fit_at_gaps(state["effects"], state["labels"])
-        residuals = data.residuals_by_slot(state["effects"], at_gaps)
+        """Boundaries, centres and a jump; then the variances, which the jump integrates out."""
+        parts = self.parts
+        state, residuals = parts.loosen_gaps(state)
         update, moves = correct_boundaries(
             parts, state, layout, residuals, field, self._determinants, generator
         )
-        state = state | update | {"imputed": at_gaps}
+        state |= update
         update, walked = self.draw_centers(state, generator)
-        state, outcomes = state | update, [moves, walked]
-        if n_jumps:
-            own = jumps.own(residuals, state["labels"])
-            state["log_likelihood"] = variation.evidence(
-                own, state["scale"], parts.layout(state)
-            ).total
-            scores = variation.rough_scores(residuals, state["scale"])
-            standing = jumps.Standing(state, residuals, scores)
-            for _ in range(n_jumps):
-                standing, moves = jumps.jump(parts, standing, generator)
-                outcomes.append(moves)
-            state = standing.state
-        state |= self.draw_variances(state, jumps.own(residuals, state["labels"]), generator)
-        state["imputed"] = at_gaps + data.fit_at_gaps(state["effects"], state["labels"])
-        return state, _joined(outcomes)
+        state, moves = state | update, moves | walked
+        evidence = parts.evidence(state, jumps.own(residuals, state["labels"]))
+        if jump:
+            scores = parts.variation.rough_scores(residuals, state["scale"])
+            proposal = jumps.propose(parts, state, scores, generator)
+            update, evidence, jumped = jumps.decide(
+                parts, state, residuals, evidence, proposal, generator
+            )
+            state, moves = state | update, moves | jumped
+        return parts.settle(state, evidence, generator), moves
 
     def draw_centers(self, state: State, generator: Generator) -> tuple[State, Moves]:
         """Given the labels, which the likelihood has no say in."""
@@ -156,25 +150,22 @@ class SpatialSampler(RegionSampler):
         update = {"centers": centers.sites, "ranks": centers.ranks}
         return update, {"center": (moved, torch.ones_like(moved))}
 
-    def draw_variances(self, state: State, residuals: Tensor, generator: Generator) -> State:
-        layout, variation = self.parts.layout(state), self.parts.variation
-        evidence = variation.evidence(residuals, state["scale"], layout)
-        drawn = variation.draw(evidence, layout.sizes, generator)
-        return drawn | {"log_likelihood": evidence.total}
-
     def init(self, labels: Tensor, generator: Generator) -> State:
-        cpu = torch.device("cpu")
-        on_cpu = self.parts if self.device == cpu else self._parts_on(cpu)
         own_stream = random.seeded(generator.initial_seed() ^ 1)
-        state = pilots.start(on_cpu, labels.cpu(), self._pilots, _SPARE_SLOTS, own_stream)
-        state = {name: value.to(self.device) for name, value in state.items()}
-        return state | self.draw_variances(state, self.parts.residuals(state), generator)
+        state = pilots.start(self._on_cpu, labels.cpu(), self._pilots, _SPARE_SLOTS, own_stream)
+        return {name: value.to(self.device) for name, value in state.items()}
 
     def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
-        """Keep slots to spare for splits. After warm-up they only grow, so this ends."""
+        """Keep slots to spare for splits and, in warm-up, search for better regions."""
+        if warming_up and self._pilots:
+            own_stream = random.seeded(int(random.integers(2**62, (), state["labels"], generator)))
+            on_cpu = {name: value.cpu() for name, value in state.items()}
+            found = search.improve(self._on_cpu, on_cpu, own_stream)
+            state = {name: found[name].to(self.device) for name in state}
         is_empty = state["centers"] == self.n
         slots = is_empty.shape[1]
         wanted = min(int((~is_empty).sum(1).max()) + _SPARE_SLOTS, self.most_regions)
+        # After warm-up the slots only grow, so this ends.
         if wanted == slots or (wanted < slots and not warming_up):
             return state
         places = torch.arange(wanted, device=self.device)
@@ -204,6 +195,7 @@ class SpatialSampler(RegionSampler):
     def observe(self, data: Tensor) -> Self:
         other = copy.copy(self)
         other.parts = self.parts._replace(data=self.parts.data.observe(data))
+        vars(other).pop("_on_cpu", None)
         return other
 
     def site_settings(self, state: State) -> dict[str, Tensor]:
@@ -248,10 +240,6 @@ class SpatialSampler(RegionSampler):
         imputed = torch.cat([state["imputed"] for state in states])
         return imputed * data.units.scale + data.at_gaps(data.units.center.expand(1, self.n, -1))
 
-
-def _joined(outcomes: list[Moves]) -> Moves:
-    joined = {}
-    for kind in {kind: None for moves in outcomes for kind in moves}:
-        accepted, tried = zip(*(moves[kind] for moves in outcomes if kind in moves), strict=True)
-        joined[kind] = torch.cat(accepted, 1), torch.cat(tried, 1)
-    return joined
+    @cached_property
+    def _on_cpu(self) -> Parts:
+        return self.parts if self.device.type == "cpu" else self._parts_on(torch.device("cpu"))

@@ -1,5 +1,7 @@
 """The map as tables on the device. The index n stands for no site, and pads uneven rows."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from scipy.sparse import coo_array
@@ -43,9 +45,16 @@ class Sites:
         self.neighbors = _lists(pad(steps == 1, (0, 0, 0, 1)), n).to(device)
         self.ring = _lists(pad((steps > 0) & (steps <= 2), (0, 0, 0, 1)), n).to(device)
         nearby = _lists(steps <= order, n)
-        self.within_order = nearby.where(nearby < n, torch.arange(n)[:, None]).T.to(device)
+        self.within_order = (
+            nearby.where(nearby < n, torch.arange(n)[:, None]).T.contiguous().to(device)
+        )
         self.far_apart = _lists(_classes(steps <= 2), n).to(device)
         self.ends = edges.T.to(device)
+
+    @cached_property
+    def by_distance(self) -> np.ndarray:
+        """(n, n) all the sites, from the nearest to each. On the CPU."""
+        return self.distance[:-1].argsort(dim=1, stable=True).int().cpu().numpy()
 
 
 def _lists(chosen: Tensor, filler: int) -> Tensor:

@@ -26,11 +26,19 @@ _TAIL_DEGREES = 8.0
 
 
 class Evidence(NamedTuple):
-    """For each structure (chain, slot, m, structure): the log likelihood, and the rate of v."""
+    """For each structure (chain, slot, m, structure): the log likelihood, and the rate of v.
+
+    `total` (chain,) is the log likelihood with the structures summed out.
+    """
 
     by_structure: Tensor
     rates: Tensor
     total: Tensor
+
+    def unless(self, condition: Tensor, other: "Evidence") -> "Evidence":
+        """The other in the chains where the condition (chain,) holds."""
+        pairs = zip(self, other, strict=True)
+        return Evidence(*(b.where(condition.view(-1, *[1] * (a.dim() - 1)), a) for a, b in pairs))
 
 
 class Variation:

@@ -45,7 +45,7 @@ class Voronoi:
 
     def nearest(self, centers: Centers) -> Tensor:
         """(..., n) the ordinary Voronoi labels."""
-        return (self.sites.distance[centers.sites] + centers.ranks[..., None]).min(-2).indices
+        return (self._distances(centers) + centers.ranks[..., None]).min(-2).indices
 
     def choices(self, centers: Centers) -> Tensor:
         """(..., slot, n) whether a site may take a label."""
@@ -53,20 +53,20 @@ class Voronoi:
         if not self.sites.order:
             numbers = torch.arange(slots, device=self.sites.device)[:, None]
             return self.nearest(centers)[..., None, :] == numbers
-        distance = self.sites.distance[centers.sites]
-        least, owner = distance.min(-2, keepdim=True)
-        is_nearest = distance == least
-        owner = owner.masked_fill(is_nearest.sum(-2, keepdim=True) > 1, slots)[..., 0, :]
-        seen = is_nearest.new_zeros(*owner.shape[:-1], slots + 1, self.n)
-        seen.scatter_(-2, owner[..., self.sites.within_order], True)
-        return is_nearest | seen[..., :slots, :]
+        distance = self._distances(centers)
+        is_nearest = distance == distance.amin(-2, keepdim=True)
+        is_alone = is_nearest & (is_nearest.sum(-2, keepdim=True, dtype=torch.int16) == 1)
+        by_site, nearby = is_alone.view(-1, self.n).T.contiguous().byte(), self.sites.within_order
+        seen = by_site.index_select(0, nearby.flatten()).view(*nearby.shape, -1).amax(0)
+        return is_nearest | seen.T.reshape(is_nearest.shape).bool()
 
     def count(self, centers: Centers) -> Tensor:
         return (centers.sites < self.n).sum(-1)
 
-    def log_prior(self, centers: Centers, choices: Tensor) -> Tensor:
+    def log_prior(self, centers: Centers) -> Tensor:
         """(chain,) of any admissible labels with these centres."""
-        return self._log_centers_prior[self.count(centers)] - choices.sum(-2).double().log().sum(-1)
+        of_labels = -self.choices(centers).sum(-2).double().log().sum(-1)
+        return self._log_centers_prior[self.count(centers)] + of_labels
 
     def walk(
         self, centers: Centers, weights: Tensor, steps: int, generator: Generator
@@ -111,6 +111,10 @@ class Voronoi:
         """(chain, 1) an occupied slot, at random."""
         lots = random.uniform(centers.sites.shape, centers.ranks, generator)
         return lots.masked_fill(centers.sites == self.n, -1).argmax(1, keepdim=True)
+
+    def _distances(self, centers: Centers) -> Tensor:
+        rows = self.sites.distance.index_select(0, centers.sites.flatten())
+        return rows.view(*centers.sites.shape, self.n)
 
     def _log_suitability(self, centers: Centers, weights: Tensor) -> Tensor:
         choices = self.choices(centers).to(weights.dtype)

@@ -1,0 +1,76 @@
+"""A bold jump for warm-up only, which frees chains from local traps. On the CPU.
+
+A merge often needs several centres to move far, and all at once. Here they go wherever a greedy
+search puts them. The test is the jump's, but for the odds of the way back, so it is not reversible.
+"""
+
+import torch
+from torch import Generator, Tensor
+
+from torchfclust import random
+from torchfclust.kernels.slots import indicator
+from torchfclust.models.base import State
+from torchfclust.models.spatial import jumps
+from torchfclust.models.spatial.mending import admissible
+from torchfclust.models.spatial.parts import Parts, centers_of
+from torchfclust.models.spatial.placement import place_centers
+from torchfclust.models.spatial.voronoi import Centers
+
+_TRIES = 2
+_SPLIT_PROBABILITY, _MERGE_PROBABILITY = 0.3, 0.45
+_RESTART_PROBABILITY = 0.5
+# What staying in its region adds to a site's score is log-uniform from 1 to this.
+_MOST_LOYALTY = 60.0
+
+
+def improve(parts: Parts, state: State, generator: Generator) -> State:
+    for _ in range(_TRIES):
+        state, residuals = parts.loosen_gaps(state)
+        evidence = parts.evidence(state, jumps.own(residuals, state["labels"]))
+        scores = parts.variation.rough_scores(residuals, state["scale"])
+        proposal = _propose(parts, state, scores, generator)
+        update, evidence, _ = jumps.decide(parts, state, residuals, evidence, proposal, generator)
+        state = parts.settle(state | update, evidence, generator)
+    return state
+
+
+def _propose(parts: Parts, state: State, scores: Tensor, generator: Generator) -> jumps.Proposal:
+    voronoi, before, (chains, slots, n) = parts.voronoi, centers_of(state), scores.shape
+    members, count = indicator(state["labels"], slots, scores.dtype), voronoi.count(before)[:, None]
+    kind, loyalty, forgetting = random.uniform((3, chains, 1), scores, generator)
+    splits = (kind < _SPLIT_PROBABILITY) & (count < min(slots, voronoi.most))
+    merges = (kind > 1 - _MERGE_PROBABILITY) & (count > 1)
+    scores = scores.masked_fill((before.sites == n)[..., None], -torch.inf)
+    slot = before.sites.argmax(1, keepdim=True).where(
+        splits, _least_needed(scores, members, generator)
+    )
+    is_slot = torch.arange(slots) == slot
+
+    is_center = indicator(before.sites, n + 1, torch.bool)[:, :n].any(2)
+    site = random.uniform((chains, n), scores, generator).masked_fill(is_center, -1).argmax(1)
+    places = before.sites.masked_fill(is_slot & merges, n).where(~(is_slot & splits), site[:, None])
+    # Some of the shifts forget where the centres were.
+    restarts = forgetting < _RESTART_PROBABILITY
+    inside = random.categorical(members.log().clamp(min=-1e300), generator)
+    places = inside.where(restarts & ~(splits | merges) & (places < n), places)
+    centers = Centers(places, before.ranks)
+    if splits.any():
+        cell = voronoi.nearest(centers) == slot
+        scores = jumps.scores_of(parts, state, cell).where((is_slot & splits)[..., None], scores)
+    scores = scores + members * _MOST_LOYALTY ** (loyalty * ~splits)[..., None]
+    scores = scores.masked_fill((places == n)[..., None], -torch.inf)
+    after, labels = admissible(
+        voronoi, place_centers(voronoi.sites, centers, scores, generator), scores
+    )
+    lost_one = voronoi.count(after) < voronoi.count(centers)
+    log_ratio = scores.new_zeros(chains).masked_fill(lost_one, -torch.inf)
+    return jumps.Proposal(splits, merges, slot, after, labels, log_ratio)
+
+
+def _least_needed(scores: Tensor, members: Tensor, generator: Generator) -> Tensor:
+    """(chain, 1) a region at random, but likelier if its sites would lose little without it."""
+    others = scores.masked_fill(members > 0, -torch.inf).amax(1, keepdim=True)
+    loss = (scores - others).where(members > 0, 0).sum(2).clamp(max=1e300)
+    is_empty = members.sum(2) == 0
+    rank = loss.masked_fill(is_empty, torch.inf).argsort(1).argsort(1).double()
+    return random.categorical((-rank.log1p()).masked_fill(is_empty, -torch.inf), generator)[:, None]
