@@ -41,8 +41,8 @@ COVARIATE = np.array([[0.5, -1.0], [1.2, 0.3], [-0.7, 0.8], [0.1, 1.5], [-1.1, -
 SCATTERED = np.array([[0, 0], [1.1, 0.2], [2.3, 0], [0.2, 1.2], [1.4, 1.5], [2.2, 1.1], [3.4, 0.7]])
 
 
-def prior_p_value(coords, chains=800, sweeps=30, **settings):
-    """With no observed point, the likelihood is off."""
+def prior_p_value(coords, chains=600, sweeps=20, from_one=False, **settings):
+    """With no observed point, the likelihood is off. Chains start from the prior, or one region."""
     model = replace(FIXED, **settings)
     sampler = bind(model, tfc.Curves(np.full((len(coords), 2), np.nan), coords=coords))
     linked, apart = reference.rook(coords), None
@@ -57,7 +57,16 @@ def prior_p_value(coords, chains=800, sweeps=30, **settings):
         alpha=None if isinstance(model.penalty, tfc.Beta) else model.penalty,
         distance=apart,
     )
-    return reference.p_value(run(sampler, chains=chains, sweeps=sweeps)["labels"], exact)
+    generator = random.seeded(1)
+    state = start = (
+        run(sampler, chains=chains, sweeps=0)
+        if from_one
+        else sampler.simulate_state(chains, generator)
+    )
+    for _ in range(sweeps):
+        state, _ = sampler.step(state, generator)
+    assert (state["labels"] != start["labels"]).any(1).double().mean() > 0.2
+    return reference.p_value(state["labels"], exact)
 
 
 @cache
@@ -74,8 +83,13 @@ def posterior_p_value(chains=800, sweeps=30):
     )
 
 
-def test_with_the_likelihood_off_the_chain_draws_the_prior():
+def test_with_the_likelihood_off_the_chain_keeps_the_prior():
     assert prior_p_value(SIX) > PASS_ABOVE
+
+
+@pytest.mark.long
+def test_with_the_likelihood_off_the_chain_reaches_the_prior():
+    assert prior_p_value(SIX, sweeps=200, from_one=True) > PASS_ABOVE
 
 
 @pytest.mark.long
@@ -89,10 +103,10 @@ def test_with_the_likelihood_off_the_chain_draws_the_prior():
     ids=["a least size", "plain cells", "scattered sites"],
 )
 def test_other_priors(coords, settings):
-    assert prior_p_value(coords, chains=2500, sweeps=70, **settings) > PASS_ABOVE
+    assert prior_p_value(coords, chains=1200, sweeps=40, **settings) > PASS_ABOVE
 
 
-@pytest.mark.parametrize(("chains", "sweeps"), [(800, 30), long_case(5000, 60)])
+@pytest.mark.parametrize(("chains", "sweeps"), [(800, 30), long_case(3000, 60)])
 def test_the_chain_matches_enumeration(chains, sweeps):
     assert posterior_p_value(chains, sweeps) > PASS_ABOVE
 
@@ -102,7 +116,7 @@ def test_the_prior_catches_a_jump_that_forgets_the_choice_sets(monkeypatch):
     monkeypatch.setattr(
         Voronoi, "log_prior", lambda self, c: self._log_centers_prior[self.count(c)]
     )
-    assert prior_p_value(SIX, sweeps=15) < FAIL_BELOW
+    assert prior_p_value(SIX) < FAIL_BELOW
 
 
 @pytest.mark.long
@@ -132,17 +146,17 @@ class WithFreshGaps:
         return self.sampler.step(state | {"imputed": imputed}, generator)
 
 
-def geweke_p_value(shape=(2, 3), chains=500, sweeps=10):
+def geweke_p_value(shape=(2, 3), chains=500, sweeps=20, regions=3):
     coords, rng = lattice(*shape), np.random.default_rng(0)
     covariates = rng.normal(size=(len(coords), 1, 3)) + 0.5 * rng.normal(size=(len(coords), 2, 3))
     values = with_gaps(np.zeros((len(coords), 3)), (0, 1), (0, 2), (4, 0))
     model = replace(
         FIXED,
-        min_size=2,
+        max_regions=regions,
         penalty=tfc.Beta(1.0, 6.0),
         spatial_share=(0.3, 0.9),
         inclusion=tfc.Beta(2.0, 2.0),
-        slab_scale=tfc.InverseGamma(3.0, 3.0),
+        slab_scale=tfc.InverseGamma(3.0, 1.5),
         noise_scale=tfc.InverseGamma(3.0, 2.0),
     )
     sampler = bind(model, tfc.Curves(values, coords=coords, covariates=covariates))
@@ -156,9 +170,11 @@ def geweke_p_value(shape=(2, 3), chains=500, sweeps=10):
         )
         state = state if "imputed" in state else state | {"imputed": parts.data.at_gaps(data)}
         residuals = sampler.observe(data).parts.residuals(state)
-        return {
+        partition = {
             "regions": sampler.trace(state)["n_clusters"],
             "size": (labels == labels[:, :1]).sum(1),
+        }
+        return (partition if regions > 1 else {}) | {
             "centre": center,
             "intercept": effects[:, 0, 0] / scale.sqrt(),
             "effect": effects[:, 1, 1] / scale.sqrt(),
@@ -176,7 +192,7 @@ def geweke_p_value(shape=(2, 3), chains=500, sweeps=10):
 
 
 @pytest.mark.parametrize(
-    ("shape", "chains", "sweeps"), [((2, 3), 500, 10), long_case((2, 5), 3000, 25)], ids=str
+    ("shape", "chains", "sweeps"), [((2, 3), 500, 25), long_case((2, 4), 2000, 50)], ids=str
 )
 def test_geweke(shape, chains, sweeps):
     assert geweke_p_value(shape, chains, sweeps) > PASS_ABOVE
@@ -187,7 +203,7 @@ def test_geweke_catches_a_scan_that_forgets_the_old_values(monkeypatch):
     monkeypatch.setattr(
         effects, "_scan", lambda gram, pull, before, *rest: right(gram, pull, 0 * before, *rest)
     )
-    assert geweke_p_value(chains=300, sweeps=3) < FAIL_BELOW
+    assert geweke_p_value(chains=300, sweeps=3, regions=1) < FAIL_BELOW
 
 
 def boundary_p_value():

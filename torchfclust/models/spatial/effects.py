@@ -1,5 +1,7 @@
 """Three Gibbs draws of the coefficient functions. None forms a site's m × m design matrix."""
 
+from typing import Any
+
 import torch
 from torch import Generator, Tensor
 
@@ -82,7 +84,7 @@ def draw_each(
     slabs: Slabs,
     layout: Layout,
     generator: Generator,
-) -> tuple[Tensor, Tensor]:
+) -> Tensor:
     """Draw every coefficient of every covariate in turn, given the random effects.
 
     With C = W' M⁻¹ W, a covariate's Gram matrix in a region is W [(Σ_s x_s x_s') ∘ C] W'.
@@ -90,39 +92,47 @@ def draw_each(
     Args:
         noise: (chain, n, m) what the fit and the random effects leave.
         variance: (chain, slot, m) of the noise.
-
-    Returns:
-        The effects and the noise.
     """
-    wavelets, drawn = data.wavelets, [effects[:, :, 0]]
-    coupling = (wavelets.T / variance[:, :, None]) @ wavelets
-    precision = pick(1 / variance, layout.labels)
+    wavelets, m, occupied = data.wavelets, data.m, layout.occupied
+    precision = 1 / variance.flatten(0, 1)[occupied, None]
+    coupling = (wavelets.T * precision) @ wavelets
+    # Residuals are kept by region, as curves, and weighted: C (y − fit − u).
+    weighted = data.synthesize(layout.by_region(noise) * precision)
+    before, slab, log_odds = (part.flatten(0, 1)[occupied] for part in (effects, *slabs))
+    after = before.clone()
     for term in range(1, effects.shape[2]):
-        covariate, before = data.design[:, term].expand_as(noise).contiguous(), effects[:, :, term]
-        products = layout.cross_products(covariate, covariate).mul_(coupling)
-        gram = data.analyze(data.analyze(products).mT)
-        pull = data.analyze(layout.sums(data.synthesize(noise * precision).mul_(covariate)))
-        after = _scan(gram, pull, before, *(part[:, :, term] for part in slabs), generator)
-        change = pick(data.synthesize(after - before), layout.labels).mul_(covariate)
-        noise = noise - data.analyze(change)
-        drawn.append(after)
-    return torch.stack(drawn, 2), noise
+        covariate = layout.by_region(data.design[None, :, term])
+        products = (covariate.mT @ covariate).mul_(coupling)
+        gram = data.analyze((wavelets @ products.view(-1, m).T).view(m, -1, m))
+        pull = data.analyze((weighted * covariate).sum(1))
+        priors = slab[:, term], log_odds[:, term]
+        after[:, term] = _scan(gram, pull, before[:, term], *priors, generator)
+        change = data.synthesize(after[:, term] - before[:, term])
+        weighted.baddbmm_(covariate.mul_(change[:, None]), coupling, alpha=-1)
+    return effects.flatten(0, 1).index_copy(0, occupied, after).view_as(effects)
 
 
 def _scan(
     gram: Tensor, pull: Tensor, before: Tensor, slab: Tensor, log_odds: Tensor, generator: Generator
 ) -> Tensor:
-    """One coefficient after another, of all regions and chains. `pull` is X' M⁻¹ residual."""
-    diagonal = gram.diagonal(dim1=2, dim2=3)
+    """(region, m) one coefficient after another, of all regions and chains.
+
+    Args:
+        gram: (m, region, m).
+        pull: (region, m) X' M⁻¹ residual.
+    """
+    diagonal = gram.diagonal(dim1=0, dim2=2)
     draws = _single_draws(diagonal, slab, log_odds, generator)
-    # When its turn comes, a coefficient's pull has lost the old values up to its own.
-    pull = pull + (gram.tril() @ before[..., None])[..., 0]
-    turns = (part[..., None].unbind(2) for part in (pull, *draws))
-    after = []
-    for row, own, threshold, gain, jitter in zip(gram.unbind(2), *turns, strict=True):
-        after.append(torch.addcmul(jitter, own, gain).mul_(own * own > threshold))
-        pull.addcmul_(row, after[-1], value=-1)
-    return torch.cat(after, 2)
+    pull, after = pull + diagonal * before, torch.empty_like(pull)
+    tables: list[Any] = [gram, *(part.T[..., None] for part in (pull, before, after, *draws)), pull]
+    if pull.device.type == "cpu":
+        # The same memory: the steps are so small that NumPy's lower overhead is most of the time.
+        tables = [table.numpy() for table in tables]
+    *turns, pulls = tables
+    for row, own, old, new, threshold, gain, jitter in zip(*turns, strict=True):
+        new[:] = (own * gain + jitter) * (own * own > threshold)
+        pulls -= row * (new - old)
+    return after
 
 
 def _single_draws(

@@ -28,7 +28,7 @@ _WALK_STEPS = 2
 _LEAST_SUITABILITY = 0.1
 _WORST_SCORE = -12.0
 # Each proposal draws how far labels follow the rough scores, and how far they stay as they are.
-_LOG_TRUST, _LOYALTY = (-2.5, 0.5), (2.0, 8.0)
+_LOG_TRUST, _LOYALTY = (-2.5, 0.5), (0.0, 8.0)
 
 
 class Proposal(NamedTuple):

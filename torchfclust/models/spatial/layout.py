@@ -21,6 +21,13 @@ _REMEMBERED_ELEMENTS = 2**22
 _ZERO = 1e-9
 
 
+def all_or_true(needed: Tensor) -> Tensor:
+    """The indices of a mask, on a CPU. Another device would have to wait for them, so takes all."""
+    if needed.device.type == "cpu":
+        return needed.nonzero()[:, 0]
+    return torch.arange(len(needed), device=needed.device)
+
+
 class Spectra:
     """Finds the modes of partitions. What it remembers changes only how fast that is."""
 
@@ -98,11 +105,23 @@ class Layout:
         """(chain, n, ·) to (chain, slot, ·)."""
         return self._indicator @ values
 
+    def by_region(self, values: Tensor) -> Tensor:
+        """(1 or chain, n, ·) to (occupied, width, ·), padded with zeros."""
+        rows, is_member = self._members
+        rows = rows if len(values) > 1 else rows % values.shape[1]
+        chosen = values.flatten(0, 1).index_select(0, rows)
+        return chosen.view(*is_member.shape[:2], -1).mul_(is_member)
+
     def cross_products(self, left: Tensor, right: Tensor) -> Tensor:
-        """(chain, slot, a, b) each region's sum of outer products of (chain, n, a) and (·, ·, b)."""
-        members, is_member = self._members
-        shape = (*is_member.shape[:3], -1)
-        return (pick(left, members).view(shape) * is_member).mT @ pick(right, members).view(shape)
+        """(chain, slot, a, b) the regions' sums of outer products of (chain, n, a or b)."""
+        products = self.by_region(left).mT @ self.by_region(right)
+        every = products.new_zeros(self.sizes.numel(), *products.shape[1:])
+        return every.index_copy_(0, self.occupied, products).unflatten(0, self.sizes.shape)
+
+    @cached_property
+    def occupied(self) -> Tensor:
+        """Numbers among chain × slot that include all the regions."""
+        return all_or_true(self.sizes.flatten() > 0)
 
     @cached_property
     def _indicator(self) -> Tensor:
@@ -110,13 +129,12 @@ class Layout:
 
     @cached_property
     def _members(self) -> tuple[Tensor, Tensor]:
-        """Sites (chain, slot × width), and which of them (chain, slot, width, 1) are no padding."""
-        n, sizes = self.labels.shape[1], self.sizes.long()[..., None]
-        # Only a CPU can look at the sizes without waiting.
-        width = int(sizes.max()) if sizes.device.type == "cpu" else n
-        within = torch.arange(width, device=sizes.device)
-        places = (sizes.cumsum(1) - sizes + within).clamp(max=n - 1)
-        return self._order.gather(1, places.flatten(1)), (within < sizes)[..., None].double()
+        """Rows among chain × n, and which of them (occupied, width, 1) are no padding."""
+        (chains, n), sizes = self.labels.shape, self.sizes.long().flatten()[self.occupied, None]
+        within = all_or_true(torch.arange(n, device=sizes.device) < sizes.max())
+        places = (sizes.cumsum(0) - sizes + within).clamp(max=chains * n - 1)
+        rows = self._order + n * torch.arange(chains, device=sizes.device)[:, None]
+        return rows.flatten()[places.flatten()], (within < sizes)[..., None].double()
 
     def _by_blocks(self, blocks: list[Tensor], values: Tensor) -> Tensor:
         ordered = pick(values, self._order)

@@ -102,10 +102,8 @@ class Observations:
         fits = fits.view(*effects.shape[:2], self.n, self.m)
         return torch.sub(self.analyze(self.complete(at_gaps))[:, None], fits, out=fits)
 
-    def redraw_gaps(
-        self, imputed: Tensor, noise: Tensor, variance: Tensor, generator: Generator
-    ) -> Tensor:
-        """(chain, q) given the current noise (chain, n, m) and its variance."""
+    def draw_gap_shifts(self, noise: Tensor, variance: Tensor, generator: Generator) -> Tensor:
+        """(chain, q) from the gaps' values to new ones, given the noise and its variance."""
         shifts, places = [], []
         for sites, points, is_gap, kept, place in self._gap_tiles:
             columns = self.wavelets.T[points] * is_gap[..., None]
@@ -115,7 +113,7 @@ class Observations:
             shift = solve_transposed(factor, random.normal(pull.shape, pull, generator) - pull)
             shifts.append(shift.flatten(1)[:, kept])
             places.append(place)
-        return imputed.index_add(1, torch.cat(places), torch.cat(shifts, 1)) if places else imputed
+        return torch.cat(shifts, 1)[:, torch.cat(places).argsort()]
 
 
 def _gap_tiles(missing: Tensor) -> list[tuple[Tensor, ...]]:

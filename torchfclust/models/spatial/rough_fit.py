@@ -12,6 +12,8 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.kernels.linalg import cholesky, invert_lower
+from torchfclust.kernels.slots import pick
+from torchfclust.models.spatial.layout import all_or_true
 from torchfclust.models.spatial.parts import Parts
 
 _RIDGE = 0.05
@@ -55,13 +57,18 @@ class RoughFit:
     def __init__(self, parts: Parts, members: Tensor) -> None:
         self._parts, data = parts, parts.data
         self._members, terms = members.double(), data.design.shape[1]
-        self._size = self._members.sum(1, keepdim=True)
-        inside = data.seen_design * self._members[:, None, None]
+        self._size = self._members @ data.seen.mean(1, keepdim=True)
+        width = all_or_true(torch.arange(data.n, device=members.device) < members.sum(1).max())
+        is_member, sites = (
+            part[:, width] for part in self._members.sort(descending=True, stable=True)
+        )
+        weights = data.seen[sites] * is_member[..., None]
+        inside = (data.design[sites] * weights[:, :, None]).permute(0, 3, 2, 1).contiguous()
+        values = pick(data.values.expand(len(sites), -1, -1), sites)
         ridge = _RIDGE * torch.eye(terms, dtype=inside.dtype, device=inside.device)
-        gram = torch.einsum("ctin,tjn->ctij", inside, data.seen_design)
-        whiten = invert_lower(cholesky(gram + ridge))
+        whiten = invert_lower(cholesky(inside @ inside.mT + ridge))
         covariance = whiten.mT @ whiten
-        pointwise = covariance @ (inside @ data.values.mT[..., None])
+        pointwise = covariance @ (inside @ values.mT[..., None])
         self._estimate = data.analyze(pointwise[..., 0].mT)
         self._freedom = (self._size - terms).clamp(min=0)
         self._total, self._local = self._variances(self._residuals(self._estimate))

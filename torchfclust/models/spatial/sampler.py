@@ -107,16 +107,17 @@ class SpatialSampler(RegionSampler):
     def draw_given_field(
         self, state: State, noise: Tensor, slabs: Slabs, layout: Layout, generator: Generator
     ) -> State:
-        """Each coefficient of each covariate, and then the missing points."""
-        data, drawn, variance = (
-            self.parts.data,
-            state["effects"],
-            self.parts.variation.parts(state)[0],
-        )
+        """The missing points, and then each coefficient of each covariate."""
+        data, variance = self.parts.data, self.parts.variation.parts(state)[0]
+        imputed, drawn = state["imputed"], state["effects"]
+        if data.n_missing:
+            shift = data.draw_gap_shifts(noise, pick(variance, state["labels"]), generator)
+            imputed, noise = (
+                imputed + shift,
+                noise + data.analyze(data.complete(shift) - data.values),
+            )
         if drawn.shape[2] > 1:
-            drawn, noise = effects.draw_each(data, drawn, noise, variance, slabs, layout, generator)
-        by_site = pick(variance, state["labels"])
-        imputed = data.redraw_gaps(state["imputed"], noise, by_site, generator)
+            drawn = effects.draw_each(data, drawn, noise, variance, slabs, layout, generator)
         return {"effects": drawn, "imputed": imputed}
 
     def draw_partition(
