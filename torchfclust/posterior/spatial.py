@@ -92,7 +92,7 @@ class SpatialPosterior(Posterior):
         return by_size(draws[best]), float(times.max() / len(draws))
 
     def boundary_probability(self) -> Tensor:
-        """(edge,) the probability that the two sites of each of `edges` are in different regions."""
+        """(edge,) the probability that each of `edges` crosses from one region to another."""
         return torch.stack(
             [self._cuts(chain).float().mean(0) for chain in self._samples.labels]
         ).mean(0)
@@ -189,9 +189,9 @@ class SpatialPosterior(Posterior):
             )
         if new.covariates is not None and new.covariates.isinf().any():
             raise InputError("the new sites' covariates must be finite, or NaN where missing")
-        if new.coords is not None and fitted.coords is not None:
-            if new.coords.shape[1] != fitted.coords.shape[1]:
-                raise InputError(f"the new sites need {fitted.coords.shape[1]} coordinates each")
+        axes = [each.coords.shape[1] for each in (fitted, new) if each.coords is not None]
+        if len(set(axes)) > 1:
+            raise InputError(f"the new sites need {axes[0]} coordinates each, not {axes[1]}")
         return new
 
     def _as_new(self, curves: Any) -> Curves:

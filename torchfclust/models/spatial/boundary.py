@@ -13,9 +13,9 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchfclust import random
-from torchfclust.kernels.slots import pick, slot_counts
+from torchfclust.kernels.slots import slot_counts
 from torchfclust.models.base import Moves, State
-from torchfclust.models.spatial.layout import Layout
+from torchfclust.models.spatial.layout import Layout, all_or_true
 from torchfclust.models.spatial.parts import Parts, centers_of
 from torchfclust.models.spatial.sites import Sites
 
@@ -47,21 +47,20 @@ def correct_boundaries(
     parts: Parts,
     state: State,
     layout: Layout,
-    residuals: Tensor,
     field: Tensor,
     determinants: Tensor,
     generator: Generator,
 ) -> tuple[State, Moves]:
-    """The random effects are out of date afterwards.
+    """For a state with loose gaps. The random effects are out of date afterwards.
 
     Args:
-        residuals: (chain, slot, n, m) of each site in each region.
         field: (chain, n, m) the random effects.
         determinants: from `fit_determinants`.
     """
-    sites, variation = parts.voronoi.sites, parts.variation
+    sites, data, variation = parts.voronoi.sites, parts.data, parts.variation
     (chains, n), slots = state["labels"].shape, layout.slots
     choices = parts.voronoi.choices(centers_of(state)).flatten(1)
+    functions, values = data.synthesize(state["effects"]), data.complete(state["imputed"])
     settings = torch.stack(variation.parts(state), 2)
     per_site, per_edge = determinants[:, state["structure"]].sum(-1)
     # Row n is no site: it takes the writes of the padding, and belongs to no region.
@@ -73,33 +72,34 @@ def correct_boundaries(
     for group in sites.far_apart[order[:_MOST_ROUNDS]]:
         lots = random.uniform((3, chains, len(group)), field, generator)
         pair, links, is_allowed = _candidates(parts, labels, group, lots[0] < share, lots[1], slots)
-        rows = pair * n + group.clamp(max=n - 1)[:, None]
-        is_allowed &= choices.gather(1, rows[..., 1])
-        counts = links.sum(-1).double()
+        is_allowed &= choices.gather(1, pair[..., 1] * n + group.clamp(max=n - 1))
+        tried = all_or_true(is_allowed.flatten())
+        chain, site = tried // len(group), group[tried % len(group)]
+        pair, links = pair.flatten(0, 1)[tried], links.flatten(0, 1)[tried].double()
         score, mean, precision = _site_fits(
-            _each(residuals.flatten(1, 2), rows),
-            _each(settings, pair),
-            links.double(),
-            field[:, sites.neighbors[group]],
+            data.residuals_of(functions, values, chain * n + site.clamp(max=n - 1), pair),
+            settings[chain[:, None], pair],
+            links,
+            field[chain[:, None], sites.neighbors[site]],
         )
-        determinant = _each(per_site, pair) + _each(per_edge, pair) * counts
+        counts = links.sum(-1)
+        determinant = per_site[chain[:, None], pair] + per_edge[chain[:, None], pair] * counts
         # A label is proposed as often as the neighbours have it.
-        log_ratio = (score + determinant / 2 - counts.log()).diff()[..., 0]
-        moves = is_allowed & (lots[2].log() < log_ratio)
-        noise = random.normal(mean[:, :, 1].shape, field, generator)
-        drawn = mean[:, :, 1] + precision[:, :, 1].rsqrt() * noise
-        field[:, group] = drawn.where(moves[..., None], field[:, group])
-        labels[:, group] = pair[..., 1].where(moves, labels[:, group])
-        assumed += determinant.diff()[..., 0].where(moves, 0).sum(1)
+        log_ratio = (score + determinant / 2 - counts.log()).diff()[:, 0]
+        moves = is_allowed.flatten()[tried] & (lots[2].flatten()[tried].log() < log_ratio)
+        noise = precision[:, 1].rsqrt() * random.normal(mean[:, 1].shape, field, generator)
+        field[chain, site] = (mean[:, 1] + noise).where(moves[:, None], field[chain, site])
+        labels[chain, site] = pair[:, 1].where(moves, labels[chain, site])
+        assumed.index_add_(0, chain, determinant.diff()[:, 0].where(moves, 0))
 
     proposed = labels[:, :n].contiguous()
     after = parts.layout(state | {"labels": proposed})
     actual = variation.log_determinant(state, after) - variation.log_determinant(state, layout)
     chance = random.uniform(actual.shape, actual, generator).log()
     accepted = (chance < (actual - assumed) / 2)[:, None]
-    tried = (proposed != state["labels"]).any(1, keepdim=True)
+    differs = (proposed != state["labels"]).any(1, keepdim=True)
     update = {"labels": proposed.where(accepted, state["labels"])}
-    return update, {"boundary": (accepted & tried, tried)}
+    return update, {"boundary": (accepted & differs, differs)}
 
 
 def _candidates(
@@ -118,7 +118,9 @@ def _candidates(
     links = around[:, :, None] == pair[..., None]
     leaving = slot_counts(pair[..., 0].where(is_active, slots), slots + 1)[:, :slots]
     is_large = slot_counts(labels[:, :-1], slots) - leaving >= parts.voronoi.min_size
-    is_safe = _each(is_large, pair) & _has_detour(sites, labels, group, pair)
+    is_safe = is_large.gather(1, pair.flatten(1)).view_as(pair) & _has_detour(
+        sites, labels, group, pair
+    )
     return pair, links, is_active & (pair[..., 0] != pair[..., 1]) & is_safe.all(2)
 
 
@@ -138,17 +140,12 @@ def _has_detour(sites: Sites, labels: Tensor, group: Tensor, pair: Tensor) -> Te
 def _site_fits(
     residuals: Tensor, settings: Tensor, links: Tensor, around: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The log of a site's factor in each of two regions (chain, site, 2), without the determinant,
-    and the mean and precision (chain, site, 2, m) of its random effect there."""
-    noise, field, dependence = settings.unbind(3)
+    """The log of a site's factor in each of two regions (site, 2), without the determinant,
+    and the mean and precision (site, 2, m) of its random effect there."""
+    noise, field, dependence = settings.unbind(2)
     tension = dependence / field
     precision = 1 / noise + (1 - dependence) / field + tension * links.sum(-1, keepdim=True)
     pull = residuals / noise + tension * (links @ around)
     mean = pull / precision
     misfit = residuals.square() / noise + tension * (links @ around.square()) - pull * mean
     return -(misfit + (noise * field * precision).log()).sum(-1) / 2, mean, precision
-
-
-def _each(table: Tensor, index: Tensor) -> Tensor:
-    """`pick`, for an index (chain, site, 2)."""
-    return pick(table, index.flatten(1)).unflatten(1, (-1, 2))

@@ -94,22 +94,19 @@ def draw_each(
         variance: (chain, slot, m) of the noise.
     """
     wavelets, m, occupied = data.wavelets, data.m, layout.occupied
-    precision = 1 / variance.flatten(0, 1)[occupied, None]
-    coupling = (wavelets.T * precision) @ wavelets
-    # Residuals are kept by region, as curves, and weighted: C (y − fit − u).
-    weighted = data.synthesize(layout.by_region(noise) * precision)
-    before, slab, log_odds = (part.flatten(0, 1)[occupied] for part in (effects, *slabs))
-    after = before.clone()
+    coupling = (wavelets.T / variance.flatten(0, 1)[occupied, None]) @ wavelets
+    precision, after = pick(1 / variance, layout.labels), effects.clone()
     for term in range(1, effects.shape[2]):
-        covariate = layout.by_region(data.design[None, :, term])
-        products = (covariate.mT @ covariate).mul_(coupling)
+        covariate = data.design[:, term].expand_as(noise).contiguous()
+        products = layout.cross_products(covariate, covariate).mul_(coupling)
         gram = data.analyze((wavelets @ products.view(-1, m).T).view(m, -1, m))
-        pull = data.analyze((weighted * covariate).sum(1))
-        priors = slab[:, term], log_odds[:, term]
-        after[:, term] = _scan(gram, pull, before[:, term], *priors, generator)
-        change = data.synthesize(after[:, term] - before[:, term])
-        weighted.baddbmm_(covariate.mul_(change[:, None]), coupling, alpha=-1)
-    return effects.flatten(0, 1).index_copy(0, occupied, after).view_as(effects)
+        pull = data.analyze(layout.sums(data.synthesize(noise * precision).mul_(covariate)))
+        given = (pull, *(part[:, :, term] for part in (effects, *slabs)))
+        pull, before, slab, log_odds = (part.flatten(0, 1)[occupied] for part in given)
+        after[:, :, term] = layout.by_slot(_scan(gram, pull, before, slab, log_odds, generator))
+        change = data.synthesize(after[:, :, term] - effects[:, :, term])
+        noise = noise - data.analyze(pick(change, layout.labels).mul_(covariate))
+    return after
 
 
 def _scan(

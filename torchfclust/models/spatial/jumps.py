@@ -47,26 +47,16 @@ class Proposal(NamedTuple):
     log_ratio: Tensor
 
 
-def own(residuals: Tensor, labels: Tensor) -> Tensor:
-    """(chain, slot, n, m) to (chain, n, m)."""
-    n = labels.shape[1]
-    return pick(residuals.flatten(1, 2), labels * n + torch.arange(n, device=labels.device))
-
-
-def propose(parts: Parts, state: State, scores: Tensor, generator: Generator) -> Proposal:
-    """In this module the state's "imputed" are residuals, which stay as they are.
-
-    Args:
-        scores: (chain, slot, n) the rough log likelihood of each site in each region.
-    """
+def propose(parts: Parts, state: State, generator: Generator) -> Proposal:
     voronoi, labels, before = parts.voronoi, state["labels"], centers_of(state)
+    scores = parts.rough_scores(state["effects"], state["scale"])
     splits, merges, slot, after, log_ratio = _propose_centers(parts, before, scores, generator)
     is_slot = torch.arange(scores.shape[1], device=slot.device) == slot
 
     # The region that comes or goes is known, both ways, by its Voronoi cell alone.
     old, new = (_Side(voronoi.choices(c), voronoi.nearest(c)) for c in (before, after))
-    cell = new.nearest.where(splits, old.nearest) == slot
-    guide = scores_of(parts, state, cell).where((is_slot & (splits | merges))[..., None], scores)
+    cell = (new.nearest.where(splits, old.nearest) == slot) & (splits | merges)
+    guide = scores_of(parts, cell).where((is_slot & (splits | merges))[..., None], scores)
     is_free = (old.choices != new.choices).any(1)
     temper = _Temper.draw(guide, generator)
     forward = temper.log_probabilities(guide, labels, new, slot.where(splits, -1))
@@ -87,15 +77,13 @@ def decide(
 ) -> tuple[State, Evidence, Moves]:
     """Draw any new region's effects and scale, and accept or reject.
 
-    Args:
-        residuals: (chain, slot, n, m) of each site in each region.
-        evidence: of the state as it is.
+    The state has loose gaps; the residuals (chain, n, m) and the evidence are its own.
     """
     splits, merges, slot, after, proposed, log_ratio = proposal
     voronoi, labels, before = parts.voronoi, state["labels"], centers_of(state)
     slots = before.sites.shape[1]
     given = Region(pick(state["effects"], slot)[:, 0], state["scale"].gather(1, slot))
-    fit = RoughFit(parts, proposed.where(splits, labels) == slot)
+    fit = RoughFit(parts, (proposed.where(splits, labels) == slot) & (splits | merges))
     region, log_proposal = fit.propose(splits, given, generator)
     log_weight = parts.log_region_prior(region.effects[:, None], region.scale)[:, 0] - log_proposal
     log_ratio = log_ratio + log_weight.where(splits[:, 0], 0) - log_weight.where(merges[:, 0], 0)
@@ -106,30 +94,31 @@ def decide(
     layout = parts.layout(state | {"labels": proposed.where(is_possible[:, None], labels)})
     is_possible &= layout.pieces == voronoi.count(after)
     is_born = (torch.arange(slots, device=slot.device) == slot) & splits
-    born = parts.data.residuals_by_slot(region.effects[:, None], state["imputed"])[:, 0]
-    left = born.where((splits & (layout.labels == slot))[..., None], own(residuals, layout.labels))
-    found = parts.variation.evidence(left, region.scale.where(is_born, state["scale"]), layout)
+    filled = {
+        "effects": region.effects[:, None].where(is_born[..., None, None], state["effects"]),
+        "scale": region.scale.where(is_born, state["scale"]),
+    }
+    left = parts.relabelled(state | filled, residuals, layout.labels)
+    found = parts.variation.evidence(left, filled["scale"], layout)
     chance = random.uniform(log_ratio.shape, log_ratio, generator).log()
     accepted = (is_possible & (chance < log_ratio + found.total - evidence.total))[:, None]
 
-    centers, is_born = before.unless(accepted, after), is_born & accepted
-    update = {
+    # A rejected split leaves its draws in an empty slot, where they mean nothing.
+    centers = before.unless(accepted, after)
+    update = filled | {
         "labels": proposed.where(accepted, labels),
         "centers": centers.sites,
         "ranks": centers.ranks,
-        "effects": region.effects[:, None].where(is_born[..., None, None], state["effects"]),
-        "scale": region.scale.where(is_born, state["scale"]),
     }
     kinds = {"split": splits, "merge": merges, "shift": ~(splits | merges)}
     moves = {name: (accepted & tried, tried) for name, tried in kinds.items()}
     return update, evidence.unless(accepted[:, 0], found), moves
 
 
-def scores_of(parts: Parts, state: State, members: Tensor) -> Tensor:
+def scores_of(parts: Parts, members: Tensor) -> Tensor:
     """(chain, 1, n) every site's rough score in a region fitted to some sites (chain, n)."""
     region = RoughFit(parts, members).best()
-    residuals = parts.data.residuals_by_slot(region.effects[:, None], state["imputed"])
-    return parts.variation.rough_scores(residuals, region.scale)
+    return parts.rough_scores(region.effects[:, None], region.scale)
 
 
 def _propose_centers(

@@ -5,7 +5,9 @@ noise are independent, whatever their scales and dependence. A region has as man
 and they are kept at its sites' places, so that the labels of the sites serve the modes too.
 """
 
+from abc import ABC, abstractmethod
 from collections import OrderedDict
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import torch
@@ -20,6 +22,8 @@ _REMEMBERED_ELEMENTS = 2**22
 # The smallest positive eigenvalue of a connected graph is above 4 / n².
 _ZERO = 1e-9
 
+_Spectrum = tuple[Tensor, Tensor]
+
 
 def all_or_true(needed: Tensor) -> Tensor:
     """The indices of a mask, on a CPU. Another device would have to wait for them, so takes all."""
@@ -28,121 +32,140 @@ def all_or_true(needed: Tensor) -> Tensor:
     return torch.arange(len(needed), device=needed.device)
 
 
-class Spectra:
-    """Finds the modes of partitions. What it remembers changes only how fast that is."""
-
-    def __init__(self, sites: Sites) -> None:
-        self._linked = sites.linked[:-1, :-1]
-        self._separation = 2 * sites.neighbors.shape[1] + 1
-        self.by_region = sites.device.type == "cpu" and sites.n > _MOST_SITES_AT_ONCE
-        self._known: OrderedDict[bytes, tuple[Tensor, Tensor]] = OrderedDict()
-        self._held = 0
-
-    def of_maps(self, labels: Tensor, ordered: Tensor) -> tuple[Tensor, Tensor]:
-        """Values (chain, n) and vectors (chain, n, n), in the order of the sorted labels."""
-        laplacian = _laplacian(self._linked & (labels[:, :, None] == labels[:, None]))
-        # A different shift for each region sorts the modes by region, and keeps them from mixing.
-        laplacian.diagonal(dim1=1, dim2=2).add_(labels * self._separation)
-        values, vectors = torch.linalg.eigh(laplacian)
-        return values - ordered * self._separation, vectors
-
-    def of_regions(self, regions: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
-        """Most moves leave most regions as they were, so those are not decomposed again."""
-        found = []
-        for members in regions:
-            key = members.numpy().tobytes()
-            if key not in self._known:
-                self._known[key] = torch.linalg.eigh(_laplacian(self._linked[members][:, members]))
-                self._held += len(members) ** 2
-            self._known.move_to_end(key)
-            found.append(self._known[key])
-        room = _REMEMBERED_ELEMENTS + 4 * sum(len(members) ** 2 for members in regions)
-        while self._held > room:
-            self._held -= self._known.popitem(last=False)[1][1].numel()
-        return found
-
-
-class Layout:
+class Layout(ABC):
     """Of labels (chain, n).
 
     Attributes:
         sizes: (chain, slot) float64.
         eigenvalues: (chain, n) of each mode.
+        occupied: numbers among chain × slot, which include all the regions.
     """
 
-    def __init__(self, labels: Tensor, slots: int, spectra: Spectra) -> None:
+    eigenvalues: Tensor
+    occupied: Tensor
+
+    def __init__(self, labels: Tensor, slots: int) -> None:
         self.labels, self.slots, self.sizes = labels, slots, slot_counts(labels, slots)
-        ordered, self._order = labels.sort(dim=1, stable=True)
+        self._order = labels.argsort(dim=1, stable=True)
         self._place = self._order.argsort(1)
-        self._blocks: list[Tensor] = []
-        if spectra.by_region:
-            self._lengths = self.sizes[self.sizes > 0].long().tolist()
-            found = spectra.of_regions(list(self._order.flatten().split(self._lengths)))
-            values = torch.cat([each for each, _ in found]).view_as(labels)
-            self._blocks = [vectors for _, vectors in found]
-        else:
-            values, self._vectors = spectra.of_maps(labels, ordered)
-        self.eigenvalues = values.gather(1, self._place).clamp(min=0)
 
     @property
     def pieces(self) -> Tensor:
         """(chain,) the number of connected pieces, in all the regions."""
         return (self.eigenvalues < _ZERO).sum(1)
 
+    @abstractmethod
     def analyze(self, by_site: Tensor) -> Tensor:
         """(chain, n, ·) from sites to modes."""
-        if self._blocks:
-            return self._by_blocks([block.T for block in self._blocks], by_site)
-        return pick(self._vectors.mT @ by_site, self._place)
 
+    @abstractmethod
     def synthesize(self, by_mode: Tensor) -> Tensor:
         """(chain, n, ·) from modes to sites."""
-        if self._blocks:
-            return self._by_blocks(self._blocks, by_mode)
-        return self._vectors @ pick(by_mode, self._order)
+
+    @abstractmethod
+    def cross_products(self, left: Tensor, right: Tensor) -> Tensor:
+        """(occupied, a, b) the regions' sums of outer products of (chain, n, a or b)."""
 
     def sums(self, values: Tensor) -> Tensor:
         """(chain, n, ·) to (chain, slot, ·)."""
         return self._indicator @ values
 
-    def by_region(self, values: Tensor) -> Tensor:
-        """(1 or chain, n, ·) to (occupied, width, ·), padded with zeros."""
-        rows, is_member = self._members
-        rows = rows if len(values) > 1 else rows % values.shape[1]
-        chosen = values.flatten(0, 1).index_select(0, rows)
-        return chosen.view(*is_member.shape[:2], -1).mul_(is_member)
-
-    def cross_products(self, left: Tensor, right: Tensor) -> Tensor:
-        """(chain, slot, a, b) the regions' sums of outer products of (chain, n, a or b)."""
-        products = self.by_region(left).mT @ self.by_region(right)
-        every = products.new_zeros(self.sizes.numel(), *products.shape[1:])
-        return every.index_copy_(0, self.occupied, products).unflatten(0, self.sizes.shape)
-
-    @cached_property
-    def occupied(self) -> Tensor:
-        """Numbers among chain × slot that include all the regions."""
-        return all_or_true(self.sizes.flatten() > 0)
+    def by_slot(self, values: Tensor) -> Tensor:
+        """(occupied, ...) to (chain, slot, ...), with zeros for the rest."""
+        every = values.new_zeros(self.sizes.numel(), *values.shape[1:])
+        return every.index_copy_(0, self.occupied, values).unflatten(0, self.sizes.shape)
 
     @cached_property
     def _indicator(self) -> Tensor:
         return indicator(self.labels, self.slots, torch.float64)
 
-    @cached_property
-    def _members(self) -> tuple[Tensor, Tensor]:
-        """Rows among chain × n, and which of them (occupied, width, 1) are no padding."""
-        (chains, n), sizes = self.labels.shape, self.sizes.long().flatten()[self.occupied, None]
-        within = all_or_true(torch.arange(n, device=sizes.device) < sizes.max())
-        places = (sizes.cumsum(0) - sizes + within).clamp(max=chains * n - 1)
-        rows = self._order + n * torch.arange(chains, device=sizes.device)[:, None]
-        return rows.flatten()[places.flatten()], (within < sizes)[..., None].double()
 
-    def _by_blocks(self, blocks: list[Tensor], values: Tensor) -> Tensor:
+class _WholeMaps(Layout):
+    """Every shape is fixed, and all chains and regions go together."""
+
+    def __init__(self, labels: Tensor, slots: int, linked: Tensor, most_neighbors: int) -> None:
+        super().__init__(labels, slots)
+        laplacian = _laplacian(linked & (labels[:, :, None] == labels[:, None]))
+        # A different shift for each region sorts the modes by region, and keeps them from mixing.
+        shift = labels * (2 * most_neighbors + 1)
+        values, self._vectors = torch.linalg.eigh(laplacian + torch.diag_embed(shift))
+        self.eigenvalues = (values.gather(1, self._place) - shift).clamp(min=0)
+        self.occupied = torch.arange(self.sizes.numel(), device=labels.device)
+
+    def analyze(self, by_site: Tensor) -> Tensor:
+        return pick(self._vectors.mT @ by_site, self._place)
+
+    def synthesize(self, by_mode: Tensor) -> Tensor:
+        return self._vectors @ pick(by_mode, self._order)
+
+    def cross_products(self, left: Tensor, right: Tensor) -> Tensor:
+        masked = self._indicator[:, :, None] * left.mT[:, None]
+        return (masked.flatten(1, 2) @ right).view(-1, left.shape[2], right.shape[2])
+
+
+class _ByRegion(Layout):
+    """One product for each region, of its own size. A CPU's batched routines loop just the same,
+    and would work through all the padding too."""
+
+    def __init__(self, labels: Tensor, slots: int, spectrum: Callable[[Tensor], _Spectrum]) -> None:
+        super().__init__(labels, slots)
+        self.occupied = all_or_true(self.sizes.flatten() > 0)
+        self._lengths = self.sizes.flatten()[self.occupied].long().tolist()
+        values, self._blocks = zip(*map(spectrum, self._split(self._order)), strict=True)
+        self.eigenvalues = torch.cat(values).view_as(labels).gather(1, self._place).clamp(min=0)
+
+    def analyze(self, by_site: Tensor) -> Tensor:
+        return self._rotate((block.T for block in self._blocks), by_site)
+
+    def synthesize(self, by_mode: Tensor) -> Tensor:
+        return self._rotate(self._blocks, by_mode)
+
+    def cross_products(self, left: Tensor, right: Tensor) -> Tensor:
+        products = left.new_empty(len(self._lengths), left.shape[2], right.shape[2])
+        lefts = self._split(pick(left, self._order))
+        rights = lefts if right is left else self._split(pick(right, self._order))
+        for first, second, target in zip(lefts, rights, products, strict=True):
+            torch.mm(first.T, second, out=target)
+        return products
+
+    def _rotate(self, blocks: Iterable[Tensor], values: Tensor) -> Tensor:
         ordered = pick(values, self._order)
         rotated = torch.empty_like(ordered)
-        parts = (side.flatten(0, 1).split(self._lengths) for side in (ordered, rotated))
-        for block, source, target in zip(blocks, *parts, strict=True):
+        for block, source, target in zip(
+            blocks, self._split(ordered), self._split(rotated), strict=True
+        ):
             torch.mm(block, source, out=target)
         return pick(rotated, self._place)
+
+    def _split(self, ordered: Tensor) -> tuple[Tensor, ...]:
+        return ordered.flatten(0, 1).split(self._lengths)
+
+
+class Spectra:
+    """Lays partitions out. What it remembers changes only how fast that is."""
+
+    def __init__(self, sites: Sites) -> None:
+        self._sites, self._linked = sites, sites.linked[:-1, :-1]
+        self._known: OrderedDict[bytes, _Spectrum] = OrderedDict()
+        self._held = 0
+
+    def layout(self, labels: Tensor, slots: int) -> Layout:
+        if labels.device.type != "cpu" or self._sites.n <= _MOST_SITES_AT_ONCE:
+            return _WholeMaps(labels, slots, self._linked, self._sites.neighbors.shape[1])
+        layout = _ByRegion(labels, slots, self._of_region)
+        room = _REMEMBERED_ELEMENTS + 3 * int(layout.sizes.square().sum())
+        while self._held > room:
+            self._held -= self._known.popitem(last=False)[1][1].numel()
+        return layout
+
+    def _of_region(self, members: Tensor) -> _Spectrum:
+        """Most moves leave most regions as they were, so those are not decomposed again."""
+        key = members.numpy().tobytes()
+        if key not in self._known:
+            self._known[key] = torch.linalg.eigh(_laplacian(self._linked[members][:, members]))
+            self._held += len(members) ** 2
+        self._known.move_to_end(key)
+        return self._known[key]
 
 
 def _laplacian(linked: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.data import Curves
+from torchfclust.kernels.features import tile_elements
 from torchfclust.kernels.linalg import cholesky, solve_lower, solve_transposed
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import Calibration
@@ -39,7 +40,6 @@ class Observations:
         values: (1 or chain, n, m) with zero at the gaps.
         seen: (n, m) one where a point is observed, and else zero.
         design: (n, 1 + p, m).
-        seen_design: (m, 1 + p, n) the same, with zero at the gaps.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Observations:
         self.wavelets, self.values = wavelets.to(device), values.nan_to_num(0.0)[None].to(device)
         self.seen = (~missing).double().to(device)
         self.design = design_of(curves, calibration).to(device)
-        self.seen_design = (self.design * self.seen[:, None]).permute(2, 1, 0).contiguous()
+        self._by_point = (self.design * self.seen[:, None]).permute(2, 1, 0).float().contiguous()
         self.n_missing = curves.n_missing
         self._gap_sites, self._gap_points = missing.nonzero().T.to(device)
         self._gap_tiles = [[part.to(device) for part in tile] for tile in _gap_tiles(missing)]
@@ -91,16 +91,32 @@ class Observations:
         functions = pick(by_point, labels[:, self._gap_sites] * self.m + self._gap_points)
         return (functions * self.design[self._gap_sites, :, self._gap_points]).sum(-1)
 
-    def residuals_by_slot(self, effects: Tensor, at_gaps: Tensor) -> Tensor:
-        """(chain, slot, n, m) as if each site were in each region.
+    def residuals_of(
+        self, functions: Tensor, values: Tensor, rows: Tensor, labels: Tensor
+    ) -> Tensor:
+        """(row, i, m) of some rows among chain × n, each in the regions `labels` (row, i).
 
-        The residuals `at_gaps` (chain, q) are the same in all: a gap's value follows its site to
-        another region, and so does not hold it back.
+        Args:
+            functions: (chain, slot, 1 + p, m) the effects as curves.
+            values: (chain, n, m) with residuals in the gaps.
         """
-        functions = self.synthesize(effects).flatten(0, 1).permute(2, 0, 1).contiguous()
-        fits = self.analyze((functions @ self.seen_design).flatten(1).T)
-        fits = fits.view(*effects.shape[:2], self.n, self.m)
-        return torch.sub(self.analyze(self.complete(at_gaps))[:, None], fits, out=fits)
+        chains, sites = rows // self.n, rows % self.n
+        fits = (functions[chains[:, None], labels] * self.design[sites, None]).sum(2)
+        return self.analyze(values[chains, sites, None] - fits * self.seen[sites, None])
+
+    def misfits(self, effects: Tensor, variance: Tensor) -> Tensor:
+        """(chain, slot, n) each site's squared residuals in each region, over `variance` (m,).
+
+        They only guide proposals, so float32 will do, and gaps count as no residual.
+        """
+        (chains, slots, _, m), whiten = effects.shape, (self.wavelets.T * variance.rsqrt()).float()
+        functions = self.synthesize(effects).flatten(0, 1).permute(2, 0, 1).float().contiguous()
+        values = self.values.permute(2, 0, 1)[:, :, None].float().contiguous()
+        tiles, width = [], max(1, tile_elements(effects.device) // (chains * slots * m))
+        for design, own in zip(self._by_point.split(width, 2), values.split(width, 3), strict=True):
+            errors = (functions @ design).view(m, chains, slots, -1).sub_(own)
+            tiles.append((whiten.T @ errors.flatten(1)).square_().sum(0).view(chains, slots, -1))
+        return torch.cat(tiles, 2).double()
 
     def draw_gap_shifts(self, noise: Tensor, variance: Tensor, generator: Generator) -> Tensor:
         """(chain, q) from the gaps' values to new ones, given the noise and its variance."""

@@ -8,11 +8,13 @@ from torchfclust.kernels.slots import slot_counts
 from torchfclust.models.base import State
 from torchfclust.models.scale_prior import ScalePrior
 from torchfclust.models.spatial.effect_prior import EffectPrior
-from torchfclust.models.spatial.layout import Layout, Spectra
+from torchfclust.models.spatial.layout import Layout, Spectra, all_or_true
 from torchfclust.models.spatial.observations import Observations
 from torchfclust.models.spatial.variation import Evidence, Variation
 from torchfclust.models.spatial.voronoi import Centers, Voronoi
 from torchfclust.priors import inverse_gamma_log_density
+
+_TAIL_DEGREES = 8.0
 
 
 def centers_of(state: State) -> Centers:
@@ -28,7 +30,7 @@ class Parts(NamedTuple):
     scale_prior: ScalePrior
 
     def layout(self, state: State) -> Layout:
-        return Layout(state["labels"], state["centers"].shape[1], self.spectra)
+        return self.spectra.layout(state["labels"], state["centers"].shape[1])
 
     def residuals(self, state: State) -> Tensor:
         """(chain, n, m) of each site in its own region."""
@@ -38,11 +40,29 @@ class Parts(NamedTuple):
     def evidence(self, state: State, residuals: Tensor) -> Evidence:
         return self.variation.evidence(residuals, state["scale"], self.layout(state))
 
-    def loosen_gaps(self, state: State) -> tuple[State, Tensor]:
-        """The state with residuals as its "imputed", and each site's residuals in each region
-        (chain, slot, n, m). Labels can then change freely, until `settle`."""
-        at_gaps = state["imputed"] - self.data.fit_at_gaps(state["effects"], state["labels"])
-        return state | {"imputed": at_gaps}, self.data.residuals_by_slot(state["effects"], at_gaps)
+    def loosen_gaps(self, state: State) -> State:
+        """The state with residuals as its "imputed", until `settle`.
+
+        A gap's value then follows its site to another region, and so does not hold it back.
+        """
+        fit = self.data.fit_at_gaps(state["effects"], state["labels"])
+        return state | {"imputed": state["imputed"] - fit}
+
+    def relabelled(self, state: State, residuals: Tensor, labels: Tensor) -> Tensor:
+        """The residuals (chain, n, m) of a state with loose gaps, if it had other labels."""
+        rows = all_or_true((labels != state["labels"]).flatten())
+        functions, values = (
+            self.data.synthesize(state["effects"]),
+            self.data.complete(state["imputed"]),
+        )
+        moved = self.data.residuals_of(functions, values, rows, labels.flatten()[rows, None])
+        return residuals.flatten(0, 1).index_copy(0, rows, moved[:, 0]).view_as(residuals)
+
+    def rough_scores(self, effects: Tensor, scale: Tensor) -> Tensor:
+        """(chain, slot, n) log likelihoods for proposals, as if the sites were independent."""
+        misfit = self.data.misfits(effects, self.variation.typical) / scale[..., None]
+        tails = (self.data.m + _TAIL_DEGREES) * (misfit / _TAIL_DEGREES).log1p()
+        return -(self.data.m * scale.log()[..., None] + tails) / 2
 
     def settle(self, state: State, evidence: Evidence, generator: Generator) -> State:
         """Give the gaps their values again, and draw the variances that `evidence` left out."""

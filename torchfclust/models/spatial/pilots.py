@@ -11,7 +11,6 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.kernels.slots import indicator, pick
 from torchfclust.models.base import State
-from torchfclust.models.spatial import jumps
 from torchfclust.models.spatial.mending import admissible, pieces
 from torchfclust.models.spatial.parts import Parts, centers_of
 from torchfclust.models.spatial.placement import place_centers
@@ -48,15 +47,13 @@ def _pilot(parts: Parts, labels: Tensor, slots: int, refits: bool, generator: Ge
     given = _START_SCORE * members * is_whole
     placed = place_centers(voronoi.sites, centers, given, generator) if is_whole.any() else centers
     state = _fitted(parts, *admissible(voronoi, centers.unless(is_whole[..., 0], placed), given))
-    residuals = parts.data.residuals_by_slot(state["effects"], state["imputed"])
     if refits and not is_whole.all():
-        scores = given.where(is_whole, parts.variation.rough_scores(residuals, state["scale"]))
+        scores = given.where(is_whole, parts.rough_scores(state["effects"], state["scale"]))
         placed = place_centers(voronoi.sites, centers_of(state), scores, generator)
         state = _fitted(parts, *admissible(voronoi, placed, scores))
-        residuals = parts.data.residuals_by_slot(state["effects"], state["imputed"])
-    return parts.settle(
-        state, parts.evidence(state, jumps.own(residuals, state["labels"])), generator
-    )
+    data = parts.data
+    left = data.analyze((data.values - data.fit(state["effects"], state["labels"])) * data.seen)
+    return parts.settle(state, parts.evidence(state, left), generator)
 
 
 def _fitted(parts: Parts, centers: Centers, labels: Tensor) -> State:

@@ -73,8 +73,13 @@ def _mutate(
 
 def _choices(sites: Sites, brood: np.ndarray, bits: np.ndarray) -> np.ndarray:
     """(n, brood) as `Voronoi.choices`, for centres in the order of their ranks."""
-    distance = sites.distance.numpy()[brood.T]
-    nearest = np.bitwise_or.reduce((distance == distance.min(0)) * bits[:, None, None]).T.copy()
+    table = sites.distance.numpy()
+    least, nearest = table[brood[:, 0]], np.zeros((len(brood), sites.n), bits.dtype)
+    for places in brood.T:
+        np.minimum(least, table[places], out=least)
+    for places, bit in zip(brood.T, bits, strict=True):
+        nearest |= (table[places] == least) * bit
+    nearest = nearest.T.copy()
     if not sites.order:
         return nearest & (~nearest + 1)
     alone = nearest * (np.bitwise_count(nearest) == 1)

@@ -51,27 +51,33 @@ class _Guess(NamedTuple):
         return in_slab.where(value != 0, (-self.probability).log1p()).sum(-1)
 
 
+def _gathered(marks: Tensor) -> tuple[Tensor, Tensor]:
+    """Where zeros and ones (chain, ·) are one, in order and padded, and which are no padding."""
+    columns = torch.arange(marks.shape[1], device=marks.device)
+    width = all_or_true(columns < marks.sum(1).max().clamp(min=1))
+    marks, places = marks.sort(dim=1, descending=True, stable=True)
+    return places[:, width], marks[:, width]
+
+
 class RoughFit:
     """To the sites that `members` (chain, n) marks."""
 
     def __init__(self, parts: Parts, members: Tensor) -> None:
         self._parts, data = parts, parts.data
         self._members, terms = members.double(), data.design.shape[1]
-        self._size = self._members @ data.seen.mean(1, keepdim=True)
-        width = all_or_true(torch.arange(data.n, device=members.device) < members.sum(1).max())
-        is_member, sites = (
-            part[:, width] for part in self._members.sort(descending=True, stable=True)
-        )
-        weights = data.seen[sites] * is_member[..., None]
-        inside = (data.design[sites] * weights[:, :, None]).permute(0, 3, 2, 1).contiguous()
-        values = pick(data.values.expand(len(sites), -1, -1), sites)
-        ridge = _RIDGE * torch.eye(terms, dtype=inside.dtype, device=inside.device)
-        whiten = invert_lower(cholesky(inside @ inside.mT + ridge))
+        sites, is_member = _gathered(self._members)
+        self._seen = data.seen[sites] * is_member[..., None]
+        self._size = self._seen.mean(2).sum(1, keepdim=True)
+        # These two are (chain, m, term, site) and (chain, m, site, 1), and zero outside the region.
+        self._design = data.design[sites].mul_(self._seen[:, :, None]).transpose(1, 3).contiguous()
+        values = pick(data.values.expand(len(members), -1, -1), sites) * self._seen
+        self._values = values.mT.contiguous()[..., None]
+        ridge = _RIDGE * torch.eye(terms, dtype=values.dtype, device=values.device)
+        whiten = invert_lower(cholesky(self._design @ self._design.mT + ridge))
         covariance = whiten.mT @ whiten
-        pointwise = covariance @ (inside @ values.mT[..., None])
-        self._estimate = data.analyze(pointwise[..., 0].mT)
+        self._estimate = data.analyze((covariance @ (self._design @ self._values))[..., 0].mT)
         self._freedom = (self._size - terms).clamp(min=0)
-        self._total, self._local = self._variances(self._residuals(self._estimate))
+        self._total, self._local = self._variances(data.analyze(self._residuals(self._estimate)))
         by_wavelet = data.wavelets.square() @ covariance[..., 1:, 1:].flatten(2)
         by_wavelet = by_wavelet.view(*self._total.shape, terms - 1, terms - 1)
         self._covariance = by_wavelet * self._total[..., None, None]
@@ -111,18 +117,19 @@ class RoughFit:
         return region, log_density + of_scale.masked_fill(prior.is_fixed, 0)
 
     def _residuals(self, effects: Tensor) -> Tensor:
-        """(chain, n, m) zero outside the region."""
-        data = self._parts.data
-        nothing = effects.new_zeros(len(effects), data.n_missing)
-        return data.residuals_by_slot(effects[:, None], nothing)[:, 0] * self._members[..., None]
+        """(chain, site, m) as curves."""
+        functions = self._parts.data.synthesize(effects).mT.contiguous()
+        return (self._values[..., 0] - (functions[:, :, None] @ self._design)[:, :, 0]).mT
 
     def _variances(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
         """(chain, m) of the residuals, and half that of their differences between neighbours."""
-        first, second = self._parts.voronoi.sites.ends
-        prior = self._parts.variation.typical
-        inner = (self._members[:, first] * self._members[:, second])[:, None]
-        steps = (inner @ (residuals[:, first] - residuals[:, second]).square_())[:, 0]
-        sums = residuals.square().sum(1), steps * self._size / (2 * inner.sum(2)).clamp(min=1)
+        prior, (first, second) = self._parts.variation.typical, self._parts.voronoi.sites.ends
+        inner, is_inner = _gathered(self._members[:, first] * self._members[:, second])
+        row = (self._members.cumsum(1).long() - 1).clamp(min=0)
+        one, other = (pick(residuals, row.gather(1, end[inner])) for end in (first, second))
+        steps = (is_inner[:, None] @ (one - other).square_())[:, 0]
+        pairs = 2 * is_inner.sum(1, keepdim=True)
+        sums = residuals.square().sum(1), steps * self._size / pairs.clamp(min=1)
         # A few coefficients' worth of the prior keeps a region of copies from a variance of zero.
         level = ((sums[1] / prior).sum(1, keepdim=True) + 2) / (self._freedom * len(prior) + 2)
         total, local = ((part + 2 * level * prior) / (self._freedom + 2) for part in sums)
@@ -131,14 +138,13 @@ class RoughFit:
     def _intercept_given(self, slopes: Tensor) -> _Guess:
         data = self._parts.data
         without = torch.cat([torch.zeros_like(self._estimate[:, :1]), slopes], 1)
-        sums = data.synthesize(self._residuals(without).sum(1))
-        mean = data.analyze(sums / (self._members @ data.seen).clamp(min=1))
+        mean = data.analyze(self._residuals(without).sum(1) / self._seen.sum(1).clamp(min=1))
         # Sites that resemble their neighbours count as fewer.
         effective = self._size * (self._local / self._total).clamp(max=1).square()
         return self._shrunk(mean, self._total / effective.clamp(min=1), 0)
 
     def _shrunk(self, estimate: Tensor, variance: Tensor, term: int | slice) -> _Guess:
-        """The spike and slab's answer to estimates (chain, ..., m), with π and λ fitted by level."""
+        """A spike and slab's answer to estimates (chain, ..., m), with π and λ fitted to them."""
         prior = self._parts.effect_prior
         scale = self._scale.view(-1, *[1] * (estimate.dim() - 1))
         typical = scale * prior.units[term] * prior.slab.rate / prior.slab.shape

@@ -125,17 +125,15 @@ class SpatialSampler(RegionSampler):
     ) -> tuple[State, Moves]:
         """Boundaries, centres and a jump; then the variances, which the jump integrates out."""
         parts = self.parts
-        state, residuals = parts.loosen_gaps(state)
+        state, residuals = parts.loosen_gaps(state), parts.residuals(state)
         update, moves = correct_boundaries(
-            parts, state, layout, residuals, field, self._determinants, generator
+            parts, state, layout, field, self._determinants, generator
         )
-        state |= update
+        state, residuals = state | update, parts.relabelled(state, residuals, update["labels"])
         update, walked = self.draw_centers(state, generator)
-        state, moves = state | update, moves | walked
-        evidence = parts.evidence(state, jumps.own(residuals, state["labels"]))
+        state, moves, evidence = state | update, moves | walked, parts.evidence(state, residuals)
         if jump:
-            scores = parts.variation.rough_scores(residuals, state["scale"])
-            proposal = jumps.propose(parts, state, scores, generator)
+            proposal = jumps.propose(parts, state, generator)
             update, evidence, jumped = jumps.decide(
                 parts, state, residuals, evidence, proposal, generator
             )

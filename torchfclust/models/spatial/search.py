@@ -25,16 +25,15 @@ _MOST_LOYALTY = 60.0
 
 def improve(parts: Parts, state: State, generator: Generator) -> State:
     for _ in range(_TRIES):
-        state, residuals = parts.loosen_gaps(state)
-        evidence = parts.evidence(state, jumps.own(residuals, state["labels"]))
-        scores = parts.variation.rough_scores(residuals, state["scale"])
-        proposal = _propose(parts, state, scores, generator)
+        state, residuals = parts.loosen_gaps(state), parts.residuals(state)
+        evidence, proposal = parts.evidence(state, residuals), _propose(parts, state, generator)
         update, evidence, _ = jumps.decide(parts, state, residuals, evidence, proposal, generator)
         state = parts.settle(state | update, evidence, generator)
     return state
 
 
-def _propose(parts: Parts, state: State, scores: Tensor, generator: Generator) -> jumps.Proposal:
+def _propose(parts: Parts, state: State, generator: Generator) -> jumps.Proposal:
+    scores = parts.rough_scores(state["effects"], state["scale"])
     voronoi, before, (chains, slots, n) = parts.voronoi, centers_of(state), scores.shape
     members, count = indicator(state["labels"], slots, scores.dtype), voronoi.count(before)[:, None]
     kind, loyalty, forgetting = random.uniform((3, chains, 1), scores, generator)
@@ -55,8 +54,8 @@ def _propose(parts: Parts, state: State, scores: Tensor, generator: Generator) -
     places = inside.where(restarts & ~(splits | merges) & (places < n), places)
     centers = Centers(places, before.ranks)
     if splits.any():
-        cell = voronoi.nearest(centers) == slot
-        scores = jumps.scores_of(parts, state, cell).where((is_slot & splits)[..., None], scores)
+        cell = (voronoi.nearest(centers) == slot) & splits
+        scores = jumps.scores_of(parts, cell).where((is_slot & splits)[..., None], scores)
     scores = scores + members * _MOST_LOYALTY ** (loyalty * ~splits)[..., None]
     scores = scores.masked_fill((places == n)[..., None], -torch.inf)
     after, labels = admissible(

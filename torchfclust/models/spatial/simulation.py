@@ -6,7 +6,6 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.kernels.slots import slot_counts
 from torchfclust.models.base import State
-from torchfclust.models.spatial.layout import Layout
 from torchfclust.models.spatial.parts import Parts
 from torchfclust.models.spatial.voronoi import Centers
 
@@ -42,5 +41,5 @@ def _admissible_partitions(parts: Parts, tries: int, generator: Generator) -> St
     centers = Centers(shuffled.where(is_used, voronoi.n), ranks)
     labels = random.categorical(voronoi.choices(centers).double().log(), generator, 1)
     is_large = ((slot_counts(labels, voronoi.most) >= voronoi.min_size) == is_used).all(1)
-    kept = is_large & (Layout(labels, voronoi.most, parts.spectra).pieces == count)
+    kept = is_large & (parts.spectra.layout(labels, voronoi.most).pieces == count)
     return {"labels": labels[kept], "centers": centers.sites[kept], "ranks": ranks[kept]}

@@ -22,7 +22,6 @@ from torchfclust.models.base import State
 from torchfclust.models.spatial.layout import Layout
 
 VARIANCE_SHAPE = 3.0
-_TAIL_DEGREES = 8.0
 
 
 class Evidence(NamedTuple):
@@ -86,7 +85,7 @@ class Variation:
         squares = layout.cross_products(layout.analyze(residuals).square(), 0.5 / spread)
         prior_rate = self._rate(scale)[..., None]
         shape = VARIANCE_SHAPE + layout.sizes[..., None, None] / 2
-        rates = squares.add_(prior_rate)
+        rates = layout.by_slot(squares).add_(prior_rate)
         constant = (
             VARIANCE_SHAPE * prior_rate.log()
             + shape.lgamma()
@@ -117,12 +116,6 @@ class Variation:
         """(chain, slot) of v, as far as it depends on σ²."""
         rate = self._rate(scale)
         return (VARIANCE_SHAPE * rate.log() - rate / variance).sum(-1)
-
-    def rough_scores(self, residuals: Tensor, scale: Tensor) -> Tensor:
-        """(chain, slot, n) a log likelihood for proposals, as if the sites were independent."""
-        m, scale = len(self.typical), scale[..., None]
-        misfit = residuals.square() @ (1 / self.typical) / (scale * _TAIL_DEGREES)
-        return -(m * scale.log() + (m + _TAIL_DEGREES) * misfit.log1p()) / 2
 
     def _rate(self, scale: Tensor) -> Tensor:
         return VARIANCE_SHAPE * scale[..., None] * self.typical
