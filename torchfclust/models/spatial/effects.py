@@ -63,14 +63,15 @@ def draw_block(
     count = min(m, max(1, _BLOCK_COLUMNS // (terms - 1)))
     chosen = (random.uniform((m,), modes, generator).log() * rarity).topk(count).indices
     design = data.analyze(data.design[:, 1:, None] * data.wavelets[chosen]).view(1, n, -1)
-    columns = layout.analyze(design.expand(chains, -1, -1)).view(chains, n, -1, m)
-    weighted = columns / variance[:, :, None]
+    spread = variance.sqrt()
+    columns = layout.analyze(design).view(chains, n, -1, m).div_(spread[:, :, None])
     before, slab, log_odds = (part[:, :, 1:, chosen].flatten(2) for part in (effects, *slabs))
     size = before.shape[2]
-    gram = layout.sums((weighted @ columns.mT).flatten(2)).view(chains, slots, size, size)
-    pull = layout.sums((weighted @ modes[..., None])[..., 0]) + (gram @ before[..., None])[..., 0]
+    gram = layout.sums((columns @ columns.mT).flatten(2)).view(chains, slots, size, size)
+    pull = layout.sums(((modes / spread)[:, :, None] @ columns.mT)[:, :, 0])
+    pull += (gram @ before[..., None])[..., 0]
     after = _draw_jointly(gram, pull, before != 0, slab, log_odds, generator)
-    modes = modes - (pick(after - before, layout.labels)[:, :, None] @ columns)[:, :, 0]
+    modes = modes - (pick(after - before, layout.labels)[:, :, None] @ columns)[:, :, 0] * spread
     effects = effects.clone()
     effects[:, :, 1:, chosen] = after.view(chains, slots, terms - 1, count)
     return effects, modes
@@ -87,31 +88,58 @@ def draw_each(
 ) -> Tensor:
     """Draw every coefficient of every covariate in turn, given the random effects.
 
-    With C = W' M⁻¹ W, a covariate's Gram matrix in a region is W [(Σ_s x_s x_s') ∘ C] W'.
+    With C = W' M⁻¹ W, a covariate's Gram matrix in a region is W [(Σ_s x_s x_s') ∘ C] W'. The
+    intercept's coefficients that are in the slab are integrated out, or they would hold back any
+    covariate whose mean in the region is large. That takes off a term of the same form.
 
     Args:
         noise: (chain, n, m) what the fit and the random effects leave.
         variance: (chain, slot, m) of the noise.
     """
-    wavelets, m, occupied = data.wavelets, data.m, layout.occupied
-    coupling = (wavelets.T / variance.flatten(0, 1)[occupied, None]) @ wavelets
-    precision, after = pick(1 / variance, layout.labels), effects.clone()
+    wavelets, m, after = data.wavelets, data.m, effects.clone()
+    slab = slabs.variance[:, :, 0] * (effects[:, :, 0] != 0)
+    gain = slab / (1 + slab * layout.sizes[..., None] / variance)
+    absorbed = gain / variance.square()
+
+    def of_regions(by_slot: Tensor) -> Tensor:
+        return by_slot.flatten(0, 1)[layout.occupied]
+
+    coupling, relief = (
+        (wavelets.T * of_regions(w)[:, None]) @ wavelets for w in (1 / variance, absorbed)
+    )
+    precision, left = (
+        pick(1 / variance, layout.labels),
+        noise + pick(effects[:, :, 0], layout.labels),
+    )
+    scratch = torch.empty_like(coupling)
     for term in range(1, effects.shape[2]):
-        covariate = data.design[:, term].expand_as(noise).contiguous()
+        covariate = data.design[:, term].repeat(len(left), 1, 1)
+        total = layout.sums(covariate)
         products = layout.cross_products(covariate, covariate).mul_(coupling)
-        gram = data.analyze((wavelets @ products.view(-1, m).T).view(m, -1, m))
-        pull = data.analyze(layout.sums(data.synthesize(noise * precision).mul_(covariate)))
-        given = (pull, *(part[:, :, term] for part in (effects, *slabs)))
-        pull, before, slab, log_odds = (part.flatten(0, 1)[occupied] for part in given)
-        after[:, :, term] = layout.by_slot(_scan(gram, pull, before, slab, log_odds, generator))
+        torch.mul(relief, of_regions(total)[:, None], out=scratch)
+        products.addcmul_(scratch, of_regions(total)[..., None], value=-1)
+        gram = _transform_both_ways(products, wavelets, scratch)
+        pull = layout.sums(data.synthesize(left * precision).mul_(covariate))
+        pull = data.analyze(pull - total * data.synthesize(absorbed * layout.sums(left)))
+        pull, before, *priors = map(of_regions, (pull, *(x[:, :, term] for x in (effects, *slabs))))
+        after[:, :, term] = layout.by_slot(_scan(gram, pull, before, Slabs(*priors), generator))
         change = data.synthesize(after[:, :, term] - effects[:, :, term])
-        noise = noise - data.analyze(pick(change, layout.labels).mul_(covariate))
+        left.view(-1, m).addmm_(
+            covariate.mul_(pick(change, layout.labels)).view(-1, m), wavelets.T, alpha=-1
+        )
+    jitter = gain.sqrt() * random.normal(gain.shape, gain, generator)
+    after[:, :, 0] = gain * layout.sums(left) / variance + jitter
     return after
 
 
-def _scan(
-    gram: Tensor, pull: Tensor, before: Tensor, slab: Tensor, log_odds: Tensor, generator: Generator
-) -> Tensor:
+def _transform_both_ways(matrices: Tensor, wavelets: Tensor, scratch: Tensor) -> Tensor:
+    """W A W' as (m, region, m), for symmetric A (region, m, m). It overwrites A and the scratch."""
+    m = len(wavelets)
+    torch.mm(wavelets, matrices.view(-1, m).T, out=scratch.view(m, -1))
+    return torch.mm(scratch.view(-1, m), wavelets.T, out=matrices.view(-1, m)).view(m, -1, m)
+
+
+def _scan(gram: Tensor, pull: Tensor, before: Tensor, slabs: Slabs, generator: Generator) -> Tensor:
     """(region, m) one coefficient after another, of all regions and chains.
 
     Args:
@@ -119,7 +147,7 @@ def _scan(
         pull: (region, m) X' M⁻¹ residual.
     """
     diagonal = gram.diagonal(dim1=0, dim2=2)
-    draws = _single_draws(diagonal, slab, log_odds, generator)
+    draws = _single_draws(diagonal, *slabs, generator)
     pull, after = pull + diagonal * before, torch.empty_like(pull)
     tables: list[Any] = [gram, *(part.T[..., None] for part in (pull, before, after, *draws)), pull]
     if pull.device.type == "cpu":

@@ -56,7 +56,7 @@ class Layout(ABC):
 
     @abstractmethod
     def analyze(self, by_site: Tensor) -> Tensor:
-        """(chain, n, ·) from sites to modes."""
+        """(1 or chain, n, ·) from sites to modes."""
 
     @abstractmethod
     def synthesize(self, by_mode: Tensor) -> Tensor:
@@ -129,13 +129,13 @@ class _ByRegion(Layout):
         return products
 
     def _rotate(self, blocks: Iterable[Tensor], values: Tensor) -> Tensor:
-        ordered = pick(values, self._order)
-        rotated = torch.empty_like(ordered)
-        for block, source, target in zip(
-            blocks, self._split(ordered), self._split(rotated), strict=True
-        ):
-            torch.mm(block, source, out=target)
-        return pick(rotated, self._place)
+        """Region by region, so that a large table is not copied whole."""
+        rotated = values.new_empty(len(self.labels), *values.shape[1:])
+        sources, targets = values.expand_as(rotated).unbind(), rotated.unbind()
+        chains = (self.occupied // self.slots).tolist()
+        for block, chain, sites in zip(blocks, chains, self._split(self._order), strict=True):
+            targets[chain].index_copy_(0, sites, block @ sources[chain].index_select(0, sites))
+        return rotated
 
     def _split(self, ordered: Tensor) -> tuple[Tensor, ...]:
         return ordered.flatten(0, 1).split(self._lengths)

@@ -180,7 +180,8 @@ class SpatialPartition(Model[Curves]):
 
     def _most(self, n: int) -> int:
         """Of a resolved model: no more regions than this have room."""
-        assert self.max_regions is not None and self.min_size is not None
+        assert self.max_regions is not None
+        assert self.min_size is not None
         return min(self.max_regions, n // self.min_size)
 
     def _basis(self, curves: Curves) -> tuple[Tensor, Tensor]:
