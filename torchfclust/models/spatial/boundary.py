@@ -57,10 +57,10 @@ def correct_boundaries(
         field: (chain, n, m) the random effects.
         determinants: from `fit_determinants`.
     """
-    sites, data, variation = parts.voronoi.sites, parts.data, parts.variation
+    sites, variation = parts.voronoi.sites, parts.variation
     (chains, n), slots = state["labels"].shape, layout.slots
     choices = parts.voronoi.choices(centers_of(state)).flatten(1)
-    functions, values = data.synthesize(state["effects"]), data.complete(state["imputed"])
+    residuals_of = parts.residual_finder(state)
     settings = torch.stack(variation.parts(state), 2)
     per_site, per_edge = determinants[:, state["structure"]].sum(-1)
     # Row n is no site: it takes the writes of the padding, and belongs to no region.
@@ -77,7 +77,7 @@ def correct_boundaries(
         chain, site = tried // len(group), group[tried % len(group)]
         pair, links = pair.flatten(0, 1)[tried], links.flatten(0, 1)[tried].double()
         score, mean, precision = _site_fits(
-            data.residuals_of(functions, values, chain * n + site.clamp(max=n - 1), pair),
+            residuals_of(chain * n + site.clamp(max=n - 1), pair),
             settings[chain[:, None], pair],
             links,
             field[chain[:, None], sites.neighbors[site]],

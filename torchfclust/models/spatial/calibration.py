@@ -14,6 +14,7 @@ from torchfclust.models.spatial.observations import design_of
 _ROUNDING, _LEAST_VARIANCE = 1e-20, 1e-8
 # The median of a squared standard normal.
 _MEDIAN_SQUARE = 0.455
+_STANDARD_ERRORS = 3.0
 
 
 def check_covariates(curves: Curves) -> None:
@@ -34,8 +35,8 @@ def check_covariates(curves: Curves) -> None:
             )
 
 
-def units(curves: Curves, *, standardize: bool) -> Calibration:
-    """The mean curve and the scale of the response and of each covariate."""
+def units(curves: Curves, wavelets: Tensor, *, standardize: bool) -> Calibration:
+    """The centre and the scale of the response and of each covariate."""
     n, m = curves.values.shape
     covariates = torch.empty(n, 0, m) if curves.covariates is None else curves.covariates
     tables = [curves.values, *covariates.unbind(1)]
@@ -49,6 +50,10 @@ def units(curves: Curves, *, standardize: bool) -> Calibration:
                 f"{name!r} is the same curve at every site, so its effect cannot be told from the "
                 "intercept: leave it out"
             )
+    if standardize:
+        centers = torch.stack(
+            [_denoised(*pair, wavelets) for pair in zip(tables, found, strict=True)]
+        )
     return {
         "center": centers[0],
         "scale": scales[0],
@@ -83,6 +88,16 @@ def sizes(curves: Curves, known: Calibration, wavelets: Tensor, levels: Tensor) 
         "typical": log_typical.lerp(of_level[levels], 0.5).exp(),
         "slab_units": energy.repeat(design.shape[2], 1),
     }
+
+
+def _denoised(values: Tensor, units: Units, wavelets: Tensor) -> Tensor:
+    """The mean curve without its sampling noise, which would make every intercept rough."""
+    spread = (fill_gaps(units.standardize(values)) @ wavelets.T).square().mean(
+        0
+    ).sqrt() * units.scale
+    level = units.center.mean()
+    mean = wavelets @ (units.center - level)
+    return level + (mean * (mean.abs() > _STANDARD_ERRORS * spread / len(values) ** 0.5)) @ wavelets
 
 
 def _names(curves: Curves, cells: Tensor) -> str:

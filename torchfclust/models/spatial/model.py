@@ -131,10 +131,8 @@ class SpatialPartition(Model[Curves]):
 
     def calibrate(self, curves: Curves) -> Calibration:
         from_data.check_covariates(curves)
-        known = {"edges": find_edges(curves)} | from_data.units(
-            curves, standardize=self.standardize
-        )
-        wavelets, levels = self._basis(curves)
+        edges, (wavelets, levels) = find_edges(curves), self._basis(curves)
+        known = {"edges": edges} | from_data.units(curves, wavelets, standardize=self.standardize)
         if self.standardize:
             known |= from_data.sizes(curves, known, wavelets, levels)
         else:

@@ -91,19 +91,6 @@ class Observations:
         functions = pick(by_point, labels[:, self._gap_sites] * self.m + self._gap_points)
         return (functions * self.design[self._gap_sites, :, self._gap_points]).sum(-1)
 
-    def residuals_of(
-        self, functions: Tensor, values: Tensor, rows: Tensor, labels: Tensor
-    ) -> Tensor:
-        """(row, i, m) of some rows among chain × n, each in the regions `labels` (row, i).
-
-        Args:
-            functions: (chain, slot, 1 + p, m) the effects as curves.
-            values: (chain, n, m) with residuals in the gaps.
-        """
-        chains, sites = rows // self.n, rows % self.n
-        fits = (functions[chains[:, None], labels] * self.design[sites, None]).sum(2)
-        return self.analyze(values[chains, sites, None] - fits * self.seen[sites, None])
-
     def misfits(self, effects: Tensor, variance: Tensor) -> Tensor:
         """(chain, slot, n) each site's squared residuals in each region, over `variance` (m,).
 

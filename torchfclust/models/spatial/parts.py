@@ -1,9 +1,11 @@
 """The data and the priors, which every move needs some of."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Generator, Tensor
 
+from torchfclust import random
 from torchfclust.kernels.slots import slot_counts
 from torchfclust.models.base import State
 from torchfclust.models.scale_prior import ScalePrior
@@ -40,22 +42,34 @@ class Parts(NamedTuple):
     def evidence(self, state: State, residuals: Tensor) -> Evidence:
         return self.variation.evidence(residuals, state["scale"], self.layout(state))
 
-    def loosen_gaps(self, state: State) -> State:
-        """The state with residuals as its "imputed", until `settle`.
+    def loosen_gaps(self, state: State, generator: Generator) -> State:
+        """Until `settle`, half of the chains keep their gaps' residuals, and not their values.
 
-        A gap's value then follows its site to another region, and so does not hold it back.
+        A value that follows its site to another region's fit does not hold it back. But where
+        the random effects have taken up what a new region would explain, the value is right.
         """
+        follows = random.uniform((len(state["labels"]), 1), state["scale"], generator).round()
         fit = self.data.fit_at_gaps(state["effects"], state["labels"])
-        return state | {"imputed": state["imputed"] - fit}
+        return state | {"imputed": state["imputed"] - follows * fit, "follows": follows}
+
+    def residual_finder(self, state: State) -> Callable[[Tensor, Tensor], Tensor]:
+        """For a state with loose gaps: from rows (row,) among chain × n and labels (row, i), to the
+        residuals (row, i, m) that those sites would have with those labels."""
+        data = self.data
+        functions, values = data.synthesize(state["effects"]), data.complete(state["imputed"])
+
+        def find(rows: Tensor, labels: Tensor) -> Tensor:
+            chains, sites = rows // data.n, rows % data.n
+            fits = (functions[chains[:, None], labels] * data.design[sites, None]).sum(2)
+            counted = data.seen[sites].maximum(1 - state["follows"][chains])
+            return data.analyze(values[chains, sites, None] - fits * counted[:, None])
+
+        return find
 
     def relabelled(self, state: State, residuals: Tensor, labels: Tensor) -> Tensor:
         """The residuals (chain, n, m) of a state with loose gaps, if it had other labels."""
         rows = all_or_true((labels != state["labels"]).flatten())
-        functions, values = (
-            self.data.synthesize(state["effects"]),
-            self.data.complete(state["imputed"]),
-        )
-        moved = self.data.residuals_of(functions, values, rows, labels.flatten()[rows, None])
+        moved = self.residual_finder(state)(rows, labels.flatten()[rows, None])
         return residuals.flatten(0, 1).index_copy(0, rows, moved[:, 0]).view_as(residuals)
 
     def rough_scores(self, effects: Tensor, scale: Tensor) -> Tensor:
@@ -66,7 +80,8 @@ class Parts(NamedTuple):
 
     def settle(self, state: State, evidence: Evidence, generator: Generator) -> State:
         """Give the gaps their values again, and draw the variances that `evidence` left out."""
-        imputed = state["imputed"] + self.data.fit_at_gaps(state["effects"], state["labels"])
+        state, fit = dict(state), self.data.fit_at_gaps(state["effects"], state["labels"])
+        imputed = state["imputed"] + state.pop("follows") * fit
         sizes = slot_counts(state["labels"], state["centers"].shape[1])
         drawn = self.variation.draw(evidence, sizes, generator)
         return state | drawn | {"imputed": imputed, "log_likelihood": evidence.total}

@@ -70,5 +70,6 @@ def _fitted(parts: Parts, centers: Centers, labels: Tensor) -> State:
         "ranks": centers.ranks,
         "effects": effects.unflatten(0, shape),
         "scale": scale.view(shape),
+        "follows": scale.new_ones(len(labels), 1),
         "imputed": scale.new_zeros(len(labels), parts.data.n_missing),
     }

@@ -125,7 +125,7 @@ class SpatialSampler(RegionSampler):
     ) -> tuple[State, Moves]:
         """Boundaries, centres and a jump; then the variances, which the jump integrates out."""
         parts = self.parts
-        state, residuals = parts.loosen_gaps(state), parts.residuals(state)
+        state, residuals = parts.loosen_gaps(state, generator), parts.residuals(state)
         update, moves = correct_boundaries(
             parts, state, layout, field, self._determinants, generator
         )

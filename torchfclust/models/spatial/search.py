@@ -16,7 +16,7 @@ from torchfclust.models.spatial.parts import Parts, centers_of
 from torchfclust.models.spatial.placement import place_centers
 from torchfclust.models.spatial.voronoi import Centers
 
-_TRIES = 2
+_TRIES, _BIRTHS_COMPARED = 2, 6
 _SPLIT_PROBABILITY, _MERGE_PROBABILITY = 0.3, 0.45
 _RESTART_PROBABILITY = 0.5
 # What staying in its region adds to a site's score is log-uniform from 1 to this.
@@ -25,7 +25,7 @@ _MOST_LOYALTY = 60.0
 
 def improve(parts: Parts, state: State, generator: Generator) -> State:
     for _ in range(_TRIES):
-        state, residuals = parts.loosen_gaps(state), parts.residuals(state)
+        state, residuals = parts.loosen_gaps(state, generator), parts.residuals(state)
         evidence, proposal = parts.evidence(state, residuals), _propose(parts, state, generator)
         update, evidence, _ = jumps.decide(parts, state, residuals, evidence, proposal, generator)
         state = parts.settle(state | update, evidence, generator)
@@ -45,17 +45,16 @@ def _propose(parts: Parts, state: State, generator: Generator) -> jumps.Proposal
     )
     is_slot = torch.arange(slots) == slot
 
-    is_center = indicator(before.sites, n + 1, torch.bool)[:, :n].any(2)
-    site = random.uniform((chains, n), scores, generator).masked_fill(is_center, -1).argmax(1)
-    places = before.sites.masked_fill(is_slot & merges, n).where(~(is_slot & splits), site[:, None])
+    places = before.sites.masked_fill(is_slot & merges, n)
+    for chain in splits.nonzero()[:, 0].tolist():
+        centers, own = Centers(places[chain], before.ranks[chain]), scores[chain].amax(0)
+        born = int(slot[chain])
+        places[chain, born], scores[chain, born] = _best_birth(parts, centers, born, own, generator)
     # Some of the shifts forget where the centres were.
     restarts = forgetting < _RESTART_PROBABILITY
     inside = random.categorical(members.log().clamp(min=-1e300), generator)
     places = inside.where(restarts & ~(splits | merges) & (places < n), places)
     centers = Centers(places, before.ranks)
-    if splits.any():
-        cell = (voronoi.nearest(centers) == slot) & splits
-        scores = jumps.scores_of(parts, cell).where((is_slot & splits)[..., None], scores)
     scores = scores + members * _MOST_LOYALTY ** (loyalty * ~splits)[..., None]
     scores = scores.masked_fill((places == n)[..., None], -torch.inf)
     after, labels = admissible(
@@ -64,6 +63,21 @@ def _propose(parts: Parts, state: State, generator: Generator) -> jumps.Proposal
     lost_one = voronoi.count(after) < voronoi.count(centers)
     log_ratio = scores.new_zeros(chains).masked_fill(lost_one, -torch.inf)
     return jumps.Proposal(splits, merges, slot, after, labels, log_ratio)
+
+
+def _best_birth(
+    parts: Parts, centers: Centers, slot: int, current: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Of a few sites, the one whose cell would gain most on the scores (n,) that it has; and the
+    scores (n,) in that new region."""
+    lots = random.uniform((parts.data.n + 1,), current, generator).index_fill(0, centers.sites, -1)
+    sites = lots[:-1].topk(min(_BIRTHS_COMPARED, int((lots[:-1] >= 0).sum()))).indices
+    tried = centers.sites.repeat(len(sites), 1)
+    tried[:, slot] = sites
+    cells = parts.voronoi.nearest(Centers(tried, centers.ranks)) == slot
+    scores = jumps.scores_of(parts, cells)[:, 0]
+    best = ((scores - current).clamp(min=0) * cells).sum(1).argmax()
+    return sites[best], scores[best]
 
 
 def _least_needed(scores: Tensor, members: Tensor, generator: Generator) -> Tensor:
