@@ -20,12 +20,19 @@ if TYPE_CHECKING:
         NestedMixture,
         Offsets,
         SpatialOffset,
+        SpatialPartition,
         SplineMixture,
         SubspaceMixture,
         WaveletMixture,
     )
     from torchfclust.models.wavelet.likelihood import WaveletLikelihood
-    from torchfclust.posterior import GraphPosterior, LocalPosterior, NestedPosterior, Posterior
+    from torchfclust.posterior import (
+        GraphPosterior,
+        LocalPosterior,
+        NestedPosterior,
+        Posterior,
+        SpatialPosterior,
+    )
     from torchfclust.priors import Beta, Gamma, InverseGamma, InverseWishart, Poisson
     from torchfclust.runner.module import GibbsModule
     from torchfclust.simulated import doppler_curves
@@ -55,6 +62,8 @@ __all__ = [
     "Posterior",
     "Profiles",
     "SpatialOffset",
+    "SpatialPartition",
+    "SpatialPosterior",
     "SplineMixture",
     "SubspaceMixture",
     "WaveletBasis",
@@ -87,12 +96,19 @@ _HOMES = {
         "NestedMixture",
         "GraphPartition",
         "SpatialOffset",
+        "SpatialPartition",
         "SplineMixture",
         "SubspaceMixture",
         "WaveletMixture",
     ),
     "models.wavelet.likelihood": ("WaveletLikelihood",),
-    "posterior": ("GraphPosterior", "LocalPosterior", "NestedPosterior", "Posterior"),
+    "posterior": (
+        "GraphPosterior",
+        "LocalPosterior",
+        "NestedPosterior",
+        "Posterior",
+        "SpatialPosterior",
+    ),
     "priors": ("Beta", "Gamma", "InverseGamma", "InverseWishart", "Poisson"),
     "runner.module": ("GibbsModule",),
     "simulated": ("doppler_curves",),

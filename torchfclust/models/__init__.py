@@ -4,6 +4,7 @@ from torchfclust.models.base import Model
 from torchfclust.models.graph import GraphPartition
 from torchfclust.models.local import LocalFeatureMixture
 from torchfclust.models.nested import NestedMixture
+from torchfclust.models.spatial import SpatialPartition
 from torchfclust.models.spline import SplineMixture
 from torchfclust.models.subspace import SubspaceMixture
 from torchfclust.models.wavelet import Besov, Offsets, SpatialOffset, WaveletMixture
@@ -17,6 +18,7 @@ MODELS: dict[str, type[Model]] = {
         LocalFeatureMixture,
         NestedMixture,
         GraphPartition,
+        SpatialPartition,
     )
 }
 
@@ -29,6 +31,7 @@ __all__ = [
     "NestedMixture",
     "Offsets",
     "SpatialOffset",
+    "SpatialPartition",
     "SplineMixture",
     "SubspaceMixture",
     "WaveletMixture",

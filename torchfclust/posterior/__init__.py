@@ -7,6 +7,7 @@ from torchfclust.posterior.local import LocalPosterior
 from torchfclust.posterior.nested import NestedPosterior
 from torchfclust.posterior.result import Posterior
 from torchfclust.posterior.samples import Samples
+from torchfclust.posterior.spatial import SpatialPosterior
 
 __all__ = [
     "Diagnostics",
@@ -15,5 +16,6 @@ __all__ = [
     "NestedPosterior",
     "Posterior",
     "Samples",
+    "SpatialPosterior",
     "posterior_type",
 ]

@@ -3,13 +3,16 @@
 from torchfclust.models.base import Sampler
 from torchfclust.models.densities import DensitySampler
 from torchfclust.models.precisions import PrecisionSampler
+from torchfclust.models.regions import RegionSampler
 from torchfclust.posterior.graph import GraphPosterior
 from torchfclust.posterior.nested import NestedPosterior
 from torchfclust.posterior.result import Posterior
+from torchfclust.posterior.spatial import SpatialPosterior
 
 _BY_INTERFACE: dict[type, type[Posterior]] = {
     DensitySampler: NestedPosterior,
     PrecisionSampler: GraphPosterior,
+    RegionSampler: SpatialPosterior,
 }
 
 

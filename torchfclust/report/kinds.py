@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from torchfclust.posterior import GraphPosterior, NestedPosterior, Posterior
-from torchfclust.report import graph_plots, nested_plots
+from torchfclust.posterior import GraphPosterior, NestedPosterior, Posterior, SpatialPosterior
+from torchfclust.report import graph_plots, nested_plots, spatial_plots
 from torchfclust.report.style import Drawers
 
 _BY_KIND: dict[type[Posterior], Callable[[Any], Drawers]] = {
     NestedPosterior: nested_plots.drawers,
     GraphPosterior: graph_plots.drawers,
+    SpatialPosterior: spatial_plots.drawers,
 }
 
 
