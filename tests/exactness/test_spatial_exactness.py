@@ -207,11 +207,11 @@ def test_geweke_catches_a_scan_that_forgets_the_old_values(monkeypatch):
 
 
 def boundary_p_value():
-    """One relabelling of draws from the joint law must be as likely to go one way as the other."""
+    """From draws of the joint law, one relabelling must keep the boundary's mean length."""
     model = replace(FIXED, boundary=2, max_regions=2, penalty=0.01, dependence=0.9)
     sampler = bind(model, tfc.Curves(np.zeros((10, 4)), coords=lattice(2, 5)))
     generator = random.seeded(0)
-    state = sampler.simulate_state(12_000, generator)
+    state = sampler.simulate_state(20_000, generator)
     state = {name: value[state["centers"][:, 1] < 10] for name, value in state.items()}
     state = {name: value.repeat_interleave(8, 0) for name, value in state.items()}
     state["effects"], state["variance"] = 0 * state["effects"], torch.ones_like(state["variance"])

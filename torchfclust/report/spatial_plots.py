@@ -111,7 +111,7 @@ def _dots(
     shrink: float = 1.0,
 ) -> None:
     size = shrink * min(50_000 / len(places), 200)
-    axes.scatter(*places.T, s=size, c=colors, linewidths=0)
+    axes.scatter(places[:, 0], places[:, 1], s=size, c=colors, linewidths=0)
     is_geographic = posterior.curves.geographic
     squeeze = max(math.cos(math.radians(places[:, 1].mean())), 0.1) if is_geographic else 1
     axes.set_aspect(1 / squeeze, "datalim")

@@ -68,13 +68,13 @@ def correct_boundaries(
     low, high = _LOG_SHARE
     share = (low + (high - low) * random.uniform((chains, 1), field, generator)).exp()
     assumed = field.new_zeros(chains)
-    order = random.uniform((len(sites.far_apart),), field, generator).argsort()
+    order = random.uniform((len(sites.far_apart), chains), field, generator).argsort(0)
     for group in sites.far_apart[order[:_MOST_ROUNDS]]:
-        lots = random.uniform((3, chains, len(group)), field, generator)
+        lots = random.uniform((3, *group.shape), field, generator)
         pair, links, is_allowed = _candidates(parts, labels, group, lots[0] < share, lots[1], slots)
         is_allowed &= choices.gather(1, pair[..., 1] * n + group.clamp(max=n - 1))
         tried = all_or_true(is_allowed.flatten())
-        chain, site = tried // len(group), group[tried % len(group)]
+        chain, site = tried // group.shape[1], group.flatten()[tried]
         pair, links = pair.flatten(0, 1)[tried], links.flatten(0, 1)[tried].double()
         score, mean, precision = _site_fits(
             residuals_of(chain * n + site.clamp(max=n - 1), pair),
@@ -105,36 +105,37 @@ def correct_boundaries(
 def _candidates(
     parts: Parts, labels: Tensor, group: Tensor, is_active: Tensor, lots: Tensor, slots: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """For some sites far apart: their own and a neighbour's label (chain, site, 2), which
+    """For sites far apart (chain, site): their own and a neighbour's label (chain, site, 2), which
     neighbours have each (chain, site, 2, neighbour), and whether the two may be swapped.
 
     The conditions read the same before and after a swap, as reversibility needs.
     """
     sites = parts.voronoi.sites
     neighbors, is_active = sites.neighbors[group], is_active & (group < sites.n)
-    around = labels[:, neighbors]
-    chosen = (lots * (neighbors < sites.n).sum(1)).long()
-    pair = torch.cat([labels[:, group, None], around.gather(2, chosen[..., None])], 2).clamp(min=0)
+    around = _look_up(labels, neighbors)
+    chosen = around.gather(2, (lots * (neighbors < sites.n).sum(2)).long()[..., None])
+    pair = torch.cat([labels.gather(1, group)[..., None], chosen], 2).clamp(min=0)
     links = around[:, :, None] == pair[..., None]
     leaving = slot_counts(pair[..., 0].where(is_active, slots), slots + 1)[:, :slots]
     is_large = slot_counts(labels[:, :-1], slots) - leaving >= parts.voronoi.min_size
-    is_safe = is_large.gather(1, pair.flatten(1)).view_as(pair) & _has_detour(
-        sites, labels, group, pair
-    )
+    is_safe = _look_up(is_large, pair) & _has_detour(sites, labels, group, pair)
     return pair, links, is_active & (pair[..., 0] != pair[..., 1]) & is_safe.all(2)
 
 
 def _has_detour(sites: Sites, labels: Tensor, group: Tensor, pair: Tensor) -> Tensor:
     """(chain, site, 2) whether a site has neighbours with the label, all joined without it."""
     ring = sites.ring[group]
-    inside = (labels[:, ring][:, :, None] == pair[..., None]).transpose(0, 1).flatten(1, 2)
-    touching = inside & sites.linked[group[:, None], ring][:, None]
-    paths = sites.linked[ring[:, :, None], ring[:, None]].float()
-    reached = (touching & (touching.cumsum(2) == 1)).float()
+    inside = _look_up(labels, ring)[:, :, None] == pair[..., None]
+    touching = inside & sites.linked[group[..., None], ring][:, :, None]
+    paths = sites.linked[ring[..., None], ring[:, :, None]].float()
+    reached = (touching & (touching.cumsum(3) == 1)).float()
     for _ in range(_DETOUR_STEPS):
-        reached = torch.baddbmm(reached, reached, paths) * inside
-    is_joined = touching.any(2) & ~(touching & (reached == 0)).any(2)
-    return is_joined.unflatten(1, (-1, 2)).transpose(0, 1)
+        reached = (reached + reached @ paths) * inside
+    return touching.any(3) & ~(touching & (reached == 0)).any(3)
+
+
+def _look_up(table: Tensor, index: Tensor) -> Tensor:
+    return table.gather(1, index.flatten(1)).view_as(index)
 
 
 def _site_fits(

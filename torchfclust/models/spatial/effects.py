@@ -31,9 +31,8 @@ def draw_intercepts(
     """
     weighted = loading / variance
     precision, pull = layout.sums(weighted * loading), layout.sums(weighted * modes)
-    threshold, gain, jitter = _single_draws(
-        precision, *(part[:, :, 0] for part in slabs), generator
-    )
+    slab, log_odds = (part[:, :, 0] for part in slabs)
+    threshold, gain, jitter = _single_draws(precision, slab, log_odds, generator)
     return (pull * gain + jitter) * (pull.square() > threshold)
 
 

@@ -125,7 +125,8 @@ def _gap_tiles(missing: Tensor) -> list[tuple[Tensor, ...]]:
     Each tile has the sites, their gaps' points (site, width), which of those are real, where the
     real ones are in that table, and where they are among all the gaps.
     """
-    counts, m, tiles = missing.sum(1), missing.shape[1], []
+    counts, m = missing.sum(1), missing.shape[1]
+    tiles: list[tuple[Tensor, ...]] = []
     first = counts.cumsum(0) - counts
     band = counts.double().log2().div(2).ceil()
     for value in band[counts > 0].unique():
