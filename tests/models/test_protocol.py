@@ -14,7 +14,7 @@ VALUES, CLASSES = three_waves()
 GAPPY = tfc.Curves([*punctured(VALUES[:10], 0.2), *VALUES[10:]], coords=VALUES[:, :2])
 WHOLE = tfc.Curves(VALUES, coords=VALUES[:, :2])
 
-MODELS_AND_OPTIONS = EVERY_MODEL | {"spatial": tfc.WaveletMixture(spatial=True, offsets=True)}
+MODELS_AND_OPTIONS = EVERY_MODEL | {"field": tfc.WaveletMixture(spatial=True, offsets=True)}
 
 every_model = pytest.mark.parametrize("model", MODELS_AND_OPTIONS.values(), ids=MODELS_AND_OPTIONS)
 with_and_without_gaps = pytest.mark.parametrize("values", [WHOLE, GAPPY], ids=["whole", "gaps"])

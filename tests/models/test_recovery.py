@@ -7,7 +7,7 @@ import torch
 import torchfclust as tfc
 from tests.support.marks import long_case
 from tests.support.samplers import bind
-from tests.support.simulations import EVERY_MODEL, punctured, quick_fit, three_waves
+from tests.support.simulations import EVERY_MODEL, placed, punctured, quick_fit, three_waves
 from torchfclust import random
 from torchfclust.posterior.partitions import adjusted_rand
 from torchfclust.runner.chains import Chains
@@ -47,7 +47,7 @@ def test_units_do_not_matter(factor, shift):
 @pytest.mark.parametrize("init", ["one", "random"])
 def test_every_model_finds_three_classes_despite_gaps(model, init):
     values, classes = three_waves(n=60, m=32)
-    posterior = quick_fit(punctured(values, 0.1), model, init=init)
+    posterior = quick_fit(placed(punctured(values, 0.1), model, classes), model, init=init)
     assert posterior.labels.tolist() == classes.tolist()
 
 

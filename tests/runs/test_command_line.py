@@ -29,6 +29,7 @@ REMARKS = {
     "splice": "Lifted wavelets follow the grid's spacing. Each curve has its own offset",
     "stacked": "2 parts",
     "spatial": "Gaussian process",
+    "spatial-partition": "Regions are connected Voronoi cells",
     "spline": "6 knots",
     "local": "This page is for the first of these concentrations",
     "local-learned": "The finest level with any signal is learned",

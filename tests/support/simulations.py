@@ -36,7 +36,15 @@ def punctured(values, share, seed=0):
 
 def quick_fit(curves, model=None, **settings):
     brief = {"chains": 4, "warmup": 60, "draws": 40, "progress": False}
-    return tfc.fit(curves, model, **brief | settings)
+    return tfc.fit(placed(curves, model), model, **brief | settings)
+
+
+def placed(curves, model, classes=None):
+    """For a model that needs a map, bare values go along a line: in order, or class by class."""
+    if not (isinstance(model, tfc.SpatialPartition) and isinstance(curves, np.ndarray)):
+        return curves
+    order = np.arange(len(curves)) if classes is None else classes.argsort(stable=True).argsort()
+    return tfc.Curves(curves, coords=order[:, None])
 
 
 def write_csv(path, values):
@@ -60,4 +68,5 @@ EVERY_MODEL = PARTITION_MODELS | {
         concentration=tfc.Gamma(2.0, 2.0), finest_level=tfc.Poisson(3.0)
     ),
     "graph": tfc.GraphPartition(form="covariance"),
+    "spatial": tfc.SpatialPartition(),
 }
