@@ -106,10 +106,8 @@ def draw_each(
     coupling, relief = (
         (wavelets.T * of_regions(w)[:, None]) @ wavelets for w in (1 / variance, absorbed)
     )
-    precision, left = (
-        pick(1 / variance, layout.labels),
-        noise + pick(effects[:, :, 0], layout.labels),
-    )
+    precision = pick(1 / variance, layout.labels)
+    left = noise + pick(effects[:, :, 0], layout.labels)
     scratch = torch.empty_like(coupling)
     for term in range(1, effects.shape[2]):
         covariate = data.design[:, term].repeat(len(left), 1, 1)
@@ -123,9 +121,8 @@ def draw_each(
         pull, before, *priors = map(of_regions, (pull, *(x[:, :, term] for x in (effects, *slabs))))
         after[:, :, term] = layout.by_slot(_scan(gram, pull, before, Slabs(*priors), generator))
         change = data.synthesize(after[:, :, term] - effects[:, :, term])
-        left.view(-1, m).addmm_(
-            covariate.mul_(pick(change, layout.labels)).view(-1, m), wavelets.T, alpha=-1
-        )
+        explained = covariate.mul_(pick(change, layout.labels))
+        left.view(-1, m).addmm_(explained.view(-1, m), wavelets.T, alpha=-1)
     jitter = gain.sqrt() * random.normal(gain.shape, gain, generator)
     after[:, :, 0] = gain * layout.sums(left) / variance + jitter
     return after

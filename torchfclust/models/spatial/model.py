@@ -60,7 +60,8 @@ class SpatialPartition(Model[Curves]):
         inclusion: π, a number or a `Beta` prior.
         slab_scale, noise_scale: λ and σ², each a number or an `InverseGamma` prior. They multiply
             sizes that are taken from the data.
-        pilots: the pilot chains from whose best each chain starts.
+        pilots: the pilot chains from whose best each chain starts. 0 turns off the search in
+            warm-up too.
         standardize: False takes no centre, scale or size from the data.
     """
 
@@ -120,11 +121,9 @@ class SpatialPartition(Model[Curves]):
 
     def memory_needed(self, curves: Curves, chains: int) -> int:
         (n, m), p = curves.values.shape, len(curves.covariate_names)
-        slots, structures = (
-            self._most(n),
-            len(self._grid("dependence")) * len(self._grid("spatial_share")),
-        )
-        by_site = n * m * (3 * slots + 24 + (4 * max(p, 8) if p else 0))
+        slots = self._most(n)
+        structures = len(self._grid("dependence")) * len(self._grid("spatial_share"))
+        by_site = n * m * (32 + (3 * max(p, 8) if p else 0))
         by_region = slots * m * (4 * structures + (6 * m if p else 0))
         shared = 6 * n * n + 3 * m * m + 3 * n * m * (1 + p)
         return 8 * (shared + chains * (5 * n * n + by_site + by_region))

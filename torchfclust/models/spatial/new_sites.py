@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchfclust.data import Curves
+from torchfclust.data import Curves, list_some
 from torchfclust.data.places import distances
+from torchfclust.errors import InputError
 from torchfclust.kernels.linalg import cholesky, log_determinant, solve_lower
 from torchfclust.kernels.slots import indicator, slot_counts
 from torchfclust.models.base import Calibration, State
@@ -39,13 +40,14 @@ def _prior(parts: Parts, state: State, fitted: Curves, new: Curves) -> Tensor:
     """Regions count by their sites within the boundary's order of the nearest fitted site or, with
     no place to go by, on the whole map."""
     labels, slots = state["labels"], state["centers"].shape[1]
-    if new.coords is None or fitted.coords is None:
+    if new.coords is None or fitted.coords is None or not fitted.coords.isfinite().all():
         return slot_counts(labels, slots)[..., None]
+    if unknown := (~new.coords.isfinite()).any(1).nonzero()[:, 0].tolist():
+        names = list_some([new.ids[site] for site in unknown])
+        raise InputError(f"these new sites have coordinates that are not finite: {names}")
     places = torch.cat([new.coords, fitted.coords])
-    names = [*new.ids, *(f"\0{site}" for site in range(len(fitted)))]
-    both = Curves(
-        places[:, :1].nan_to_num(0, 0, 0), ids=names, coords=places, geographic=fitted.geographic
-    )
+    both = Curves(torch.zeros(len(places), 1), coords=places, geographic=fitted.geographic)
     nearest = distances(both)[: len(new), len(new) :].argmin(1)
     nearby = parts.voronoi.sites.within_order[:, nearest]
-    return indicator(labels, slots, torch.float64)[:, :, nearby].sum(2)
+    is_near = torch.zeros(len(fitted), len(new), dtype=torch.float64).scatter_(0, nearby, 1)
+    return indicator(labels, slots, torch.float64) @ is_near

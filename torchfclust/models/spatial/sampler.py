@@ -59,9 +59,7 @@ class SpatialSampler(RegionSampler):
         layout = self.parts.layout(state)
         state = state | self.draw_scales(state, generator)
         slabs = self.parts.effect_prior.draw_slabs(state["effects"], state["scale"], generator)
-        state["effects"], field, noise = self.draw_effects_and_field(
-            state, slabs, layout, generator
-        )
+        state["effects"], field, noise = self.draw_regression(state, slabs, layout, generator)
         state |= self.draw_given_field(state, noise, slabs, layout, generator)
         return self.draw_partition(state, field, layout, jump, generator)
 
@@ -79,7 +77,7 @@ class SpatialSampler(RegionSampler):
         accepted = (chance < log_target(proposed) - log_target(scale)) & (state["centers"] < self.n)
         return {"scale": proposed.where(accepted, scale)}
 
-    def draw_effects_and_field(
+    def draw_regression(
         self, state: State, slabs: Slabs, layout: Layout, generator: Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The effects with the random effects integrated out; then those, and the noise left."""
@@ -112,10 +110,8 @@ class SpatialSampler(RegionSampler):
         imputed, drawn = state["imputed"], state["effects"]
         if data.n_missing:
             shift = data.draw_gap_shifts(noise, pick(variance, state["labels"]), generator)
-            imputed, noise = (
-                imputed + shift,
-                noise + data.analyze(data.complete(shift) - data.values),
-            )
+            imputed = imputed + shift
+            noise = noise + data.analyze(data.complete(shift) - data.values)
         if drawn.shape[2] > 1:
             drawn = effects.draw_each(data, drawn, noise, variance, slabs, layout, generator)
         return {"effects": drawn, "imputed": imputed}
@@ -209,10 +205,8 @@ class SpatialSampler(RegionSampler):
 
     def draw_signal(self, state: State, generator: Generator) -> tuple[Tensor, Tensor]:
         parts, data, layout = self.parts, self.parts.data, self.parts.layout(state)
-        modes, (noise, field) = (
-            layout.analyze(parts.residuals(state)),
-            parts.variation.by_mode(state, layout),
-        )
+        modes = layout.analyze(parts.residuals(state))
+        noise, field = parts.variation.by_mode(state, layout)
         left = layout.synthesize(modes - parts.variation.draw_field(modes, noise, field, generator))
         signal = data.units.restore(data.complete(state["imputed"]) - data.synthesize(left))
         fresh = data.synthesize(noise.sqrt() * random.normal(noise.shape, noise, generator))

@@ -40,9 +40,8 @@ def _propose(parts: Parts, state: State, generator: Generator) -> jumps.Proposal
     splits = (kind < _SPLIT_PROBABILITY) & (count < min(slots, voronoi.most))
     merges = (kind > 1 - _MERGE_PROBABILITY) & (count > 1)
     scores = scores.masked_fill((before.sites == n)[..., None], -torch.inf)
-    slot = before.sites.argmax(1, keepdim=True).where(
-        splits, _least_needed(scores, members, generator)
-    )
+    empty = before.sites.argmax(1, keepdim=True)
+    slot = empty.where(splits, _least_needed(scores, members, generator))
     is_slot = torch.arange(slots) == slot
 
     places = before.sites.masked_fill(is_slot & merges, n)
@@ -57,9 +56,8 @@ def _propose(parts: Parts, state: State, generator: Generator) -> jumps.Proposal
     centers = Centers(places, before.ranks)
     scores = scores + members * _MOST_LOYALTY ** (loyalty * ~splits)[..., None]
     scores = scores.masked_fill((places == n)[..., None], -torch.inf)
-    after, labels = admissible(
-        voronoi, place_centers(voronoi.sites, centers, scores, generator), scores
-    )
+    placed = place_centers(voronoi.sites, centers, scores, generator)
+    after, labels = admissible(voronoi, placed, scores)
     lost_one = voronoi.count(after) < voronoi.count(centers)
     log_ratio = scores.new_zeros(chains).masked_fill(lost_one, -torch.inf)
     return jumps.Proposal(splits, merges, slot, after, labels, log_ratio)
