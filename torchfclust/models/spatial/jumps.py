@@ -74,10 +74,14 @@ def decide(
     evidence: Evidence,
     proposal: Proposal,
     generator: Generator,
+    *,
+    inherits: bool = False,
 ) -> tuple[State, Evidence, Moves]:
     """Draw any new region's effects and scale, and accept or reject.
 
-    The state has loose gaps; the residuals (chain, n, m) and the evidence are its own.
+    The state has loose gaps; the residuals (chain, n, m) and the evidence are its own. A new
+    region that `inherits` pays for the effects drawn but takes its parent's, which is not
+    reversible.
     """
     splits, merges, slot, after, proposed, log_ratio = proposal
     voronoi, labels, before = parts.voronoi, state["labels"], centers_of(state)
@@ -88,6 +92,10 @@ def decide(
     log_weight = parts.log_region_prior(region.effects[:, None], region.scale)[:, 0] - log_proposal
     log_ratio = log_ratio + log_weight.where(splits[:, 0], 0) - log_weight.where(merges[:, 0], 0)
     log_ratio += voronoi.log_prior(after) - voronoi.log_prior(before)
+    if inherits:
+        shares = slot_counts(labels.where(proposed == slot, slots), slots + 1)[:, :-1]
+        parent = shares.argmax(1, keepdim=True)
+        region = region._replace(effects=pick(state["effects"], parent)[:, 0])
 
     is_small = (slot_counts(proposed, slots) < voronoi.min_size) & (after.sites < voronoi.n)
     is_possible = ~is_small.any(1) & log_ratio.isfinite()

@@ -16,7 +16,7 @@ from torchfclust.models.spatial.parts import Parts, centers_of
 from torchfclust.models.spatial.placement import place_centers
 from torchfclust.models.spatial.voronoi import Centers
 
-_TRIES, _BIRTHS_COMPARED = 2, 6
+_BIRTHS_COMPARED = 6
 _SPLIT_PROBABILITY, _MERGE_PROBABILITY = 0.3, 0.45
 _RESTART_PROBABILITY = 0.5
 # What staying in its region adds to a site's score is log-uniform from 1 to this.
@@ -24,10 +24,12 @@ _MOST_LOYALTY = 60.0
 
 
 def improve(parts: Parts, state: State, generator: Generator) -> State:
-    for _ in range(_TRIES):
+    for propose in (_propose, _propose, _carve, _carve):
         state, residuals = parts.loosen_gaps(state, generator), parts.residuals(state)
-        evidence, proposal = parts.evidence(state, residuals), _propose(parts, state, generator)
-        update, evidence, _ = jumps.decide(parts, state, residuals, evidence, proposal, generator)
+        evidence, proposal = parts.evidence(state, residuals), propose(parts, state, generator)
+        update, evidence, _ = jumps.decide(
+            parts, state, residuals, evidence, proposal, generator, inherits=propose is _carve
+        )
         state = parts.settle(state | update, evidence, generator)
     return state
 
@@ -56,11 +58,40 @@ def _propose(parts: Parts, state: State, generator: Generator) -> jumps.Proposal
     centers = Centers(places, before.ranks)
     scores = scores + members * _MOST_LOYALTY ** (loyalty * ~splits)[..., None]
     scores = scores.masked_fill((places == n)[..., None], -torch.inf)
+    return jumps.Proposal(splits, merges, slot, *_placed(parts, centers, scores, generator))
+
+
+def _carve(parts: Parts, state: State, generator: Generator) -> jumps.Proposal:
+    """Cut a piece from one region, and leave the rest alone.
+
+    Where the random effects are strong, the rough scores mislead and a quick regression is poor.
+    The piece can still gain by having variances of its own.
+    """
+    voronoi, before, labels = parts.voronoi, centers_of(state), state["labels"]
+    slots, n = before.sites.shape[1], voronoi.n
+    lots = random.uniform((len(labels), n + 1), state["scale"], generator)
+    site = lots.scatter(1, before.sites, -1)[:, :-1].argmax(1, keepdim=True)
+    splits = voronoi.count(before)[:, None] < min(slots, voronoi.most)
+    slot = before.sites.argmax(1, keepdim=True)
+    centers = before._replace(
+        sites=site.where((torch.arange(slots) == slot) & splits, before.sites)
+    )
+    piece = (voronoi.nearest(centers) == slot) & (labels == labels.gather(1, site)) & splits
+    scores = _MOST_LOYALTY * indicator(slot.where(piece, labels), slots, lots.dtype)
+    scores = scores.masked_fill((centers.sites == n)[..., None], -torch.inf)
+    merges = torch.zeros_like(splits)
+    return jumps.Proposal(splits, merges, slot, *_placed(parts, centers, scores, generator))
+
+
+def _placed(
+    parts: Parts, centers: Centers, scores: Tensor, generator: Generator
+) -> tuple[Centers, Tensor, Tensor]:
+    """The centres and labels that best suit the scores, and −inf if that loses a region."""
+    voronoi = parts.voronoi
     placed = place_centers(voronoi.sites, centers, scores, generator)
     after, labels = admissible(voronoi, placed, scores)
     lost_one = voronoi.count(after) < voronoi.count(centers)
-    log_ratio = scores.new_zeros(chains).masked_fill(lost_one, -torch.inf)
-    return jumps.Proposal(splits, merges, slot, after, labels, log_ratio)
+    return after, labels, scores.new_zeros(len(scores)).masked_fill(lost_one, -torch.inf)
 
 
 def _best_birth(
