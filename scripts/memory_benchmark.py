@@ -52,6 +52,7 @@ CASES = {
     "nested, many points": Case(tfc.NestedMixture(), 1000, 128, 4),
     "nested, many chains": Case(tfc.NestedMixture(), 60, 64, 150),
     "graph": Case(tfc.GraphPartition(form="covariance"), 400, 100, 8),
+    "regions": Case(tfc.SpatialPartition(), 900, 32, 6),
 }
 
 

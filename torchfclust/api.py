@@ -49,8 +49,8 @@ def fit(
         seed: the same seed gives the same draws. The global random state is left alone.
         device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
         dtype: "float32", "float64", or "auto" for float32 wherever that is accurate enough.
-        init: "one", "random", "kmeans", labels (n,) or (chain, n), or "spread" to deal the three
-            kinds of start to the chains in turn, so that their agreement means something.
+        init: "one", "random", "kmeans", "linear", labels (n,) or (chain, n), or "spread" to deal
+            the first three to the chains in turn, so that their agreement means something.
         until_converged: stop before `draws` if the diagnostics pass at 100, 200, 400, ... draws.
         run_dir: where to keep checkpoints, TensorBoard events and the results.
         checkpoint_every: sweeps between checkpoints. By default they are 30 seconds apart.

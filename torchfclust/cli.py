@@ -72,6 +72,8 @@ def _inspect(options: argparse.Namespace) -> None:
 def _fit(options: argparse.Namespace) -> None:
     settings = _settings(options)
     curves = file_flags.read(options) if options.data else tfc.doppler_curves()[0]
+    if options.data and (options.covariates or options.neighbors):
+        settings["model"] = settings["model"] or tfc.SpatialPartition()
     name = options.data.stem if options.data else "demo"
     out = options.out or _unused_directory(Path("runs") / name)
     _announce(tfc.fit(curves, **settings, run_dir=out), out)
@@ -193,7 +195,8 @@ def _add_fit_options(
 ) -> None:
     """The defaults are for the help alone."""
     add = parser.add_argument
-    add("--model", metavar="NAME", help=f"wavelet, subspace, spline or local (default: {model})")
+    names = "wavelet, subspace, spline, local, nested, spatial or graph"
+    add("--model", metavar="NAME", help=f"{names} (default: {model})")
     add("--config", type=Path, metavar="FILE.yaml", help="settings; flags take precedence")
     add("--out", type=Path, metavar="DIR", help="the run directory (default: a new one in runs/)")
     add("--overwrite", action="store_true", help="replace a run that is already in DIR")

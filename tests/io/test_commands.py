@@ -30,7 +30,7 @@ def test_inspect_prints_only_what_was_understood(write, tmp_path, monkeypatch, c
     assert run("inspect", "curves.csv") == 0
     printed = capsys.readouterr()
     assert printed.out.startswith(
-        "2 curves of 3 points, 1 values missing (16.7%), from curves.csv\n"
+        "2 curves of 3 points, 1 value missing (16.7%), from curves.csv\n"
     )
     for line in (
         "text, separated by semicolons",
@@ -73,6 +73,23 @@ def test_the_files_of_a_spatial_model(write, capsys):
         "coordinates from 'row', 'col'",
     ):
         assert text in printed
+
+
+def test_covariates_choose_the_spatial_model_or_bring_a_notice(
+    write, tmp_path, capsys, without_figures
+):
+    def table(values, name):
+        return write(pd.DataFrame(values, pd.Index(IDS, name="id")).to_csv(), name)
+
+    cells = "".join(f"{name},{row // 6},{row % 6}\n" for row, name in enumerate(IDS))
+    flags = ["--covariate", table(VALUES[::-1] ** 2, "rain.csv"), "--out", tmp_path / "run"]
+    flags += ["--coords", write("id,row,col\n" + cells, "cells.csv"), "--overwrite"]
+    brief = ["fit", table(VALUES, "heat.csv"), *flags, "--chains=1", "--warmup=2", "--draws=4"]
+    assert run(*brief) == 0
+    assert tfc.load(tmp_path / "run").effects().terms[1:] == ("rain",)
+    assert "reads neither covariates" not in capsys.readouterr().err
+    assert run(*brief, "--model=wavelet") == 0
+    assert "WaveletMixture reads neither covariates" in capsys.readouterr().err
 
 
 def test_a_long_table_is_fitted_on_its_grid_and_its_labels_reach_the_results(

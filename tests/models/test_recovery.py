@@ -41,7 +41,10 @@ def test_units_do_not_matter(factor, shift):
 
 @pytest.mark.parametrize(
     "model",
-    [long_case(model) if name == "graph" else model for name, model in EVERY_MODEL.items()],
+    [
+        long_case(model) if name in ("graph", "nested") else model
+        for name, model in EVERY_MODEL.items()
+    ],
     ids=EVERY_MODEL,
 )
 @pytest.mark.parametrize("init", ["one", "random"])

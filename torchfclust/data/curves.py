@@ -100,7 +100,8 @@ class Curves:
         """The size of the data and how much of it is missing, in one line."""
         n, m = self.values.shape
         missing = self.n_missing
-        gaps = f", {missing:,} values missing ({missing / (n * m):.1%})" if missing else ""
+        values = f"{missing:,} value{'s' * (missing > 1)}"
+        gaps = f", {values} missing ({missing / (n * m):.1%})" if missing else ""
         return f"{n:,} curves of {m:,} points{gaps}"
 
     # What follows is what `Profiles` offers too, so that a run need not tell the two apart.

@@ -106,7 +106,8 @@ class Profiles:
         """The size of the data and how much of it is missing, in one line."""
         fewest, most = map(int, self.curve.bincount().aminmax())
         points = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
-        gaps = f", {self.n_missing:,} values missing" if self.n_missing else ""
+        missing = self.n_missing
+        gaps = f", {missing:,} value{'s' * (missing > 1)} missing" if missing else ""
         columns = "".join(
             f", {side.shape[1]} {name}"
             for name, side in (("predictors", self.x), ("responses", self.y))

@@ -158,6 +158,7 @@ class Model(Settings, ABC, Generic[DataT]):
     name: ClassVar[str]
     options: ClassVar[dict[str, type[Settings]]] = {}
     takes_profiles: ClassVar[bool] = False
+    reads_covariates: ClassVar[bool] = False
     fewest_curves: ClassVar[int] = 2
 
     def check_chains(self, chains: int) -> None:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchfclust.data import Data, Profiles
+from torchfclust.data.convert import grid_fault
 from torchfclust.models.base import Model
 from torchfclust.models.nested import NestedMixture
 from torchfclust.models.nested.ranges import narrow_curves
@@ -60,7 +61,9 @@ def _for_profiles(profiles: Profiles) -> tuple[Model, str]:
     if points < _FEWEST_POINTS_FOR_A_DENSITY:
         return SplineMixture(), f"{typical}, and splines serve better where they are so few."
     if len(readings.z[:, 0].unique()) <= _SHARED_GRID_WITHIN * points:
-        return SplineMixture(), "The curves share their positions, so x has no density to learn."
+        others = "" if grid_fault(profiles) else " The models for a common grid take them too."
+        reason = "The curves share their positions, so x has no density to learn."
+        return SplineMixture(), reason + others
     if (narrow := narrow_curves(readings, n).double().mean()) > _MOST_NARROW_SHARE:
         return SplineMixture(), (
             f"{narrow:.0%} of the curves cover only part of the range of x, for which "

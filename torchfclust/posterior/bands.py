@@ -84,7 +84,7 @@ def cluster_curves(
         both = sampler.draw_cluster_curves(state, slots, generator)
         drawn.append(torch.stack(both).reshape(2, -1, k, *both[0].shape[2:]))
     means, new_curves = torch.cat(drawn, 1).numpy()
-    return _summarize(means, new_curves, level)
+    return summarize(means, new_curves, level)
 
 
 def member_curves(
@@ -103,14 +103,14 @@ def member_curves(
         members = signal[:, by_cluster[first + place]]
         members += noise.view(-1, 1, 1, 1) * random.normal(members.shape, members, generator)
         new_curves.append(members.flatten(0, 1))
-    return _summarize(torch.cat(means).numpy(), torch.cat(new_curves).numpy(), level)
+    return summarize(torch.cat(means).numpy(), torch.cat(new_curves).numpy(), level)
 
 
 def _curves_to_draw(values_each: int) -> int:
     return min(max(_MOST_VALUES // values_each, _FEWEST_CURVES), _MOST_CURVES)
 
 
-def _summarize(means: np.ndarray, new_curves: np.ndarray, level: float) -> ClusterCurves:
+def summarize(means: np.ndarray, new_curves: np.ndarray, level: float) -> ClusterCurves:
     """Both are (draw, cluster, m)."""
     tails = [(1 - level) / 2, (1 + level) / 2]
     bands = [*np.quantile(means, tails, axis=0), *np.quantile(new_curves, tails, axis=0)]

@@ -124,7 +124,7 @@ class SpatialPosterior(Posterior):
             means.append(members @ signal / members.sum(1, keepdim=True))
             chances = members.log().expand(_NEW_CURVES_FOR_EACH_STATE, -1, -1)
             new_curves.append((signal + noise)[:, random.categorical(chances, generator)])
-        return bands._summarize(
+        return bands.summarize(
             torch.cat(means).numpy(), torch.cat(new_curves).flatten(0, 1).numpy(), level
         )
 

@@ -67,13 +67,7 @@ class Chains:
         model, reason = choose_model(curves) if model is None else (model, None)
         model = require_model(model)
         model.check_chains(settings.chains)
-        if isinstance(curves, Profiles) and not (model.takes_profiles or grid_fault(curves)):
-            curves = as_curves(curves)
-        if isinstance(curves, Profiles) and not model.takes_profiles:
-            raise InputError(
-                f"{type(model).__name__} needs a common grid; SplineMixture takes Profiles, and "
-                "so does NestedMixture"
-            )
+        curves = _as_taken(curves, model)
         try:
             model = model.resolve(curves)
             budget.require_room(curves, model, settings)
@@ -256,6 +250,22 @@ def require_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"model must be a model such as WaveletMixture(), not {model!r}")
     return model
+
+
+def _as_taken(curves: Data, model: Model) -> Data:
+    name = type(model).__name__
+    if not isinstance(curves, Profiles):
+        if not model.reads_covariates and (curves.covariate_names or curves.neighbors):
+            notify(f"{name} reads neither covariates nor neighbors; SpatialPartition does")
+        return curves
+    if model.takes_profiles:
+        return curves
+    if fault := grid_fault(curves):
+        raise InputError(
+            f"{name} needs a common grid; SplineMixture takes Profiles, and so does NestedMixture. "
+            f"These have none: {fault}"
+        )
+    return as_curves(curves)
 
 
 def _check_data(curves: Data, model: Model | None) -> None:

@@ -66,6 +66,7 @@ class SpatialPartition(Model[Curves]):
     """
 
     name: ClassVar[str] = "spatial"
+    reads_covariates: ClassVar[bool] = True
 
     wavelet: basis_choice.Wavelet | None = None
     boundary: int = 2
