@@ -38,7 +38,7 @@ def agreement(classes, labels):
 
 @cache
 def fitted():
-    return quick_fit(GAPPY, tfc.SpatialPartition(), chains=2, warmup=45, draws=32, init="random")
+    return quick_fit(GAPPY, tfc.SpatialPartition(), chains=2, warmup=120, draws=32, init="random")
 
 
 def test_a_winding_boundary_is_found_from_many_regions_despite_gaps():
