@@ -195,7 +195,11 @@ class TestAwkwardCurves:
     @pytest.mark.parametrize("levels", [[7.0, 7.0], [7.0, 9.0]], ids=["one level", "two"])
     def test_constant_y(self, model, levels):
         curve, x = np.repeat(np.arange(6), 20), np.random.default_rng(0).random(120)
-        posterior = brief_fit(tfc.Profiles(curve, x, np.take(levels, curve % 2)), model)
+        # Clusters cost little under common atoms, so a third of the draws have more than one.
+        draws = 200 if model is COMMON else 15
+        posterior = brief_fit(
+            tfc.Profiles(curve, x, np.take(levels, curve % 2)), model, draws=draws
+        )
         assert posterior.n_clusters == len(set(levels))
         np.testing.assert_allclose(posterior.mean_function(0.5).mean[:2, 0], levels, atol=0.01)
 
