@@ -140,9 +140,14 @@ class Profiles:
 
     @cached_property
     def _rows(self) -> tuple[Tensor, ...]:
-        order = self.x.reshape(len(self.x), -1)[:, 0].argsort(stable=True)
-        order = order[self.curve[order].argsort(stable=True)]
+        order = grouped_order(self.curve, self.x.reshape(len(self.x), -1)[:, 0])
         return order.split(self.curve.bincount().tolist())
+
+
+def grouped_order(group: Tensor, x: Tensor) -> Tensor:
+    """The order of some observations by group, and within a group by x."""
+    order = x.argsort(stable=True)
+    return order[group[order].argsort(stable=True)]
 
 
 def _columns(name: str, source: Any, count: int) -> Tensor:

@@ -64,8 +64,9 @@ def prediction_bands(
     wanted = _curves_to_draw(curves.n_missing)
     states = list(samples.some_states(wanted))
     drawn = sampler.draw_missing(states, curves if is_new else None, random.seeded(0)).numpy()
-    found = [drawn.mean(0), *np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)]
-    mean, lower, upper = (curves.values.masked_scatter(missing, torch.from_numpy(f)) for f in found)
+    mean, lower, upper = (
+        curves.values.masked_scatter(missing, f) for f in mean_and_band(drawn, level)
+    )
     return PredictionBands(mean, lower, upper, level)
 
 
@@ -112,11 +113,15 @@ def _curves_to_draw(values_each: int) -> int:
 
 def summarize(means: np.ndarray, new_curves: np.ndarray, level: float) -> ClusterCurves:
     """Both are (draw, cluster, m)."""
-    tails = [(1 - level) / 2, (1 + level) / 2]
-    bands = [*np.quantile(means, tails, axis=0), *np.quantile(new_curves, tails, axis=0)]
-    lower, upper, predictive_lower, predictive_upper = map(torch.from_numpy, bands)
-    mean = torch.from_numpy(means.mean(axis=0))
+    _, predictive_lower, predictive_upper = mean_and_band(new_curves, level)
+    mean, lower, upper = mean_and_band(means, level)
     return ClusterCurves(mean, lower, upper, predictive_lower, predictive_upper, level)
+
+
+def mean_and_band(drawn: np.ndarray, level: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Of draws along the first axis: their mean, and the ends of their central `level`."""
+    lower, upper = torch.from_numpy(np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0))
+    return torch.from_numpy(drawn.mean(0)), lower, upper
 
 
 def homes(partition: Tensor, labels: Tensor, k: int) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfclust.data import Data, Profiles
+from torchfclust.data.profiles import grouped_order
 from torchfclust.kernels.linalg import invert_lower
 from torchfclust.models.densities import Conditionals
 from torchfclust.posterior.label_arrays import spread
@@ -54,7 +55,6 @@ def observed_positions(curves: Data, groups: Tensor) -> Tensor:
     if not isinstance(curves, Profiles):
         return grid[torch.from_numpy(spread(len(grid), _POSITIONS)), None].expand(count, -1, -1)
     x, group = curves.x.view(len(curves.x), -1), groups[curves.curve]
-    order = x[:, 0].argsort(stable=True)
-    order, sizes = order[group[order].argsort(stable=True)], group.bincount()[:, None]
+    order, sizes = grouped_order(group, x[:, 0]), group.bincount()[:, None]
     within = (sizes * (torch.arange(_POSITIONS) + 0.5) / _POSITIONS).long()
     return x[order[sizes.cumsum(0) - sizes + within]]

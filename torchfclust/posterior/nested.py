@@ -118,8 +118,7 @@ class NestedPosterior(Posterior):
     ) -> FunctionBands:
         level, parts = fraction("level", level), []
         for drawn in self._draws(function, x, of, cost):
-            tails = np.quantile(drawn.numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0)
-            parts.append(torch.cat([drawn.mean(0, keepdim=True), torch.from_numpy(tails)]))
+            parts.append(torch.stack(bands.mean_and_band(drawn.numpy(), level)))
         mean, lower, upper = torch.cat(parts, 1).squeeze(3)
         return FunctionBands(mean, lower, upper, level)
 

@@ -102,18 +102,18 @@ class SpatialPosterior(Posterior):
 
         In each draw, a region of `labels` has those of the region that holds most of its sites.
         """
-        members, level = self._members(labels), fraction("level", level)
+        partition, level = self._or_own(labels), fraction("level", level)
         drawn = []
         for state in self._samples.some_states(_EFFECT_STATES):
-            functions = self._sampler.effect_curves(state)
-            overlap = indicator(state["labels"], functions.shape[1], torch.float64) @ members.T
-            drawn.append(pick(functions, overlap.argmax(1)))
-        values = torch.cat(drawn).numpy()
-        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        terms = ("intercept", *self.curves.covariate_names)
-        stretches = _stretches((lower > 0).astype(int) - (upper < 0), terms, self.curves.grid)
-        mean, low, high = map(torch.from_numpy, (values.mean(0), lower, upper))
-        return Effects(terms, mean, low, high, level, stretches)
+            slots = bands.homes(partition, state["labels"], int(partition.max()) + 1)
+            drawn.append(pick(self._sampler.effect_curves(state), slots))
+        mean, lower, upper = bands.mean_and_band(torch.cat(drawn).numpy(), level)
+        terms, signs = (
+            ("intercept", *self.curves.covariate_names),
+            (lower > 0).int() - (upper < 0).int(),
+        )
+        stretches = _stretches(signs.numpy(), terms, self.curves.grid)
+        return Effects(terms, mean, lower, upper, level, stretches)
 
     def cluster_curves(self, level: float = 0.95, labels: Any = None) -> bands.ClusterCurves:
         """The mean of each region's denoised curves, and a band that holds its noisy ones."""

@@ -11,7 +11,7 @@ from matplotlib.patches import Rectangle
 from torch import Tensor
 
 from torchfclust.posterior import GraphPosterior
-from torchfclust.report.style import INK, WIDTH, Drawers, color, panels, some, title
+from torchfclust.report.style import INK, WIDTH, Drawers, color, panels, shortened, some, title
 
 _MOST_VERTICES, _MOST_NAMED, _LONGEST_NAME = 600, 100, 16
 _EDGES_A_VERTEX, _MOST_EDGES = 3, 900
@@ -111,4 +111,4 @@ def _sorted_links(posterior: GraphPosterior) -> tuple[Tensor, Tensor]:
 def _names(posterior: GraphPosterior, rows: Tensor) -> list[str]:
     """None, where there are too many to read."""
     names = [posterior.curves.ids[row] for row in rows.tolist()] * (len(rows) <= _MOST_NAMED)
-    return [n if len(n) <= _LONGEST_NAME else f"{n[: _LONGEST_NAME - 1]}…" for n in names]
+    return shortened(names, _LONGEST_NAME)

@@ -1,6 +1,5 @@
 """The figures of what a model estimates. Each is drawn if the posterior has its estimate."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,17 @@ from torch import Tensor
 
 from torchfclust.data import Curves
 from torchfclust.posterior import Posterior
-from torchfclust.report.style import INK, Drawers, color, label_points, panels, some, title
+from torchfclust.report.style import (
+    INK,
+    Drawers,
+    color,
+    keep_distances,
+    label_points,
+    on_paper,
+    panels,
+    some,
+    title,
+)
 
 _MOST_SCORES = 3000
 _MOST_SCORE_PANELS = 4
@@ -116,8 +125,7 @@ def _map(posterior: Posterior) -> Figure:
         some(torch.arange(len(curves)), _MOST_SCORES),
         posterior.estimates.get("spatial_offset"),
     )
-    places = torch.nn.functional.pad(curves.coords[rows], (0, 1))
-    x, y = places[:, [1, 0] if curves.geographic else [0, 1]].T
+    x, y = on_paper(curves.coords[rows], geographic=curves.geographic).T
     count, size = 1 + (offset is not None), np.clip(20_000 / len(rows), 4, 50)
     figure, grid = panels(count, count, height=3.8)
     grid[0].scatter(x, y, size, [color(k) for k in posterior.labels[rows].tolist()], linewidths=0)
@@ -126,9 +134,8 @@ def _map(posterior: Posterior) -> Figure:
         dots = grid[1].scatter(x, y, size, offset[rows].mean(1), cmap="viridis", linewidths=0)
         figure.colorbar(dots, pad=0.01).ax.tick_params(labelsize=8)
         title(grid[1], "Spatial offset")
-    squeeze = max(math.cos(math.radians(y.nanmean())), 0.1) if curves.geographic else 1
     for axes in grid:
-        axes.set_aspect(1 / squeeze, "datalim")
+        keep_distances(axes, float(y.nanmean()), geographic=curves.geographic)
     return figure
 
 

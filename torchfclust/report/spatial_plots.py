@@ -1,9 +1,6 @@
 """The figures of a spatial partition: the map, the doubt about its boundaries, and the effects."""
 
-import math
-
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -11,7 +8,16 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
 from torchfclust.posterior import SpatialPosterior
-from torchfclust.report.style import INK, Drawers, color, label_points, panels, title
+from torchfclust.report.style import (
+    INK,
+    Drawers,
+    color,
+    keep_distances,
+    label_points,
+    on_paper,
+    panels,
+    title,
+)
 
 _MOST_REGIONS, _MOST_TERMS = 20, 20
 _LANDMARKS = 50
@@ -112,9 +118,7 @@ def _dots(
 ) -> None:
     size = shrink * min(50_000 / len(places), 200)
     axes.scatter(places[:, 0], places[:, 1], s=size, c=colors, linewidths=0)
-    is_geographic = posterior.curves.geographic
-    squeeze = max(math.cos(math.radians(places[:, 1].mean())), 0.1) if is_geographic else 1
-    axes.set_aspect(1 / squeeze, "datalim")
+    keep_distances(axes, places[:, 1].mean(), geographic=posterior.curves.geographic)
     if posterior.curves.coords is None:
         axes.set_axis_off()
 
@@ -123,8 +127,7 @@ def _places(posterior: SpatialPosterior) -> np.ndarray:
     """(n, 2) to draw. Sites with no coordinates are laid out by their steps from some landmarks."""
     curves, n = posterior.curves, len(posterior.curves)
     if curves.coords is not None and curves.coords.isfinite().all():
-        padded = torch.nn.functional.pad(curves.coords, (0, 1))
-        return padded[:, [1, 0] if curves.geographic else [0, 1]].numpy()
+        return on_paper(curves.coords, geographic=curves.geographic).numpy()
     edges = posterior.edges.T.numpy()
     graph = coo_array((np.ones(edges.shape[1]), tuple(edges)), (n, n)).tocsr()
     landmarks = np.linspace(0, n - 1, _LANDMARKS).astype(int)

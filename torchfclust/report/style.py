@@ -56,6 +56,21 @@ def title(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left", fontsize=10, color=INK, parse_math=False)
 
 
+def shortened(names: list[str], longest: int) -> list[str]:
+    return [name if len(name) <= longest else f"{name[: longest - 1]}…" for name in names]
+
+
+def on_paper(coords: Tensor, *, geographic: bool) -> Tensor:
+    """(n, 2) across and up."""
+    return torch.nn.functional.pad(coords, (0, 1))[:, [1, 0] if geographic else [0, 1]]
+
+
+def keep_distances(axes: Axes, middle: float, *, geographic: bool) -> None:
+    """On a globe, they are true at the latitude `middle`."""
+    squeeze = max(math.cos(math.radians(middle)), 0.1) if geographic else 1
+    axes.set_aspect(1 / squeeze, "datalim")
+
+
 def label_points(axes: Axes, curves: Data) -> None:
     """Put the columns' names along the horizontal axis, unless they are just the grid."""
     if not isinstance(curves, Curves):
@@ -73,5 +88,5 @@ def label_points(axes: Axes, curves: Data) -> None:
         return
     at = np.unique(np.linspace(0, len(curves.grid) - 1, _NAMED_TICKS).round().astype(int))
     names = [curves.columns[column] for column in at]
-    short = [n if len(n) <= _LONGEST_TICK else f"{n[: _LONGEST_TICK - 1]}…" for n in names]
+    short = shortened(names, _LONGEST_TICK)
     axes.set_xticks(curves.grid.numpy()[at], short, parse_math=False, rotation=20, ha="right")

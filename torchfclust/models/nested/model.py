@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchfclust.checks import flag, non_negative_number, one_of, positive_number
 from torchfclust.data import Data, Profiles, list_some
+from torchfclust.data.profiles import grouped_order
 from torchfclust.errors import InputError, notify
 from torchfclust.models.base import Calibration
 from torchfclust.models.footprint import require_room_to_look
@@ -216,8 +217,7 @@ def _tell_of_hazards(curves: Data, readings: Readings) -> None:
 
 def _sharpness(readings: Readings, blur: Tensor) -> Tensor:
     """The largest squared norm over the least noise that any curve's neighbouring points show."""
-    order = readings.z[:, 0].argsort(stable=True)
-    ordered = readings.select(order[readings.curve[order].argsort(stable=True)])
+    ordered = readings.select(grouped_order(readings.curve, readings.z[:, 0]))
     bends = ordered.z[:, readings.predictors :].diff(2, dim=0).square()
     noise = bends.kthvalue(1 + len(bends) // 4, 0).values if len(bends) else 0.0
     least = (noise + blur[readings.predictors :]).min()

@@ -7,6 +7,7 @@ the range best. All the readings would not do, since most of the curves may be t
 import torch
 from torch import Tensor
 
+from torchfclust.data.profiles import grouped_order
 from torchfclust.models.nested.readings import Readings
 
 _FALSE_ALARMS = 0.01
@@ -20,8 +21,7 @@ def narrow_curves(readings: Readings, n: int) -> Tensor:
     sizes = readings.curve.bincount(minlength=n).double()
     narrow = torch.zeros(n, dtype=torch.bool)
     for column in readings.z.T[: readings.predictors]:
-        order = column.argsort(stable=True)
-        order = order[readings.curve[order].argsort(stable=True)]
+        order = grouped_order(readings.curve, column)
         curve, x = readings.curve[order], column[order]
         widest = _widest_gap(curve, x - x.min(), x - x.min(), x.max() - x.min(), n)
         best = widest.masked_fill(sizes == 0, torch.inf).argsort()[: 1 + int(_BEST_SHARE * n)]

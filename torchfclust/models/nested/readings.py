@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfclust.data import Data, Profiles
+from torchfclust.data.profiles import grouped_order
 
 # In standardised units: the blur of a response that has no step.
 _LEAST_BLUR = 1e-3
@@ -74,8 +75,7 @@ class Cells(NamedTuple):
 
 def _nearest_gap(curve: Tensor, x: Tensor) -> Tensor:
     """(point,) to the nearest other value in the same curve; infinite if there is none."""
-    order = x.argsort(stable=True)
-    order = order[curve[order].argsort(stable=True)]
+    order = grouped_order(curve, x)
     steps = x[order].diff().masked_fill(curve[order].diff() != 0, torch.inf)
     is_new = steps > _SAME
     gaps = pad(steps[is_new], (1, 1), value=torch.inf)
