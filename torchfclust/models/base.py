@@ -75,9 +75,16 @@ class Sampler(ABC):
         """Whether the chains agree so closely that jumps have little left to find."""
         return False
 
+    def search(self, state: State, generator: Generator) -> State:
+        """Moves for warm-up only, which keep the shapes but need not keep the posterior."""
+        return state
+
     @abstractmethod
     def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
-        """Change the state's shapes if the chains need it. Runs between sweeps, now and then."""
+        """Change the state's shapes if the chains need it. Runs between sweeps, now and then.
+
+        It takes any number of chains, and returns `state` itself if nothing changes.
+        """
 
     @abstractmethod
     def log_joint(self, state: State) -> Tensor:

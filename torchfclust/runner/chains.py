@@ -201,6 +201,8 @@ class Chains:
         if self.sweep == self.settings.warmup >= _SHORTEST_WARMUP_TO_SETTLE:
             self.settled = sampler.is_settled(state)
         if self.sweep % ADAPT_EVERY == 0:
+            if not self.draws:
+                state = sampler.search(state, self._generator)
             state = sampler.adapt(state, self._generator, warming_up=not self.draws)
         # Strides can change rounding, and a checkpoint does not promise to keep them.
         self.state = {name: value.contiguous() for name, value in state.items()}
