@@ -150,13 +150,16 @@ class SpatialSampler(RegionSampler):
         state = pilots.start(self._on_cpu, labels.cpu(), self._pilots, _SPARE_SLOTS, own_stream)
         return {name: value.to(self.device) for name, value in state.items()}
 
+    def search(self, state: State, generator: Generator) -> State:
+        if not self._pilots:
+            return state
+        own_stream = random.seeded(int(random.integers(2**62, (), state["labels"], generator)))
+        on_cpu = {name: value.cpu() for name, value in state.items()}
+        found = search.improve(self._on_cpu, on_cpu, own_stream)
+        return {name: found[name].to(self.device) for name in state}
+
     def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
-        """Keep slots to spare for splits and, in warm-up, search for better regions."""
-        if warming_up and self._pilots:
-            own_stream = random.seeded(int(random.integers(2**62, (), state["labels"], generator)))
-            on_cpu = {name: value.cpu() for name, value in state.items()}
-            found = search.improve(self._on_cpu, on_cpu, own_stream)
-            state = {name: found[name].to(self.device) for name in state}
+        """Keep slots to spare for splits."""
         is_empty = state["centers"] == self.n
         slots = is_empty.shape[1]
         wanted = min(int((~is_empty).sum(1).max()) + _SPARE_SLOTS, self.most_regions)

@@ -25,6 +25,8 @@ _MOST_LOYALTY = 60.0
 
 def improve(parts: Parts, state: State, generator: Generator) -> State:
     for propose in (_propose, _propose, _carve, _carve):
+        if propose is _carve and not _may_split(parts, centers_of(state)).any():
+            break
         state, residuals = parts.loosen_gaps(state, generator), parts.residuals(state)
         evidence, proposal = parts.evidence(state, residuals), propose(parts, state, generator)
         update, evidence, _ = jumps.decide(
@@ -39,7 +41,7 @@ def _propose(parts: Parts, state: State, generator: Generator) -> jumps.Proposal
     voronoi, before, (chains, slots, n) = parts.voronoi, centers_of(state), scores.shape
     members, count = indicator(state["labels"], slots, scores.dtype), voronoi.count(before)[:, None]
     kind, loyalty, forgetting = random.uniform((3, chains, 1), scores, generator)
-    splits = (kind < _SPLIT_PROBABILITY) & (count < min(slots, voronoi.most))
+    splits = (kind < _SPLIT_PROBABILITY) & _may_split(parts, before)
     merges = (kind > 1 - _MERGE_PROBABILITY) & (count > 1)
     scores = scores.masked_fill((before.sites == n)[..., None], -torch.inf)
     empty = before.sites.argmax(1, keepdim=True)
@@ -71,7 +73,7 @@ def _carve(parts: Parts, state: State, generator: Generator) -> jumps.Proposal:
     slots, n = before.sites.shape[1], voronoi.n
     lots = random.uniform((len(labels), n + 1), state["scale"], generator)
     site = lots.scatter(1, before.sites, -1)[:, :-1].argmax(1, keepdim=True)
-    splits = voronoi.count(before)[:, None] < min(slots, voronoi.most)
+    splits = _may_split(parts, before)
     slot = before.sites.argmax(1, keepdim=True)
     centers = before._replace(
         sites=site.where((torch.arange(slots) == slot) & splits, before.sites)
@@ -81,6 +83,11 @@ def _carve(parts: Parts, state: State, generator: Generator) -> jumps.Proposal:
     scores = scores.masked_fill((centers.sites == n)[..., None], -torch.inf)
     merges = torch.zeros_like(splits)
     return jumps.Proposal(splits, merges, slot, *_placed(parts, centers, scores, generator))
+
+
+def _may_split(parts: Parts, centers: Centers) -> Tensor:
+    """(chain, 1)"""
+    return parts.voronoi.count(centers)[:, None] < min(centers.sites.shape[1], parts.voronoi.most)
 
 
 def _placed(
