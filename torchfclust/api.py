@@ -2,8 +2,9 @@
 
 import random
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -11,13 +12,15 @@ from typing import Any
 import torch
 
 from torchfclust.checks import whole_number
-from torchfclust.errors import InputError
+from torchfclust.errors import InputError, Notice
 from torchfclust.models import Model
 from torchfclust.posterior import Posterior
-from torchfclust.runner import budget, signals
+from torchfclust.runner import budget, placement, signals, workers
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.directory import RunDirectory
+from torchfclust.runner.ranks import ALONE, Ranks
 from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings, resolve_device
+from torchfclust.runner.sharding import require_shardable
 
 
 @budget.explained()
@@ -37,6 +40,9 @@ def fit(
     checkpoint_every: int | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    compile: bool | str = RunSettings.compile,
+    ranks: int | str = RunSettings.ranks,
+    shard: str | None = RunSettings.shard,
 ) -> Posterior:
     """Sample the posterior over the clusterings of some curves.
 
@@ -56,6 +62,10 @@ def fit(
         checkpoint_every: sweeps between checkpoints. By default they are 30 seconds apart.
         overwrite: replace a run that is already in `run_dir`.
         progress: say what is being fitted and show a progress bar, on standard error.
+        compile: fuse the kept sweeps with torch.compile; "auto" does if the run will repay it.
+        ranks: how many processes share the run. "auto" is one, or several where they fill a CPU
+            better than threads do; with `shard`, it is all of torchrun's, or of this machine's.
+        shard: what the ranks share out: "chains", or "curves" for data too large for one device.
 
     Raises:
         InputError: the data or a setting cannot be used, or the run would not fit in memory.
@@ -73,16 +83,28 @@ def fit(
         init=init,
         checkpoint_every=checkpoint_every,
         until_converged=until_converged,
+        compile=compile,
+        ranks=ranks,
+        shard=shard,
     )
-    if run_dir is None:
-        return _run(Chains.prepare(budget.checked_data(curves), model, settings), None, progress)
-    directory = RunDirectory(run_dir)
-    directory.require_free(overwrite=overwrite)
-    run = Chains.prepare(budget.checked_data(curves), model, settings)
-    with directory.locked():
-        with signals.deferred():
-            directory.create(run, overwrite=overwrite)
-        return _run(run, directory, progress)
+    joins = placement.wants_ranks(settings) and placement.is_launched()
+    team = placement.join(resolve_device(settings.device)) if joins else ALONE
+    directory = RunDirectory(run_dir) if run_dir is not None and team.is_lead else None
+    with _only_the_lead_speaks(team), ExitStack() as lock:
+        team.on_lead(lambda: directory and directory.require_free(overwrite=overwrite))
+        settings = placement.placed(settings, team)
+        run = team.each(lambda: Chains.prepare(budget.checked_data(curves), model, settings))
+        run.agree_with(team)
+        placement.fill_the_cores(run)
+
+        def create() -> None:
+            if directory:
+                lock.enter_context(directory.locked())
+                with signals.deferred():
+                    directory.create(run, overwrite=overwrite)
+
+        team.on_lead(create)
+        return _run(run, directory, progress, team)
 
 
 @budget.explained()
@@ -92,28 +114,32 @@ def resume(
     draws: int | None = None,
     device: str | torch.device | None = None,
     progress: bool = True,
+    ranks: int | None = None,
 ) -> Posterior:
     """Go on from a run's last checkpoint. On a CPU the draws are those of an unbroken run.
 
     Args:
         draws: a new total for each chain, to extend the run. It turns `until_converged` off.
         device: by default, the one that the run last used.
+        ranks: by default, as many as it last used. Another number reseeds the random streams.
     """
     directory = RunDirectory(run_dir)
-    directory.require_run()
-    with directory.locked():
-        run = directory.open()
-        if draws is not None:
-            if whole_number("draws", draws, 1) < run.draws:
-                raise InputError(f"draws={draws} is the total, and the run has {run.draws} already")
-            run.settings = replace(run.settings, draws=draws, until_converged=False)
-            run.converged = False
-        if not run.finished:
-            chosen = resolve_device(device or run.settings.device)
-            run.settings = replace(run.settings, device=chosen)
-            budget.require_room(run.curves, run.model, run.settings, is_begun=True)
-        directory.write_config(run.model, run.settings)
-        return _run(run, directory, progress)
+    if ranks is not None:
+        whole_number("ranks", ranks, 1)
+    team = _team_to_resume(directory, device, ranks)
+    with _only_the_lead_speaks(team), ExitStack() as lock:
+
+        def reopen() -> Chains:
+            directory.require_run()
+            lock.enter_context(directory.locked())
+            run = directory.open()
+            _extend(run, draws)
+            if not run.finished:
+                _move(run, resolve_device(device or run.settings.device), ranks, team)
+            directory.write_config(run.model, run.settings)
+            return run
+
+        return _run(team.on_lead(reopen), directory if team.is_lead else None, progress, team)
 
 
 @budget.explained()
@@ -122,27 +148,83 @@ def load(run_dir: str | PathLike[str]) -> Posterior:
     return RunDirectory(run_dir).open().posterior()
 
 
-def _run(run: Chains, directory: RunDirectory | None, progress: bool) -> Posterior:
-    stream = random.getstate()
-    # Lightning and Matplotlib take seconds to import, which bad input should not wait for.
-    from torchfclust.report.pictures import pictures
-    from torchfclust.report.results import write_results
-    from torchfclust.runner.training import sample
+def _team_to_resume(
+    directory: RunDirectory, device: str | torch.device | None, ranks: int | None
+) -> Ranks:
+    """A launcher's ranks take up a run that ranks shared before, or any run if they are told to."""
+    if ranks == 1 or not placement.is_launched():
+        return ALONE
+    if ranks is None:
+        directory.require_run()
+        saved = directory.read_config()[1]
+        return (
+            ALONE
+            if saved.rank_count == 1
+            else placement.join(resolve_device(device or saved.device))
+        )
+    return placement.join(resolve_device(device or "auto"))
 
-    random.setstate(stream)  # Lightning imports Rich, which draws a number as it loads
 
+def _extend(run: Chains, draws: int | None) -> None:
+    if draws is not None:
+        if whole_number("draws", draws, 1) < run.draws:
+            raise InputError(f"draws={draws} is the total, and the run has {run.draws} already")
+        run.settings = replace(run.settings, draws=draws, until_converged=False)
+        run.converged = False
+
+
+def _move(run: Chains, device: torch.device, ranks: int | None, team: Ranks) -> None:
+    if ranks is None:
+        saved = run.settings.rank_count
+        ranks = team.size if placement.is_launched() else placement.ranks_to_resume(saved, device)
+    run.settings = placement.placed(replace(run.settings, device=device, ranks=ranks), team)
+    require_shardable(run.curves, run.model, run.settings, ranks)
+    budget.require_room(run.curves, run.model, run.settings, is_begun=True)
+
+
+def _run(run: Chains, directory: RunDirectory | None, progress: bool, team: Ranks) -> Posterior:
+    progress = progress and team.is_lead
     if progress:
         print(f"Data: {run.curves.account or run.curves.describe() + '.'}", file=sys.stderr)
         print(f"Model: {type(run.model).__name__}. {run.reason or ''}".strip(), file=sys.stderr)
+        if run.settings.rank_count > 1 and not run.finished:
+            print(f"{run.settings.ranks} ranks share the {run.settings.shard}.", file=sys.stderr)
     with _handing_over_draws(run):
-        posterior = (
-            run.posterior() if run.finished else sample(run, directory, pictures, progress=progress)
-        )
-        if directory:
-            # So that the three files are of the same draws.
-            with signals.deferred():
-                write_results(posterior, directory)
+        draw_figures = None if run.finished else _sample(run, directory, progress, team)
+        posterior = run.posterior()
+
+        def publish() -> None:
+            if directory:
+                from torchfclust.report.results import write_results
+
+                if draw_figures:
+                    draw_figures(posterior)
+                # So that the three files are of the same draws.
+                with signals.deferred():
+                    write_results(posterior, directory)
+
+        team.on_lead(publish)
     return posterior
+
+
+def _sample(
+    run: Chains, directory: RunDirectory | None, progress: bool, team: Ranks
+) -> Callable[[Posterior], None]:
+    """To the end. Returns what sends a posterior's figures to TensorBoard."""
+    with workers.started(run) if team is ALONE else nullcontext(team) as ranks:
+        stream = random.getstate()
+        # Lightning and Matplotlib take seconds to import, which bad input should not wait for.
+        from torchfclust.report.pictures import pictures
+        from torchfclust.runner.training import sample
+
+        random.setstate(stream)  # Lightning imports Rich, which draws a number as it loads
+        return sample(run, directory, pictures, progress=progress, ranks=ranks).draw
+
+
+def _only_the_lead_speaks(team: Ranks) -> AbstractContextManager[Any]:
+    if team.is_lead:
+        return nullcontext()
+    return warnings.catch_warnings(action="ignore", category=Notice)
 
 
 @contextmanager
@@ -151,7 +233,7 @@ def _handing_over_draws(run: Chains) -> Iterator[None]:
     try:
         yield
     except (KeyboardInterrupt, OSError, FloatingPointError) as error:
-        if run.draws:
+        if run.draws and run.ranks is ALONE:  # or else some are with ranks that are lost
             vars(error)["posterior"] = run.posterior()
             error.add_note(
                 f"The {run.draws:,} draws so far are this exception's `posterior`; "

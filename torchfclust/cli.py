@@ -20,6 +20,9 @@ _RUN_OPTIONS = (
     "device",
     "checkpoint_every",
     "until_converged",
+    "compile",
+    "ranks",
+    "shard",
 )
 
 
@@ -76,6 +79,8 @@ def _fit(options: argparse.Namespace) -> None:
         settings["model"] = settings["model"] or tfc.SpatialPartition()
     name = options.data.stem if options.data else "demo"
     out = options.out or _unused_directory(Path("runs") / name)
+    if ranks := _ranks_of_torchrun():
+        settings["ranks"] = options.ranks or ranks
     _announce(tfc.fit(curves, **settings, run_dir=out), out)
 
 
@@ -83,6 +88,9 @@ def _fit_many(options: argparse.Namespace) -> None:
     settings = _settings(options)
     for name in ("checkpoint_every", "until_converged"):
         if settings.pop(name, None):
+            raise InputError(f"{name} does not apply to fit-many")
+    for name, plain in (("compile", False), ("ranks", 1), ("shard", None)):
+        if settings.pop(name, plain) not in (plain, "auto"):
             raise InputError(f"{name} does not apply to fit-many")
     sets = file_flags.data_sets(options)
     out = options.out or _unused_directory(Path("runs") / options.folder.resolve().name)
@@ -95,11 +103,18 @@ def _resume(options: argparse.Namespace) -> None:
     if RunDirectory(options.run).is_of_many:
         if options.draws is not None:
             raise InputError("--draws cannot extend a run of many data sets, which keeps no chains")
+        if options.ranks not in (None, 1):
+            raise InputError("ranks does not apply to a run of many data sets")
         results = tfc.resume_many(options.run, device=options.device, progress=not options.quiet)
         _announce(results, options.run)
         return
+    ranks = options.ranks if options.ranks is not None else _ranks_of_torchrun()
     posterior = tfc.resume(
-        options.run, draws=options.draws, device=options.device, progress=not options.quiet
+        options.run,
+        draws=options.draws,
+        device=options.device,
+        progress=not options.quiet,
+        ranks=ranks,
     )
     _announce(posterior, options.run)
 
@@ -126,7 +141,19 @@ def _predict(options: argparse.Namespace) -> None:
     sys.stdout.write(predictions_csv(curves.ids, probabilities))
 
 
+def _ranks_of_torchrun() -> int | None:
+    """If torchrun itself ran this command, and not a script that inherited its variables."""
+    is_direct = sys.orig_argv[1:4] == ["-u", "-m", "torchfclust"]
+    return (
+        int(os.environ["WORLD_SIZE"]) if is_direct and "TORCHELASTIC_RUN_ID" in os.environ else None
+    )
+
+
 def _announce(result: object, directory: Path) -> None:
+    from torchfclust.runner.placement import is_follower
+
+    if is_follower():
+        return
     print(result)
     print(f"Results: {directory / 'report.html'}, {directory / 'labels.csv'}")
 
@@ -183,6 +210,8 @@ def _parser() -> argparse.ArgumentParser:
     for sub in (fit, demo):
         _add_fit_options(sub, "chosen from the data", 8, 300, 700)
         _add_stopping_options(sub)
+        _add_speed_options(sub)
+    resume.add_argument("--ranks", type=int, metavar="N", help="(default: as many as before)")
     _add_fit_options(many, "wavelet", 4, 100, 400)
     for sub in (fit, many, demo, resume):
         sub.add_argument("--device", metavar="D", help="auto, cpu, cuda or cuda:N")
@@ -215,3 +244,14 @@ def _add_stopping_options(parser: argparse.ArgumentParser) -> None:
         const=True,
         help="stop before --draws once the diagnostics pass",
     )
+
+
+def _add_speed_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--compile",
+        action=argparse.BooleanOptionalAction,
+        help="fuse the kept sweeps (default: if the run will repay it)",
+    )
+    add("--ranks", type=int, metavar="N", help="processes that share the run (default: auto)")
+    add("--shard", metavar="WHAT", help="what they share out: chains (default) or curves")

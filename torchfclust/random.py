@@ -6,13 +6,24 @@ import torch
 from torch import Generator, Tensor
 
 # exp() is many times slower where its result is subnormal, and no uniform draw is this small.
-_LOWEST_LOG_PROBABILITY = -80.0
+LOWEST_LOG_PROBABILITY = -80.0
+
+
+class CommonStream(Generator):
+    """A stream that several processes draw in step, each with its `own` for its own curves."""
+
+    own: Generator
 
 
 def seeded(seed: int, device: torch.device | str = "cpu") -> Generator:
     """A fresh generator for tensors on `device`."""
     device = torch.device(device)
     return Generator("cpu" if device.type == "meta" else device).manual_seed(seed)
+
+
+def for_curves(generator: Generator) -> Generator:
+    """The stream for draws that are made curve by curve."""
+    return generator.own if isinstance(generator, CommonStream) else generator
 
 
 def uniform(shape: Sequence[int], like: Tensor, generator: Generator) -> Tensor:
@@ -79,7 +90,7 @@ def beta_log_odds(a: Tensor, b: Tensor, generator: Generator) -> Tensor:
 def categorical(log_weights: Tensor, generator: Generator, dim: int = -1) -> Tensor:
     """An index along `dim`, by inverse CDF from one uniform. The weights need not sum to 1."""
     top = log_weights.amax(dim, keepdim=True)
-    cumulative = (log_weights - top).clamp_(min=_LOWEST_LOG_PROBABILITY).exp_().cumsum_(dim)
+    cumulative = (log_weights - top).clamp_(min=LOWEST_LOG_PROBABILITY).exp_().cumsum_(dim)
     total = cumulative.narrow(dim, -1, 1)
     threshold = (1 - uniform(total.shape, total, generator)) * total
     return cumulative.lt_(threshold).sum(dim).long()

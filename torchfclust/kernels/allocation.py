@@ -7,10 +7,13 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.kernels.devices import reads_are_free
 from torchfclust.kernels.features import Features, scores
 
 # Stands in for a log weight of −inf inside a matrix product, where infinities breed NaN.
 _CLOSED = -1e30
+# A curve that is picked out of a tile costs about as much as this many that are left in it.
+_COST_OF_PICKING_OUT = 6
 
 
 def allocate(
@@ -25,9 +28,11 @@ def allocate(
     """
     weighted = natural.to(features.dtype, copy=True)
     weighted[..., -1] += log_weights.clamp(min=_CLOSED)
-    drawn = torch.empty_like(labels)
+    drawn = labels.clone()
     for rows, tile in features.tiles(log_weights.numel()):
-        drawn[:, rows] = random.categorical(scores(weighted, tile), generator, dim=1)
+        drawn[:, rows] = _redraw(scores(weighted, tile), labels[:, rows], generator)
+    if reads_are_free(labels) and log_weights.min() > -math.inf:
+        return drawn
     return torch.where(_is_open(log_weights, labels), drawn, labels)
 
 
@@ -65,6 +70,38 @@ def allocate_by_proposal(
     log_ratio = importance(proposed) - importance(labels)
     accepted = random.uniform(labels.shape, log_ratio, generator).log() < log_ratio
     return torch.where(accepted & _is_open(log_weights, labels), proposed, labels)
+
+
+def _redraw(log_odds: Tensor, labels: Tensor, generator: Generator) -> Tensor:
+    """Labels (chain, n) from log odds (chain, slot, n), which it overwrites.
+
+    The inverse CDF takes the current slot last. Most curves are sure of theirs, and then the best
+    rival alone shows that the uniform falls in it, so a CPU spares them the exponentials.
+    """
+    slots, labels = log_odds.shape[1], labels[:, None]
+    own = log_odds.gather(1, labels)
+    rivals = log_odds.scatter_(1, labels, _CLOSED)
+    best = rivals.amax(1, keepdim=True)
+    uniform = 1 - random.uniform(own.shape, own, generator)
+    if reads_are_free(labels):
+        in_doubt = ((uniform / slots).log_() <= best - own).view(-1).nonzero()[:, 0]
+        if len(in_doubt) * _COST_OF_PICKING_OUT < labels.numel():
+            drawn, n = labels.flatten(), labels.shape[2]
+            if len(in_doubt):
+                parts = (part.take(in_doubt)[:, None] for part in (own, best, uniform, labels))
+                found = _invert(rivals[in_doubt // n, :, in_doubt % n], *parts)
+                drawn = drawn.index_copy(0, in_doubt, found)
+            return drawn.view(-1, n)
+    return _invert(rivals, own, best, uniform, labels)
+
+
+def _invert(rivals: Tensor, own: Tensor, best: Tensor, uniform: Tensor, labels: Tensor) -> Tensor:
+    """The slots are along axis 1 of `rivals`, where the others have length 1."""
+    top = torch.maximum(best, own)
+    cumulative = rivals.sub_(top).clamp_(min=random.LOWEST_LOG_PROBABILITY).exp_().cumsum_(1)
+    threshold = uniform * (cumulative[:, -1:] + (own - top).exp_())
+    passed = cumulative.lt_(threshold).sum(1).long()
+    return torch.where(passed < rivals.shape[1], passed, labels[:, 0])
 
 
 def _is_open(log_weights: Tensor, labels: Tensor) -> Tensor:

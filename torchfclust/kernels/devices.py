@@ -1,10 +1,25 @@
 """What a sweep may assume of the device that it runs on."""
 
-import torch
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 from torch import Tensor
+
+_IS_STATIC = ContextVar("is_static", default=False)
 
 
 def reads_are_free(tensor: Tensor) -> bool:
     """Whether values may steer Python code. A GPU would have to wait for them, and a sweep that is
     being compiled has none yet."""
-    return tensor.is_cpu and not torch.compiler.is_compiling()
+    return tensor.is_cpu and not _IS_STATIC.get()
+
+
+@contextmanager
+def static_shapes() -> Iterator[None]:
+    """Within it, a CPU takes the path that a GPU takes."""
+    token = _IS_STATIC.set(True)
+    try:
+        yield
+    finally:
+        _IS_STATIC.reset(token)

@@ -5,11 +5,15 @@ its features with the cluster's natural parameters, and a cluster's sufficient s
 sum of its curves' features. The last feature is always 1, so the last statistic is the count.
 """
 
+import copy
 from collections.abc import Iterator
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchfclust.kernels.devices import reads_are_free
+from torchfclust.kernels.shard import WHOLE, Shard
 from torchfclust.kernels.slots import indicator, pick
 
 Rows = slice | Tensor
@@ -43,7 +47,19 @@ class Features:
         self.blocks = [block for block in blocks if block.shape[-2]]
         self.order = order
         self.n = sum(block.shape[-2] for block in blocks)
-        self.dtype = blocks[0].dtype
+        self.dtype = self._sum_dtype = blocks[0].dtype
+        self.shard = WHOLE
+
+    def summed(self, shard: Shard, dtype: torch.dtype) -> Self:
+        """The same curves, as one shard of the data, with statistics that are formed in `dtype`."""
+        other = copy.copy(self)
+        other.shard, other._sum_dtype = shard, dtype
+        return other
+
+    @property
+    def rounds_its_sums(self) -> bool:
+        """Float32 values add up in float64 with next to no error, however often."""
+        return self._sum_dtype == self.dtype
 
     def tiles(self, width: int, most: int | None = None) -> Iterator[tuple[Rows, Tensor]]:
         """Some curves and their features, in turn, few enough to hold `width` numbers for each."""
@@ -77,8 +93,9 @@ class Features:
         shape = (len(labels), slots, self.blocks[0].shape[-1])
         total = labels.new_zeros(shape, dtype=torch.float64)
         for rows, tile in self.tiles(len(labels) * slots, _MOST_ROWS_SUMMED):
-            total += weighted_sums(indicator(labels[:, rows], slots, self.dtype), tile)
-        return total
+            members = indicator(labels[:, rows], slots, self._sum_dtype)
+            total += weighted_sums(members, tile.to(members))
+        return self.shard.total(total)
 
     def updated(self, statistics: Tensor, before: Tensor, after: Tensor) -> Tensor:
         """The statistics of the labels `after`, given those of the labels `before`.
@@ -86,7 +103,8 @@ class Features:
         On a CPU it reads only the curves that moved. Listing them would stall a GPU.
         """
         (chains, slots, width), block = statistics.shape, self.blocks[0]
-        if not block.is_cpu or block.ndim > 2 or self.order is not None:
+        is_fixed = block.ndim == 2 and self.order is None
+        if not (reads_are_free(block) and is_fixed and self.shard is WHOLE):
             return self.statistics(after, slots)
         chain, curve = (before != after).nonzero().T
         if len(curve) * _SPARSE_COST > chains * slots * self.n:
@@ -106,7 +124,7 @@ class Features:
 def scores(natural: Tensor, tile: Tensor) -> Tensor:
     """Log likelihoods (chain, slot, rows) under natural parameters (chain, slot, feature)."""
     natural = natural.contiguous()
-    is_plain = tile.is_cpu and tile.dtype == torch.float32 and tile.ndim == 2
+    is_plain = reads_are_free(tile) and tile.dtype == torch.float32 and tile.ndim == 2
     if is_plain and _HAS_ONEDNN and not (natural.requires_grad or tile.requires_grad):
         return torch.ops.mkldnn._linear_pointwise(natural, tile.contiguous(), None, "none", [], "")
     return natural @ tile.mT

@@ -113,9 +113,11 @@ class ClusterNoise(SpikeSlabFamily):
 
     def log_bayes_factors(self, statistics: Tensor, variance: Tensor) -> Tensor:
         sums, _, count = _unpack(statistics)
-        levels, ratio = self.prior.levels, self.prior.signal_to_noise(count[..., 0])
-        gain = levels.spread(self.prior.mean_variance(count[..., 0]) / variance)
-        return (gain.mul_(sums).mul_(sums).sum(1) - levels.spread(ratio.log1p().sum(1))) / 2
+        widening = 1 + self.prior.signal_to_noise(count[..., 0])
+        gain = self.prior.slab_scale[:, None] / (widening * variance)
+        # Every level's gain meets every coefficient in one small product, and each picks its own.
+        factors = torch.baddbmm(widening.log().sum(1)[..., None], gain.mT, sums.square(), beta=-1)
+        return self.prior.levels.pick_own(factors) / 2
 
     def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
         scatter = _Scatter(statistics)
@@ -130,8 +132,8 @@ class ClusterNoise(SpikeSlabFamily):
 
     def variance_posterior(self, statistics: Tensor, included: Tensor) -> tuple[Tensor, Tensor]:
         sums, squares, count = _unpack(statistics)
-        shrink = self.prior.levels.spread(self.prior.mean_variance(count[..., 0]))
-        explained = shrink.mul_(sums).mul_(sums).mul_(included.to(sums)[:, None])
+        energy = self.prior.levels.total(sums.square().mul_(included.to(sums)[:, None]))
+        explained = energy * self.prior.mean_variance(count[..., 0])
         residual = (squares - explained.sum(-1, keepdim=True)).clamp_(min=0)
         return count * (sums.shape[-1] / 2), residual / 2
 
@@ -198,7 +200,8 @@ class _Scatter:
 
 
 def _unpack(statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    return statistics[..., :-2], statistics[..., -2:-1], statistics[..., -1:]
+    sums, squares, count = statistics.split_with_sizes([statistics.shape[-1] - 2, 1, 1], -1)
+    return sums, squares, count
 
 
 def _log_normal_kernel(half_count: Tensor, half_squares: Tensor, variance: Tensor) -> Tensor:

@@ -42,6 +42,10 @@ class Levels:
         """`spread` for values (..., chain, level) that may be infinite."""
         return by_level.gather(-1, self.level_of.expand(*by_level.shape[:-1], -1))
 
+    def pick_own(self, by_both: Tensor) -> Tensor:
+        """From (chain, level, m), each coefficient's entry at its own level: (chain, m)."""
+        return by_both.gather(1, self.level_of.expand(len(by_both), -1)[:, None])[:, 0]
+
     def total(self, by_coefficient: Tensor) -> Tensor:
         return _times(by_coefficient, self._members[by_coefficient.dtype])
 

@@ -7,6 +7,7 @@ to the second anchor's. A chain makes several proposals on disjoint clusters at 
 share their passes over the data, and then accepts or rejects them in turn.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -61,12 +62,14 @@ def split_merge(
     """
     labels, statistics = partition
     proposals = anchors[0].shape[1]
-    source, partner = (labels.gather(1, anchor) for anchor in anchors)
+    source, partner = (features.shard.fetch(partial(labels.gather, 1), each) for each in anchors)
     active, owner = claim_clusters(source, partner, anchors[0] != anchors[1], statistics.shape[1])
     split, merge = active & (source == partner), active & (source != partner)
 
     involved_in = owner.gather(1, labels)
-    is_first, is_second = (mark(anchor, active, features.n) for anchor in anchors)
+    is_first, is_second = (
+        mark(features.shard.row_of(each), active, features.n) for each in anchors
+    )
     member_of = involved_in.masked_fill(is_first | is_second, proposals)
     division = fit_two_way_split(features, family, anchors, member_of, rounds, generator)
     with_first = torch.where(

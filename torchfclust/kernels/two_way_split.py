@@ -18,6 +18,7 @@ from torch.nn.functional import logsigmoid, pad
 from torchfclust import random
 from torchfclust.kernels.family import ClusterFamily
 from torchfclust.kernels.features import Features, scores, weighted_sums
+from torchfclust.kernels.shard import WHOLE, Shard
 from torchfclust.kernels.slots import indicator
 
 _SAMPLE = 1000
@@ -37,6 +38,7 @@ class TwoWaySplit(NamedTuple):
     member_of: Tensor
     log_odds: Tensor
     proposals: int
+    shard: Shard = WHOLE
 
     def draw(self, generator: Generator) -> Tensor:
         """Whether each curve (chain, n) sides with the first anchor."""
@@ -44,12 +46,13 @@ class TwoWaySplit(NamedTuple):
         coin, share = random.uniform(shape, self.log_odds, generator)
         blind = (coin < _BLIND_SHARE).gather(1, self.member_of)
         log_odds = torch.where(blind, share.logit().gather(1, self.member_of), self.log_odds)
-        return random.bernoulli(log_odds, generator)
+        return random.bernoulli(log_odds, random.for_curves(generator))
 
     def log_probability(self, with_first: Tensor, sizes: Tensor) -> Tensor:
         """Of `draw` giving these sides (chain, n), of sizes (chain, 2, proposal) with anchors."""
         each = logsigmoid(torch.where(with_first, self.log_odds, -self.log_odds)).double()
         fitted = each.new_zeros(len(each), self.proposals + 1).scatter_add_(1, self.member_of, each)
+        fitted = self.shard.total(fitted)
         blind = sizes.lgamma().sum(1) - sizes.sum(1).lgamma()
         return torch.logaddexp(
             fitted[:, :-1] + math.log1p(-_BLIND_SHARE), blind + math.log(_BLIND_SHARE)
@@ -66,24 +69,25 @@ def fit_two_way_split(
 ) -> TwoWaySplit:
     """Fit the proposals around anchors (chain, proposal). Only one pass reads all the curves."""
     chains, proposals = anchors[0].shape
-    size = min(features.n, _SAMPLE)
-    sampled = random.subset(features.n, size, member_of, generator)
+    size, shard = min(features.n, _SAMPLE), features.shard
+    sampled = random.subset(features.n, size, member_of, random.for_curves(generator))
     sample = features.take(sampled)
     members = indicator(member_of[:, sampled], proposals, features.dtype) * (features.n / size)
-    everyone = weighted_sums(members, sample)
-    seeds = features.take(torch.cat(anchors, 1))
+    everyone = shard.total(weighted_sums(members, sample))
+    seeds = shard.fetch(features.take, torch.cat(anchors, 1))
 
     peels = random.uniform((chains, proposals, 1), sample, generator) < _PEELING_SHARE
     boundary = _boundary(family, seeds + pad(everyone * peels, (0, 0, proposals, 0)))
     for _ in range(rounds - 1):
-        first = weighted_sums(_share(scores(boundary, sample)).mul_(members), sample)
+        first = shard.total(weighted_sums(_share(scores(boundary, sample)).mul_(members), sample))
         boundary = _boundary(family, seeds + torch.cat([first, everyone - first], 1))
 
     log_odds = torch.empty_like(member_of, dtype=features.dtype)
     for rows, tile in features.tiles(chains * proposals):
-        by_proposal = pad(scores(boundary, tile), (0, 0, 0, 1))
-        log_odds[:, rows] = by_proposal.gather(1, member_of[:, None, rows])[:, 0]
-    return TwoWaySplit(member_of, log_odds.nan_to_num_(0.0), proposals)
+        # The curves in no proposal take the last one's, which nothing reads.
+        own = member_of[:, None, rows].clamp(max=proposals - 1)
+        log_odds[:, rows] = scores(boundary, tile).gather(1, own)[:, 0]
+    return TwoWaySplit(member_of, log_odds.nan_to_num_(0.0), proposals, shard)
 
 
 def _boundary(family: ClusterFamily, sides: Tensor) -> Tensor:

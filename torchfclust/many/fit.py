@@ -62,6 +62,8 @@ def fit_many(
         device=resolve_device(device),
         dtype=dtype,
         init=one_of("init", init, ("spread", *START_KINDS)),
+        compile=False,
+        ranks=1,
     )
     model = require_model(WaveletMixture() if model is None else model)
     if isinstance(model, LocalFeatureMixture):

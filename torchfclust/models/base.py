@@ -15,6 +15,7 @@ from torch import Generator, Tensor
 
 from torchfclust.data import Data
 from torchfclust.errors import InputError
+from torchfclust.kernels.shard import PartialShard
 
 DataT = TypeVar("DataT", bound=Data)
 
@@ -37,6 +38,12 @@ _CURVES_SUMMED_FREELY = 100
 
 def select_chains(state: State, chains: slice | Tensor) -> State:
     return {name: value[chains] for name, value in state.items()}
+
+
+def is_too_sharp(calibration: Calibration, summed: int = 1) -> bool:
+    """For float32 to score a curve, or to hold the sum of so many."""
+    limit = _SHARPEST_FOR_FLOAT32 / math.sqrt(max(summed / _CURVES_SUMMED_FREELY, 1))
+    return "sharpness" in calibration and bool(calibration["sharpness"] > limit)
 
 
 class Bridge(Protocol):
@@ -106,6 +113,13 @@ class Sampler(ABC):
     def observe(self, data: Tensor) -> Self:
         """This sampler with other data for each chain, but the same priors and the same gaps."""
 
+    def hold_only(self, shard: PartialShard) -> None:
+        """Sample with the other curves in other processes. Call it before anything else.
+
+        `init` still takes the labels of all the curves. See `Model.columns_of_curves`.
+        """
+        raise NotImplementedError
+
     def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
         """(draw, q) the missing points of new curves, or else of the fitted ones, in order."""
         raise InputError("this model has no bands for missing points; WaveletMixture has")
@@ -171,6 +185,14 @@ class Model(Settings, ABC, Generic[DataT]):
     def check_chains(self, chains: int) -> None:
         """Refuse a number of chains that does not suit the settings."""
 
+    def columns_of_curves(self, curves: DataT) -> dict[str, Tensor]:
+        """To shard the curves: the state's entries whose axis 1 runs through them in order, and
+        how many columns (n,) each curve has there."""
+        raise InputError(
+            f"{type(self).__name__} cannot shard its curves; WaveletMixture and SubspaceMixture "
+            "can, and every model can shard its chains"
+        )
+
     @abstractmethod
     def resolve(self, curves: DataT) -> Self:
         """Check that the model suits the data, and spell out the settings left to their default."""
@@ -193,8 +215,7 @@ class Model(Settings, ABC, Generic[DataT]):
 
     def needs_float64(self, calibration: Calibration, n: int) -> bool:
         """Whether rounding in float32 would distort the posterior of these n curves."""
-        limit = _SHARPEST_FOR_FLOAT32 / math.sqrt(max(n / _CURVES_SUMMED_FREELY, 1))
-        return "sharpness" in calibration and bool(calibration["sharpness"] > limit)
+        return is_too_sharp(calibration, n)
 
     def remarks(self) -> list[str]:
         """A sentence for each option of a resolved model that a reader should know about."""

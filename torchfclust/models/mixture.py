@@ -23,7 +23,9 @@ from torchfclust.kernels import (
 )
 from torchfclust.kernels.anchors import AnchorSource
 from torchfclust.kernels.partition_laws import PartitionLaw
-from torchfclust.kernels.slots import compact, slot_counts
+from torchfclust.kernels.shard import WHOLE, PartialShard
+from torchfclust.kernels.shared_anchors import SharedAnchors
+from torchfclust.kernels.slots import slot_counts
 from torchfclust.models.base import Moves, PartitionSampler, State
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.priors import Gamma
@@ -45,6 +47,7 @@ class MixtureSampler(PartitionSampler):
 
     launch_rounds = 3
     fewest_slots = 8
+    shard = WHOLE
 
     def __init__(
         self, model: MixtureModel, n: int, device: torch.device, dtype: torch.dtype
@@ -87,7 +90,7 @@ class MixtureSampler(PartitionSampler):
 
     def tally(self, state: State, labels: Tensor, features: Features, recount: bool) -> State:
         """The statistics of the labels that follow the state's."""
-        if recount:
+        if recount and features.rounds_its_sums:
             return {"statistics": features.statistics(labels, counts_of(state).shape[1])}
         return {"statistics": features.updated(state["statistics"], state["labels"], labels)}
 
@@ -135,7 +138,7 @@ class MixtureSampler(PartitionSampler):
         occupied_first = (counts == 0).byte().argsort(dim=1, stable=True)[..., None]
         statistics = state["statistics"].take_along_dim(occupied_first, dim=1)
         state = state | {
-            "labels": compact(state["labels"], slots),
+            "labels": ((counts > 0).cumsum(1) - 1).gather(1, state["labels"]),
             "statistics": pad(statistics, (0, 0, 0, wanted - slots)),
         }
         return state | self.draw_atoms(state, generator)
@@ -167,7 +170,7 @@ class MixtureSampler(PartitionSampler):
         prior = self._partition_prior.concentration
         concentration = prior.shape / prior.rate if isinstance(prior, Gamma) else prior
         slots = self._slots_for(int(labels.max()) + 1)
-        labels = labels.to(self.device)
+        labels = labels[:, self.shard.rows].to(self.device)
         return {
             "labels": labels,
             "statistics": features.statistics(labels, slots),
@@ -197,7 +200,8 @@ class MixtureSampler(PartitionSampler):
 
     @cached_property
     def _anchors(self) -> AnchorSource:
-        return Anchors(self.points().to(self.device))
+        points, shard = self.points().to(self.device), self.shard
+        return SharedAnchors(points, shard) if isinstance(shard, PartialShard) else Anchors(points)
 
     def _slots_for(self, clusters: int) -> int:
         return min(self.n, max(self.fewest_slots, clusters + max(3, clusters // 4)))

@@ -4,15 +4,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchfclust import random
-from torchfclust.data import Data, Profiles, list_some
-from torchfclust.data.convert import as_curves, grid_fault
+from torchfclust.data import Data, list_some
 from torchfclust.errors import InputError, notify
 from torchfclust.models import LocalFeatureMixture
 from torchfclust.models.base import Calibration, Model, Moves, Sampler, State
@@ -20,13 +19,20 @@ from torchfclust.models.choice import choose_model
 from torchfclust.models.starts import check_start, start_groups, start_labels
 from torchfclust.models.ties import TieSampler
 from torchfclust.posterior import LocalPosterior, Posterior, Samples, posterior_type
-from torchfclust.runner import budget
+from torchfclust.runner import budget, planning, streams
 from torchfclust.runner.finite import FiniteCheck
-from torchfclust.runner.history import History
+from torchfclust.runner.history import History, combine
 from torchfclust.runner.identity import Identity, choices, fingerprints, require_same
+from torchfclust.runner.intake import as_taken, check_data, require_model
+from torchfclust.runner.precision import full_precision
+from torchfclust.runner.ranks import ALONE, Ranks
 from torchfclust.runner.settings import DTYPES, FIRST_CONVERGENCE_CHECK, RunSettings
+from torchfclust.runner.sharding import Sharding, Watched, require_shardable, sharding_for
 from torchfclust.runner.storage import FORMAT_VERSION, require_known_format
+from torchfclust.runner.sweeps import CompiledSweeps, Sweeps
 from torchfclust.runner.tie_history import TieHistory
+
+Result = TypeVar("Result")
 
 # Adapting reads the state from the device, so it is not done at every sweep.
 ADAPT_EVERY = 5
@@ -56,20 +62,25 @@ class Chains:
         self.state: State = {}
         self.history = TieHistory() if isinstance(model, LocalFeatureMixture) else History()
         self._generator = random.seeded(settings.seed)
-        self._saved_generator: dict[str, Any] | None = None
-        self._sampler: Sampler | None = None
+        self._sharding = Sharding()
+        self._saved_streams = streams.to_saved(
+            [streams.states_of(self._generator)], self._generator.device, self._sharding
+        )
+        # Of warm-up, whose shapes change too often to compile, and of the kept draws.
+        self._sweeps: tuple[Sweeps, Sweeps] | None = None
 
     @classmethod
     def prepare(cls, curves: Data, model: Model | None, settings: RunSettings) -> "Chains":
         """Check the input, choose a model if none is given, and settle every default."""
-        _check_data(curves, model)
+        check_data(curves, model)
         start = check_start(settings.init, settings.chains, len(curves))
         model, reason = choose_model(curves) if model is None else (model, None)
         model = require_model(model)
         model.check_chains(settings.chains)
-        curves = _as_taken(curves, model)
+        curves = as_taken(curves, model)
         try:
             model = model.resolve(curves)
+            require_shardable(curves, model, settings, settings.rank_count)
             budget.require_room(curves, model, settings)
             calibration = model.calibrate(curves)
         except ArithmeticError as error:
@@ -78,7 +89,9 @@ class Chains:
         if needs_float64 and settings.dtype == "float32":
             notify("the noise is too small beside the signal for float32, so float64 is used")
         dtype = "float64" if needs_float64 or settings.dtype == "float64" else "float32"
-        return cls(curves, model, replace(settings, init=start, dtype=dtype), calibration, reason)
+        compiles = planning.compiles(curves, model, settings)
+        settings = replace(settings, init=start, dtype=dtype, compile=compiles)
+        return cls(curves, model, settings, calibration, reason)
 
     @property
     def draws(self) -> int:
@@ -99,27 +112,56 @@ class Chains:
         fixed = choices(self.model, self.settings, "chains", "warmup", "dtype")
         return fingerprints(self.curves) | fixed
 
-    def attach(self, device: torch.device) -> None:
-        """Get ready to sample on `device`: start the chains, or move them there."""
-        saved = self._generator_state()
-        self._sampler = self._bind(device)
-        self._generator = random.seeded((self.settings.seed + self.sweep) % 2**63, device)
-        self._saved_generator = None
-        if not self.state:
-            # Its own stream, so that the start is the same on every device.
-            on_cpu = random.seeded(self.settings.seed + 2**63 + 2**31)
-            labels = start_labels(self.settings.init, self.curves, self.settings.chains, on_cpu)
-            with full_precision():
-                self.state = self._sampler.init(labels, self._generator)
-        elif saved["device"] == device.type:
-            self._generator.set_state(saved["state"])
+    @property
+    def ranks(self) -> Ranks:
+        return self._sharding.ranks
+
+    def agree_with(self, ranks: Ranks) -> None:
+        """Check that every rank has this run, and take the lead's priors to the last bit."""
+        if ranks.size > 1:
+            own = self.identity | {"seed": self.settings.seed, "sweep": self.sweep}
+            own |= choices(self.model, self.settings, "draws", "shard", "until_converged")
+            runs = ranks.everyone(own)
+            if differing := [
+                name for name in own if any(run.get(name) != own[name] for run in runs)
+            ]:
+                raise InputError(
+                    "every rank must be given the whole data and the same settings, but they "
+                    f"differ in {list_some(differing)}"
+                )
+            self.calibration = ranks.on_lead(lambda: self.calibration)
+
+    def attach(self, device: torch.device, ranks: Ranks = ALONE) -> None:
+        """Get ready to sample on `device`: start the chains, or move them there.
+
+        From here to `detach`, each rank holds only its share, and all must make the same calls.
+        """
+        self.detach()
+        self.agree_with(ranks)
+        sharding = sharding_for(ranks, self.curves, self.model, self.settings)
+        sampler = self._bind(device)
+        sharding.prepare(sampler)
+        generator = streams.fresh(self.settings.seed, self.sweep, device, sharding)
+        if self.state:
+            streams.take_up(generator, self._saved_streams, sharding)
+            state = sharding.own(self.state)
         else:
-            notify(f"the run moves from {saved['device']} to {device.type}: its stream is reseeded")
-        self.state = {name: value.to(device).contiguous() for name, value in self.state.items()}
+            state = self._start(sampler, sharding, generator)
+        if sharding.kind:
+            kept = self.history.state_dict()
+            self.history.load_state_dict(combine([kept], lambda whole: sharding.own(*whole)))
+        self.state = {name: value.to(device).contiguous() for name, value in state.items()}
+        self._sharding, self._generator = sharding, generator
+        kept_kind = CompiledSweeps if self.settings.compile is True else Sweeps
+        self._sweeps = Sweeps(sampler), kept_kind(sampler)
 
     def detach(self) -> None:
-        """Free what the sampler holds; `attach` takes the run up again."""
-        self._sampler = None
+        """Free what the sampler holds, and be whole again; `attach` takes the run up."""
+        if self._sharding.kind:
+            whole = self.state_dict()
+            self.load_state_dict(self.ranks.on_lead(lambda: whole))
+        elif self._sweeps:
+            self._saved_streams, self._sweeps = self._streams(), None
 
     def advance(
         self, sweeps: int, must_stop: Callable[[], bool] = lambda: False
@@ -128,24 +170,29 @@ class Chains:
 
         If it raises, the chains are as they were before the call.
         """
-        sampler, began, first = self._sampler, time.perf_counter(), self.sweep
-        assert sampler is not None, "attach a device first"
+        assert self._sweeps is not None, "attach a device first"
+        (warming, keeping), began, first = self._sweeps, time.perf_counter(), self.sweep
         tallies: list[Moves] = []
-        check = FiniteCheck()
+        check = FiniteCheck(range(self.settings.chains)[self._sharding.own_chains])
         with full_precision(), self._all_or_nothing():
-            while self.sweep < first + sweeps and not (self.finished or must_stop()):
-                tallies.append(self._sweep_once(sampler))
+            while self.sweep < first + sweeps and not self.finished:
+                # Ranks can stop only together, which they settle between calls.
+                if self.ranks is ALONE and must_stop():
+                    break
+                tallies.append(self._sweep_once(warming if self._is_warming else keeping))
                 if self.draws:
-                    self._keep_draw(sampler, check)
+                    self._keep_draw(keeping, check)
             if not check.traces:
-                check.note(self.sweep, sampler.trace(self.state), self.state)
-            check.require()
+                check.note(self.sweep, *warming.watch(self.state, self._generator))
+            watched = self._sharding.pool(self.ranks.together(lambda: _watched(check, tallies)))
             self.history.offload()
-        watched = {name: value.cpu() for name, value in check.traces[-1].items()}
-        speed = torch.tensor([(self.sweep - first) / (time.perf_counter() - began)])
-        return watched | _acceptance(tallies) | {"sweeps_per_second": speed}
+        watched["sweeps_per_second"] = [(self.sweep - first) / (time.perf_counter() - began)]
+        return {name: torch.tensor(each, dtype=torch.float64) for name, each in watched.items()}
 
     def posterior(self) -> Posterior:
+        if self._sharding.kind:
+            whole = self.state_dict()
+            return self._copy_of(self.ranks.on_lead(lambda: whole)).posterior()
         if not self.draws:
             raise InputError(
                 f"there are no draws yet: the run is at sweep {self.sweep} of a warm-up of "
@@ -158,8 +205,26 @@ class Chains:
             return LocalPosterior(*run, teams, sampler, next(iter(teams)))
         return posterior_type(sampler)(*run, samples, sampler)
 
+    def ask_posterior(self, question: Callable[[Posterior], Result]) -> Result:
+        """`question(posterior)`, worked out by the lead alone."""
+        if not self._sharding.kind:
+            return question(self.posterior())
+        whole = self.state_dict()
+        return self.ranks.on_lead(lambda: question(self._copy_of(whole).posterior()))
+
     def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain values only, so that it loads with `weights_only=True`."""
+        """Tensors and plain values only, so that it loads with `weights_only=True`.
+
+        While ranks share the run, the lead gets all of it and the others nothing.
+        """
+        state = {name: value.cpu() for name, value in self.state.items()}
+        parts, saved_streams = (
+            self.ranks.to_lead((state, self.history.state_dict())),
+            self._streams(),
+        )
+        if not parts:
+            return {}
+        states, histories = zip(*parts, strict=True)
         return {
             "format_version": FORMAT_VERSION,
             "identity": self.identity,
@@ -167,9 +232,9 @@ class Chains:
             "sweep": self.sweep,
             "converged": self.converged,
             "settled": self.settled,
-            "state": {name: value.cpu() for name, value in self.state.items()},
-            "generator": self._generator_state(),
-            "history": self.history.state_dict(),
+            "state": self._sharding.join(list(states)),
+            "generator": saved_streams,
+            "history": combine(histories, self._sharding.join),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -178,54 +243,71 @@ class Chains:
         self.calibration, self.sweep = saved["calibration"], saved["sweep"]
         self.converged = saved["converged"] and self.settings.until_converged
         self.settled = saved["settled"]
-        self.state, self._saved_generator = dict(saved["state"]), saved["generator"]
+        self.state, self._saved_streams = dict(saved["state"]), saved["generator"]
         self.history.load_state_dict(saved["history"])
-        self.detach()
+        self._sharding, self._sweeps = Sharding(), None
+
+    @property
+    def _is_warming(self) -> bool:
+        return self.sweep < self.settings.warmup
+
+    def _start(self, sampler: Sampler, sharding: Sharding, generator: Generator) -> State:
+        # Its own stream, so that the start is the same on every device.
+        on_cpu = random.seeded(self.settings.seed + 2**63 + 2**31)
+        start = partial(start_labels, self.settings.init, self.curves, self.settings.chains, on_cpu)
+        with full_precision():
+            if sharding.kind != "chains":
+                return sampler.init(sharding.ranks.on_lead(start), generator)
+            # The lead starts them all, so that every rank gets the same shapes.
+            cpu = torch.device("cpu")
+            return sharding.own(
+                sharding.ranks.on_lead(lambda: self._bind(cpu).init(start(), on_cpu))
+            )
+
+    def _copy_of(self, saved: dict[str, Any]) -> "Chains":
+        whole = Chains(self.curves, self.model, self.settings, self.calibration, self.reason)
+        whole.identity = self.identity
+        whole.load_state_dict(saved)
+        return whole
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
-        before, stream = vars(self) | {"history": self.history.copy()}, self._generator.get_state()
+        before = vars(self) | {"history": self.history.copy()}
+        positions = streams.states_of(self._generator)
         try:
             yield
         except BaseException:
             vars(self).update(before)
-            self._generator.set_state(stream)
+            streams.rewind(self._generator, positions)
             raise
 
-    def _sweep_once(self, sampler: Sampler) -> Moves:
+    def _sweep_once(self, sweeps: Sweeps) -> Moves:
+        sampler, generator, is_warming = sweeps.sampler, self._generator, self._is_warming
         is_due = self.sweep % _THOROUGH_EVERY == 0
-        jump = is_due or not self.settled
-        state, moves = sampler.step(self.state, self._generator, jump=jump, recount=is_due)
+        state, moves = sweeps.step(
+            self.state, generator, jump=is_due or not self.settled, recount=is_due
+        )
         self.sweep += 1
         # Decided once, before the first draw, so that the kept sweeps follow one fixed kernel.
         if self.sweep == self.settings.warmup >= _SHORTEST_WARMUP_TO_SETTLE:
-            self.settled = sampler.is_settled(state)
+            self.settled = self._sharding.is_settled(sampler, state)
         if self.sweep % ADAPT_EVERY == 0:
-            if not self.draws:
-                state = sampler.search(state, self._generator)
-            state = sampler.adapt(state, self._generator, warming_up=not self.draws)
+            if is_warming:
+                state = sampler.search(state, generator)
+            state = self._sharding.adapt(sampler, state, generator, is_warming)
         # Strides can change rounding, and a checkpoint does not promise to keep them.
         self.state = {name: value.contiguous() for name, value in state.items()}
         return moves
 
-    def _keep_draw(self, sampler: Sampler, check: FiniteCheck) -> None:
-        trace = sampler.trace(self.state)
-        check.note(self.sweep, trace, self.state)
-        self.history.record_trace(self.draws - 1, trace)
-        self.history.record(self.draws - 1, self.state, sampler)
+    def _keep_draw(self, sweeps: Sweeps, check: FiniteCheck) -> None:
+        trace, peaks = sweeps.watch(self.state, self._generator)
+        check.note(self.sweep, trace, peaks)
+        self.history.record_trace(self.draws - 1, trace, self._sharding.whole_shape)
+        self.history.record(self.draws - 1, self.state, sweeps.sampler, self._sharding.whole_shape)
         if self.settings.until_converged and _is_time_to_check(self.draws):
-            check.require()
-            self.converged = self._has_converged()
-
-    def _has_converged(self) -> bool:
-        self.history.offload()
-        posterior = self.posterior()
-        every = (
-            posterior.by_concentration.values()
-            if isinstance(posterior, LocalPosterior)
-            else [posterior]
-        )
-        return all(each.diagnostics.converged for each in every)
+            self.ranks.together(check.require)
+            self.history.offload()
+            self.converged = self.ask_posterior(_has_converged)
 
     def _samples(self) -> Samples:
         history = self.history
@@ -243,49 +325,17 @@ class Chains:
     def _bind(self, device: torch.device) -> Sampler:
         return self.model.bind(self.curves, self.calibration, device, DTYPES[self.settings.dtype])
 
-    def _generator_state(self) -> dict[str, Any]:
-        current = {"device": self._generator.device.type, "state": self._generator.get_state()}
-        return self._saved_generator or current
+    def _streams(self) -> streams.Saved:
+        if not self._sweeps:
+            return self._saved_streams
+        states = self.ranks.everyone(streams.states_of(self._generator))
+        return streams.to_saved(states, self._generator.device, self._sharding)
 
 
-def require_model(model: Any) -> Model:
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a model such as WaveletMixture(), not {model!r}")
-    return model
-
-
-def _as_taken(curves: Data, model: Model) -> Data:
-    name = type(model).__name__
-    if not isinstance(curves, Profiles):
-        if not model.reads_covariates and (curves.covariate_names or curves.neighbors):
-            notify(f"{name} reads neither covariates nor neighbors; SpatialPartition does")
-        return curves
-    if model.takes_profiles:
-        return curves
-    if fault := grid_fault(curves):
-        raise InputError(
-            f"{name} needs a common grid; SplineMixture takes Profiles, and so does NestedMixture. "
-            f"These have none: {fault}"
-        )
-    return as_curves(curves)
-
-
-def _check_data(curves: Data, model: Model | None) -> None:
-    n, m = len(curves), len(curves.grid)
-    empty = curves.empty_ids
-    can_be_alone = model is None and isinstance(curves, Profiles)
-    if n - len(empty) < getattr(model, "fewest_curves", 1 if can_be_alone else 2):
-        raise InputError(
-            f"clustering needs at least 2 curves with data, but there is only {n - len(empty)}; "
-            "NestedMixture can estimate a single curve"
-        )
-    if m < 2:
-        raise InputError("a curve needs at least 2 points, but the values are all at one position")
-    if empty:
-        notify(
-            f"{len(empty):,} of the curves have no observed point; they are kept, and their "
-            f"membership follows the prior alone: {list_some(empty)}"
-        )
+def _has_converged(posterior: Posterior) -> bool:
+    if isinstance(posterior, LocalPosterior):
+        return all(each.diagnostics.converged for each in posterior.by_concentration.values())
+    return posterior.diagnostics.converged
 
 
 def _is_time_to_check(draws: int) -> bool:
@@ -294,32 +344,13 @@ def _is_time_to_check(draws: int) -> bool:
     return remainder == 0 and doublings.bit_count() == 1
 
 
-def _acceptance(tallies: list[Moves]) -> dict[str, Tensor]:
-    """Each kind of move's acceptance rate, for the chains that proposed it."""
-    rates = {}
+def _watched(check: FiniteCheck, tallies: list[Moves]) -> Watched:
+    """The last trace, and each kind of move's acceptance rate in the chains that proposed it."""
+    check.require()
+    watched = {name: value.tolist() for name, value in check.traces[-1].items()}
     for kind in sorted({kind for moves in tallies for kind in moves}):
         sweeps = [moves[kind] for moves in tallies if kind in moves]
         accepted, proposed = (torch.cat(side, 1).sum(1).cpu() for side in zip(*sweeps, strict=True))
         if proposed.any():
-            rates[f"{kind}_acceptance"] = (accepted / proposed)[proposed > 0]
-    return rates
-
-
-@contextmanager
-def full_precision() -> Iterator[None]:
-    """Shield the likelihood from a script's TF32, bfloat16 or autocast settings."""
-    libraries: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
-    backends = [library.matmul for library in libraries]
-    before = [backend.fp32_precision for backend in backends]
-    try:
-        for backend in backends:
-            backend.fp32_precision = "ieee"
-        with (
-            torch.inference_mode(),
-            torch.autocast("cpu", enabled=False),
-            torch.autocast("cuda", enabled=False),
-        ):
-            yield
-    finally:
-        for backend, precision in zip(backends, before, strict=True):
-            backend.fp32_precision = precision
+            watched[f"{kind}_acceptance"] = (accepted / proposed)[proposed > 0].tolist()
+    return watched

@@ -1,5 +1,7 @@
 """Catch a chain that goes non-finite, even for one draw, without waiting on the device for each."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -11,36 +13,40 @@ class FiniteCheck:
     """Takes notes on some sweeps, and reads them all at once.
 
     A trace must be finite. A state may hold infinities, such as the log odds of a certainty, but
-    no NaN.
+    no NaN. `chains` are the numbers by which the user knows them.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, chains: Sequence[int]) -> None:
+        self._chains = chains
         self.sweeps: list[int] = []
-        self.traces: list[dict[str, Tensor]] = []
+        self.traces: list[State] = []
         self._peaks: list[State] = []
 
-    def note(self, sweep: int, trace: dict[str, Tensor], state: State) -> None:
+    def note(self, sweep: int, trace: State, peaks: State) -> None:
         self.sweeps.append(sweep)
         self.traces.append(trace)
-        # A maximum keeps a NaN, and spares holding the whole state.
-        self._peaks.append(
-            {
-                name: value.reshape(len(value), -1).amax(1)
-                for name, value in state.items()
-                if value.is_floating_point() and value.numel()
-            }
-        )
+        self._peaks.append(peaks)
 
     def require(self) -> None:
         is_bad = torch.cat([~_table(self.traces).isfinite(), _table(self._peaks).isnan()], 1).cpu()
         for first in is_bad.flatten(1).any(1).nonzero()[:1, 0].tolist():
             names = [*self.traces[first], *self._peaks[first]]
             rows, chains = (side.unique().tolist() for side in is_bad[first].nonzero().T)
+            numbers = [str(self._chains[chain]) for chain in chains]
             raise FloatingPointError(
-                f"chain {list_some([*map(str, chains)])} is not finite by sweep "
+                f"chain {list_some(numbers)} is not finite by sweep "
                 f"{self.sweeps[first]}, in {', '.join(dict.fromkeys(names[row] for row in rows))}; "
                 "no such draw is kept. Start a new run with dtype='float64' or less extreme priors"
             )
+
+
+def peaks(state: State) -> State:
+    """Each entry's maximum (chain,), which keeps a NaN and spares holding the whole state."""
+    return {
+        name: value.reshape(len(value), -1).amax(1)
+        for name, value in state.items()
+        if value.is_floating_point() and value.numel()
+    }
 
 
 def _table(notes: list[State]) -> Tensor:

@@ -1,6 +1,7 @@
 """The draws that a run keeps, in bounded memory."""
 
 import copy
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -15,6 +16,14 @@ _MOST_LABELS = 2**25
 # Whole states serve bands and predictions, for which a few hundred are enough.
 _MOST_CHAIN_STATES = 1024
 _MOST_STATE_BYTES = 2**27
+
+
+WholeShape = Callable[[str, Tensor], torch.Size]
+"""An entry's shape over all the ranks. They thin by it, so they keep the same draws."""
+
+
+def own_shape(name: str, value: Tensor) -> torch.Size:
+    return value.shape
 
 
 def labels_kept(chains: int, n: int, draws: int) -> int:
@@ -72,9 +81,11 @@ class History:
         vars(twin).update({name: store.copy() for name, store in vars(self).items()})
         return twin
 
-    def record(self, draw: int, state: State, sampler: Sampler) -> None:
+    def record(
+        self, draw: int, state: State, sampler: Sampler, whole: WholeShape = own_shape
+    ) -> None:
         """All but the trace."""
-        chains, n = state["labels"].shape
+        chains, n = whole("labels", state["labels"])
         if not (self.labels.wants(draw) or self.states.wants(draw)):
             return
         slots = state["statistics"].shape[1] if "statistics" in state else n
@@ -88,15 +99,16 @@ class History:
                     "posterior.thinning gives the spacing"
                 )
         if self.states.wants(draw):
-            self.record_state(state | small)
+            self.record_state(state | small, whole)
 
-    def record_trace(self, draw: int, trace: dict[str, Tensor]) -> None:
+    def record_trace(self, draw: int, trace: State, whole: WholeShape = own_shape) -> None:
         if self.traces.wants(draw):
-            size = sum(len(values) for values in trace.values())
+            size = sum(whole(name, values)[0] for name, values in trace.items())
             self.traces.add(dict(trace), _MOST_TRACE_VALUES // size)
 
-    def record_state(self, state: State) -> None:
-        chains, size = len(state["labels"]), sum(value.nbytes for value in state.values())
+    def record_state(self, state: State, whole: WholeShape = own_shape) -> None:
+        chains = whole("labels", state["labels"])[0]
+        size = sum(whole(name, value).numel() * value.itemsize for name, value in state.items())
         self.states.add(state, min(_MOST_CHAIN_STATES // chains, _MOST_STATE_BYTES // size))
 
     def offload(self) -> None:
@@ -114,3 +126,21 @@ class History:
         self.traces = Thinned.from_stacked(**saved["traces"])
         self.labels = Thinned.from_stacked(**saved["labels"])
         self.states = Thinned(**saved["states"])
+
+
+def combine(
+    saved: Sequence[dict[str, Any]], join: Callable[[list[State]], State]
+) -> dict[str, Any]:
+    """One history's `state_dict` from several that keep the same draws, entry by entry."""
+    combined = dict(saved[0])
+    for store in ("traces", "labels"):
+        stacked = join([each[store]["stacked"] for each in saved])
+        combined[store] = combined[store] | {"stacked": stacked}
+    draws = zip(*(each["states"]["entries"] for each in saved), strict=True)
+    combined["states"] = combined["states"] | {"entries": [join(list(parts)) for parts in draws]}
+    if "means" in combined and len(saved) > 1:  # running means over equal numbers of chains
+        combined["means"] = [
+            {name: sum(part[name] for part in team) / len(team) for name in team[0]}
+            for team in zip(*(each["means"] for each in saved), strict=True)
+        ]
+    return combined

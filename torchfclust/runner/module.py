@@ -15,6 +15,7 @@ from torchfclust.models import Model
 from torchfclust.posterior import Posterior
 from torchfclust.runner import budget
 from torchfclust.runner.chains import Chains
+from torchfclust.runner.ranks import ALONE, Group, Ranks
 from torchfclust.runner.settings import RunSettings, resolve_device
 from torchfclust.runner.storage import CHECKPOINT_KEY
 
@@ -28,11 +29,13 @@ class ChainsModule(pl.LightningModule):
         self,
         chains: Chains,
         sweeps_per_step: int = SWEEPS_PER_STEP,
-        must_stop: Callable[[], bool] = lambda: False,
+        must_stop: Callable[[], bool] = bool,
+        ranks: Ranks = ALONE,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self._chains, self._must_stop = chains, must_stop
+        self.strict_loading = False  # only some runs have the parameter below
+        self._chains, self._must_stop, self._ranks = chains, must_stop, ranks
         self._sweeps_per_step = whole_number("sweeps_per_step", sweeps_per_step, 1)
 
     @property
@@ -44,6 +47,11 @@ class ChainsModule(pl.LightningModule):
         """The draws made since warm-up."""
         return self._chains.posterior()
 
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size > 1:
+            # DDP refuses a module that has nothing to train.
+            self._idle = torch.nn.Parameter(torch.zeros(()))
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Lightning counts optimizer steps, so max_steps and ModelCheckpoint need one to count.
         return torch.optim.SGD([torch.zeros((), requires_grad=True)], lr=0.0)
@@ -52,10 +60,8 @@ class ChainsModule(pl.LightningModule):
         return _Ticks()
 
     def on_train_start(self) -> None:
-        if self.trainer.world_size > 1:
-            raise InputError("GibbsModule runs its chains on one device: pass devices=1")
         with budget.explained():
-            self._chains.attach(resolve_device(self.device))
+            self._chains.attach(resolve_device(self.device), self._ranks)
 
     def training_step(self, batch: int) -> None:
         with budget.explained():
@@ -64,7 +70,7 @@ class ChainsModule(pl.LightningModule):
         assert not isinstance(optimizer, list)
         optimizer.step()
         metrics = _mean_and_spread(watched)
-        for logger in self.loggers:
+        for logger in self.loggers if self._ranks.is_lead else ():
             logger.log_metrics(metrics, step=self.sweep)
         for name in ("log_posterior", "n_clusters"):
             self.log(name, metrics[f"{name}/mean"], logger=False, prog_bar=True, batch_size=1)
@@ -72,6 +78,7 @@ class ChainsModule(pl.LightningModule):
             self.trainer.should_stop = True
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"].pop(CHECKPOINT_KEY, None)
         checkpoint[CHECKPOINT_KEY] = self._chains.state_dict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -89,7 +96,8 @@ class GibbsModule(ChainsModule):
 
     One training step is `sweeps_per_step` sweeps of all the chains, on the Trainer's device.
     Loggers get each quantity's mean and spread over the chains, against the sweep number;
-    callbacks can monitor "log_posterior" and "n_clusters". The other arguments are `fit`'s.
+    callbacks can monitor "log_posterior" and "n_clusters". Under a DDP strategy the Trainer's ranks
+    share the chains, or the curves if `shard` says so. The other arguments are `fit`'s.
     """
 
     def __init__(
@@ -103,20 +111,51 @@ class GibbsModule(ChainsModule):
         dtype: str | torch.dtype = RunSettings.dtype,
         init: Any = RunSettings.init,
         sweeps_per_step: int = SWEEPS_PER_STEP,
+        compile: bool = False,
+        shard: str = "chains",
     ) -> None:
         settings = RunSettings(
-            chains=chains, warmup=warmup, draws=None, seed=seed, dtype=dtype, init=init
+            chains=chains,
+            warmup=warmup,
+            draws=None,
+            seed=seed,
+            dtype=dtype,
+            init=init,
+            compile=compile,
+            shard=shard,
         )
         with budget.explained():
             run = Chains.prepare(budget.checked_data(curves), model, settings)
         super().__init__(run, sweeps_per_step)
+        self._was_sharded = False
 
     def on_train_start(self) -> None:
         run = self._chains
         run.detach()  # an earlier Trainer's sampler would count twice
-        settings = replace(run.settings, device=self.device)
+        trainer, self._was_sharded = self.trainer, False
+        if trainer.world_size > 1:
+            self._ranks = Group(trainer.local_rank, trainer.num_devices)
+        settings = replace(run.settings, device=self.device, ranks=trainer.world_size)
         budget.require_room(run.curves, run.model, settings, is_begun=run.sweep > 0)
         super().on_train_start()
+
+    def on_train_end(self) -> None:
+        if self._ranks is not ALONE:
+            self._chains.detach()  # so that any rank can ask for the posterior by itself
+            self._ranks, self._was_sharded = ALONE, True
+
+    def state_dict(self, *arguments: Any, **options: Any) -> Any:
+        # This is all that comes back from the processes of "ddp_spawn" and "ddp_notebook".
+        weights = super().state_dict(*arguments, **options)
+        if self._was_sharded:
+            weights[CHECKPOINT_KEY] = self._chains.state_dict()
+        return weights
+
+    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
+        weights = dict(state_dict)
+        if CHECKPOINT_KEY in weights:
+            self._chains.load_state_dict(weights.pop(CHECKPOINT_KEY))
+        return super().load_state_dict(weights, strict, assign)
 
 
 class _Ticks:

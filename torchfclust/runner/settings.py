@@ -26,6 +26,9 @@ class RunSettings:
     init: Any = "spread"
     checkpoint_every: int | None = None
     until_converged: bool = False
+    compile: bool | str = "auto"
+    ranks: int | str = "auto"
+    shard: str | None = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -39,12 +42,27 @@ class RunSettings:
         for name in ("draws", "checkpoint_every"):
             if getattr(self, name) is not None:
                 checked[name] = whole_number(name, getattr(self, name), 1)
+        if self.compile != "auto":
+            checked["compile"] = flag("compile, unless auto,", self.compile)
+        if self.ranks != "auto":
+            checked["ranks"] = whole_number("ranks, unless auto,", self.ranks, 1)
+        if self.shard is not None:
+            one_of("shard", self.shard, ("chains", "curves"))
+        if self.shard == "curves" and self.compile is True:
+            raise InputError(
+                "ranks that share curves talk within a sweep, so it cannot be compiled"
+            )
         if self.seed >= 2**63:
             raise InputError(f"seed must be below 2**63, not {self.seed}")
         if self.until_converged and self.chains < 2:
             raise InputError("until_converged compares chains, so it needs at least 2")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    @property
+    def rank_count(self) -> int:
+        """Until it is settled, "auto" is one."""
+        return self.ranks if isinstance(self.ranks, int) else 1
 
 
 def resolve_device(name: str | torch.device) -> torch.device:

@@ -10,7 +10,7 @@ from torchfclust.models.base import Sampler, State, select_chains
 from torchfclust.models.ties import TieSampler
 from torchfclust.posterior import Samples, tree
 from torchfclust.posterior.local import Ties
-from torchfclust.runner.history import History, Thinned
+from torchfclust.runner.history import History, Thinned, WholeShape, own_shape
 
 # Comparing every pair of curves costs about as much as a sweep, and neighbouring draws are alike.
 _COMPARE_EVERY = 8
@@ -25,7 +25,9 @@ class TieHistory(History):
         self.labels, self.states = Thinned(_COMPARE_EVERY), Thinned(_COMPARE_EVERY)
         self._means: list[State] = []
 
-    def record(self, draw: int, state: State, sampler: Sampler) -> None:
+    def record(
+        self, draw: int, state: State, sampler: Sampler, whole: WholeShape = own_shape
+    ) -> None:
         assert isinstance(sampler, TieSampler)
         if draw % _COMPARE_EVERY:
             return
@@ -34,9 +36,9 @@ class TieHistory(History):
         if self.labels.wants(draw):
             trees = [tree.ward(tree.shared(chain).cpu())[:, :2] for chain in codes]
             merges = torch.stack(trees).int()
-            self.labels.add({"labels": merges}, 2 * _MOST_MERGES // merges.numel())
+            self.labels.add({"labels": merges}, 2 * _MOST_MERGES // whole("labels", merges).numel())
         if self.states.wants(draw):
-            self.record_state(sampler.keepsake(state))
+            self.record_state(sampler.keepsake(state), whole)
 
     def teams(self, samples: Samples, sampler: TieSampler) -> dict[float | None, Ties]:
         """The run's samples, parted between the sets of chains that share a posterior."""

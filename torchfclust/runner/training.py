@@ -4,76 +4,102 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 from lightning_fabric.plugins.environments import LightningEnvironment
-from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.seed import isolate_rng
 
-from torchfclust.posterior import Posterior
-from torchfclust.runner import callbacks, signals
+from torchfclust.runner import callbacks, placement, signals
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.directory import RunDirectory
 from torchfclust.runner.events import EventLog
 from torchfclust.runner.module import ChainsModule
+from torchfclust.runner.ranks import ALONE, Ranks, explained
 from torchfclust.runner.settings import resolve_device
-from torchfclust.runner.storage import save_tensors
 
 
 def sample(
     chains: Chains,
     directory: RunDirectory | None,
-    illustrate: callbacks.Illustrator,
+    illustrate: callbacks.Illustrator | None,
     *,
     progress: bool,
-) -> Posterior:
-    """However it ends, it saves a checkpoint first. Ctrl-C and SIGTERM end it after the sweep."""
+    ranks: Ranks = ALONE,
+) -> callbacks.Figures:
+    """However it ends, it saves a checkpoint first, unless the ranks have lost each other.
+
+    Ctrl-C and SIGTERM end it after the sweep or, with several ranks, after the step. Only the lead
+    has a directory. Returns what draws the final figures.
+    """
     device = resolve_device(chains.settings.device)
+    logger = EventLog(directory.tensorboard, chains.sweep + 1) if directory else None
+    checkpoints = callbacks.Checkpoints(chains, directory, ranks)
+    figures = callbacks.Figures(chains, logger, illustrate)
+    is_saved = ranks.on_lead(lambda: directory is not None)
     hooks: list[pl.Callback] = [callbacks.ProgressBar(chains)] if progress else []
-    logger = checkpoints = figures = None
-    if directory:
-        logger = EventLog(directory.tensorboard, chains.sweep + 1)
-        checkpoints = callbacks.Checkpoints(chains, directory)
-        figures = callbacks.Figures(chains, logger, illustrate)
-        hooks += [checkpoints, figures]
+    hooks += [checkpoints, figures] if is_saved else []
 
     with (
-        signals.deferred() as is_signalled,
+        signals.deferred(lambda number: ranks.largest(number)[0]) as is_signalled,
         _quiet_lightning(),
         # Lightning reseeds the global generators if a script has called seed_everything.
         isolate_rng(include_cuda=device.type == "cuda"),
+        explained(),
     ):
+        layout: dict[str, Any] = {"devices": [device.index] if device.type == "cuda" else 1}
+        if ranks is not ALONE:
+            hooks.insert(0, callbacks.KeepSigterm())
+            layout = {
+                "devices": ranks.local_size,
+                "num_nodes": ranks.size // ranks.local_size,
+                "strategy": DDPStrategy(process_group_backend=placement.backend_for(device)),
+            }
         trainer = pl.Trainer(
             accelerator=device.type,
-            devices=[device.index] if device.type == "cuda" else 1,
+            **layout,
             max_epochs=-1,
             logger=logger or False,
             callbacks=hooks,
-            # The plain environment keeps a cluster's job settings from steering this one process.
-            plugins=[_AtomicCheckpointIO(), LightningEnvironment()],
+            plugins=[checkpoints.plugin, _Environment(ranks)],
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,
         )
+        can_talk = True
         try:
-            trainer.fit(ChainsModule(chains, must_stop=is_signalled))
+            trainer.fit(ChainsModule(chains, must_stop=is_signalled, ranks=ranks))
+        except BaseException as error:
+            can_talk = ranks.are_in_step_after(error)
+            raise
         finally:
-            chains.detach()
-            if checkpoints:
+            if can_talk:
+                chains.detach()
+            if can_talk and is_saved:
                 checkpoints.save(trainer)
-    posterior = chains.posterior()
-    if figures:
-        figures.draw(posterior)
-    return posterior
+    return figures
 
 
-class _AtomicCheckpointIO(TorchCheckpointIO):
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
-    ) -> None:
-        save_tensors(Path(path), checkpoint)
+class _Environment(LightningEnvironment):
+    """The ranks exist already. This keeps a cluster's job settings from steering them."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        super().__init__()
+        self._ranks = ranks
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def local_rank(self) -> int:
+        return self._ranks.local_rank
+
+    def node_rank(self) -> int:
+        return self._ranks.rank // self._ranks.local_size
+
+    def teardown(self) -> None:
+        """The plain one deletes a launcher's WORLD_SIZE."""
 
 
 @contextmanager

@@ -100,6 +100,10 @@ class SubspaceMixture(MixtureModel[Curves]):
         own = footprint.partition_bytes(n) + 48 * slots * d * d + 16 * gappy * (slots + d * d)
         return shared + chains * own
 
+    def columns_of_curves(self, curves: Curves) -> dict[str, Tensor]:
+        has_gap = curves.values.isnan().any(1).long()
+        return {"labels": torch.ones_like(has_gap), "imputed": has_gap}
+
     def calibrate(self, curves: Curves) -> Calibration:
         survey = Survey(curves.values, self.rank or directions.MOST_LEADING, self.amplitude_power)
         available = len(survey.factors.variances)

@@ -17,6 +17,7 @@ from torch import Generator, Tensor
 from torchfclust import kernels, random
 from torchfclust.data import Curves, Data, as_curves
 from torchfclust.kernels.niw import Gaussians
+from torchfclust.kernels.shard import PartialShard
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import Calibration, Moves, State
 from torchfclust.models.mixture import MixtureSampler, counts_of, mean_over_chains
@@ -59,7 +60,11 @@ class SubspaceSampler(MixtureSampler):
         return self._guessed_points.to(self.dtype)
 
     def features(self, state: State) -> kernels.Features:
-        return self.data.features(state["imputed"])
+        return self.data.features(state["imputed"]).summed(self.shard, self.dtype)
+
+    def hold_only(self, shard: PartialShard) -> None:
+        self.shard = shard
+        self._values, self._has_gap = self._values[shard.rows], self._has_gap[shard.rows]
 
     def step(
         self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
@@ -75,7 +80,8 @@ class SubspaceSampler(MixtureSampler):
 
     def draw_labels_and_points(self, state: State, generator: Generator) -> State:
         log_weights = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
-        labels, imputed = self.data.allocate(state["labels"], log_weights, _atoms(state), generator)
+        own = random.for_curves(generator)
+        labels, imputed = self.data.allocate(state["labels"], log_weights, _atoms(state), own)
         return {"labels": labels, "imputed": imputed}
 
     def draw_partition(
@@ -89,15 +95,15 @@ class SubspaceSampler(MixtureSampler):
         return self.family.draw(state["statistics"], generator)._asdict()
 
     def init(self, labels: Tensor, generator: Generator) -> State:
-        imputed = self.data.stand_ins(len(labels))
-        state = self.start_partition(labels, self.data.features(imputed)) | {"imputed": imputed}
+        state = {"imputed": self.data.stand_ins(len(labels))}
+        state = self.start_partition(labels, self.features(state)) | state
         return state | self.draw_atoms(state, generator)
 
     def log_marginal(self, state: State) -> Tensor:
         return self.family.evidence(state["statistics"]).sum((1, 2))
 
     def log_joint(self, state: State) -> Tensor:
-        readings = self.data.readings.log_density(state["imputed"]).sum(1)
+        readings = self.shard.total(self.data.readings.log_density(state["imputed"]).sum(1))
         return self.log_marginal(state) + readings + self.log_partition_prior(state)
 
     def simulate_state(self, chains: int, generator: Generator) -> State:

@@ -21,7 +21,7 @@ from torchfclust.data.places import distances
 from torchfclust.errors import InputError
 from torchfclust.kernels.gaps import ColoredGaps
 from torchfclust.models import basis_choice, footprint
-from torchfclust.models.base import Calibration, Settings
+from torchfclust.models.base import Calibration, Settings, is_too_sharp
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.models.scale_prior import ScaleSetting, checked_scale
 from torchfclust.models.wavelet.calibration import NOISE_SHAPE, calibrate
@@ -133,6 +133,16 @@ class WaveletMixture(MixtureModel[Curves]):
         else:
             own += 26 * gappy * width
         return shared + chains * (own + (48 * n * n if self.spatial else 0))
+
+    def needs_float64(self, calibration: Calibration, n: int) -> bool:
+        # Without offsets, the sampler can form its sums in float64 and leave the rest in float32.
+        return is_too_sharp(calibration, n if self.offsets or self.spatial else 1)
+
+    def columns_of_curves(self, curves: Curves) -> dict[str, torch.Tensor]:
+        if self.offsets or self.spatial:
+            raise InputError("curves with offsets cannot be sharded: shard the chains")
+        gaps = curves.values.isnan().sum(1)
+        return {"labels": torch.ones_like(gaps), "imputed": gaps}
 
     def calibrate(self, curves: Curves) -> Calibration:
         return calibrate(self, curves, self._look(curves))

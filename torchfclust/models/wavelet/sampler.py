@@ -22,8 +22,9 @@ from torchfclust import kernels, random
 from torchfclust.bases import Basis
 from torchfclust.data import Data, as_curves
 from torchfclust.kernels.nig import KnownNoise, SpikeSlabFamily
+from torchfclust.kernels.shard import PartialShard
 from torchfclust.kernels.slots import pick
-from torchfclust.models.base import Calibration, Moves, State
+from torchfclust.models.base import Calibration, Moves, State, is_too_sharp
 from torchfclust.models.mixture import MixtureSampler, counts_of, mean_over_chains
 from torchfclust.models.pilot import Units, fill_gaps, row_tiles
 from torchfclust.models.wavelet.bridge import WaveletBridge
@@ -61,6 +62,7 @@ class WaveletSampler(MixtureSampler):
         self._scale = float(self.units.scale)
         self._noise_prior = float(calibration["noise_shape"]), calibration["noise_rate"].to(device)
         is_known = isinstance(model.noise_prior, float)
+        self._sum_dtype = torch.float64 if is_too_sharp(calibration, self.n) else dtype
         self._family_type = KnownNoise if is_known else FAMILIES[model.noise]
 
     @cached_property
@@ -71,7 +73,11 @@ class WaveletSampler(MixtureSampler):
         return torch.cat([self._prepare(tile).to(self.dtype) for tile in row_tiles(self.values)])
 
     def features(self, state: State) -> kernels.Features:
-        return self.data.features(state["imputed"])
+        return self.data.features(state["imputed"]).summed(self.shard, self._sum_dtype)
+
+    def hold_only(self, shard: PartialShard) -> None:
+        self.shard = shard
+        self.values, self.missing = self.values[shard.rows], self.missing[shard.rows]
 
     def step(
         self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
@@ -98,9 +104,8 @@ class WaveletSampler(MixtureSampler):
 
     def draw_labels_and_missing_points(self, state: State, generator: Generator) -> State:
         log_weights = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
-        labels, imputed = self.data.allocate(
-            state["labels"], log_weights, state["means"], state["variance"], generator
-        )
+        atoms, own = (state["means"], state["variance"]), random.for_curves(generator)
+        labels, imputed = self.data.allocate(state["labels"], log_weights, *atoms, own)
         return {"labels": labels, "imputed": imputed}
 
     def draw_partition_and_included(

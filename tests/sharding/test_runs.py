@@ -1,0 +1,242 @@
+"""A run that several real processes share: one log, one checkpoint, and what stops it."""
+
+import errno
+import os
+import shutil
+import signal
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchfclust as tfc
+from tests.support.children import wrap
+from tests.support.marks import long_case
+from tests.support.ranks import on_ranks, start_ranks
+from tests.support.runs import BRIEF, VALUES, assert_same, checkpoints, data_for
+from tests.support.simulations import EVERY_MODEL, punctured, three_waves
+from torchfclust.runner import history
+
+SWEEP = "torchfclust.runner.chains.Chains._sweep_once"
+WAVELET = tfc.WaveletMixture()
+both_kinds = pytest.mark.parametrize("shard", ["chains", "curves"])
+pytestmark = pytest.mark.usefixtures("without_figures")
+
+
+def fit(ranks, model=WAVELET, values=None, **settings):
+    data = data_for(model) if values is None else values
+    settings = BRIEF | {"checkpoint_every": 10, "progress": False, "shard": "chains"} | settings
+    return tfc.fit(data, model, **settings).draws
+
+
+def resume(_, folder, **settings):
+    return tfc.resume(folder, progress=False, **settings).draws
+
+
+def error_of(function, ranks):
+    with pytest.raises((tfc.InputError, OSError, FloatingPointError)) as caught:
+        function(ranks)
+    return caught.value.args, hasattr(caught.value, "posterior")
+
+
+@pytest.mark.parametrize(
+    ("name", "shard"),
+    [("wavelet", "chains"), ("wavelet", "curves"), ("subspace", "curves"), ("local", "chains")]
+    + [long_case(name, "chains") for name in EVERY_MODEL if name not in ("wavelet", "local")],
+)
+def test_a_run_resumes_exactly_after_one_rank_is_killed(name, shard, tmp_path):
+    run = partial(fit, model=EVERY_MODEL[name], shard=shard)
+    on_ranks(partial(run, run_dir=tmp_path / "unbroken"))
+    lead, other = start_ranks(partial(run, run_dir=tmp_path / "cut"), last_holds=(SWEEP, 26))
+    assert other.signal(signal.SIGKILL).finish().status == -signal.SIGKILL
+    assert lead.finish().status == 1
+    assert tfc.load(tmp_path / "cut").n_draws == 10
+    on_ranks(partial(resume, folder=tmp_path / "cut"))
+
+    resumed, unbroken = (tfc.load(tmp_path / each) for each in ("cut", "unbroken"))
+    if name == "local":  # its running means are pooled at each checkpoint, which rounds
+        torch.testing.assert_close(resumed.draws, unbroken.draws, rtol=0, atol=0)
+        torch.testing.assert_close(resumed.similarity(), unbroken.similarity())
+    else:
+        assert_same(resumed, unbroken)
+
+
+@both_kinds
+def test_two_ranks_write_one_run_that_one_process_opens_and_extends(shard, tmp_path):
+    values, classes = three_waves()
+    values = punctured(values, 0.05)
+    settings = {"values": values, "shard": shard, "warmup": 60, "run_dir": tmp_path}
+    first, second = on_ranks(partial(fit, **settings))
+    posterior = tfc.load(tmp_path)
+    for draws in (first, second):
+        torch.testing.assert_close(draws, posterior.draws, rtol=0, atol=0)
+    assert posterior.draws["labels"].shape == (4, 20, 30)
+    assert len(posterior.draws["log_posterior"][:, -1].unique()) == 4
+    assert posterior.labels.tolist() == classes.tolist()
+    missing = np.isnan(values)
+    assert np.abs(posterior.imputed().numpy() - three_waves(noise=0)[0])[missing].max() < 0.5
+
+    config = yaml.safe_load((tmp_path / "config.yaml").read_text())
+    assert (config["ranks"], config["shard"]) == (2, shard)
+    [events] = (tmp_path / "tensorboard").iterdir()
+    logged = EventAccumulator(str(events)).Reload().Scalars("log_posterior/mean")
+    assert [event.step for event in logged] == list(range(10, 81, 10))
+    assert logged[-1].value == pytest.approx(float(first["log_posterior"][:, -1].mean()))
+
+    with pytest.warns(tfc.Notice, match=f"from 2 cpu ranks that share its {shard} to cpu"):
+        longer = tfc.resume(tmp_path, draws=30, ranks=1, progress=False)
+    assert torch.equal(longer.draws["labels"][:, :20], first["labels"])
+    assert longer.labels.tolist() == classes.tolist()
+
+
+def test_ranks_take_up_a_run_that_one_process_began(tmp_path):
+    before = fit(None, shard=None, run_dir=tmp_path)
+    after, _ = on_ranks(partial(resume, folder=tmp_path, draws=30, ranks=2))
+    assert torch.equal(after["labels"][:, :20], before["labels"])
+
+
+def test_the_slots_of_all_ranks_grow_when_one_needs_more():
+    values = 3 * np.random.default_rng(0).normal(size=(14, 16)).repeat(2, 0)
+    values += 0.05 * np.random.default_rng(1).normal(size=values.shape)
+    draws, _ = on_ranks(partial(fit, values=values, init="one", warmup=0, draws=120))
+    assert draws["n_clusters"][:, 0].max() < 8 < draws["n_clusters"][:, -1].min()
+
+
+def test_each_concentration_keeps_its_own_chains():
+    model = tfc.LocalFeatureMixture(concentration=(0.05, 30.0))
+    (few, many), _ = on_ranks(partial(values_by_concentration, model))
+    assert few.shape == many.shape == (2, 20)
+    assert few.max() < many.min()
+
+
+def values_by_concentration(model, ranks):
+    posterior = tfc.fit(VALUES, model, **BRIEF, shard="chains", progress=False)
+    return [team.draws["n_clusters"] for team in posterior.by_concentration.values()]
+
+
+def keep_few_draws():
+    history._MOST_LABELS, history._MOST_STATE_BYTES = 4 * 30 * 6, 50_000
+
+
+@both_kinds
+def test_the_ranks_thin_their_draws_as_one_process_would(shard):
+    draws, _ = on_ranks(partial(fit, shard=shard), keep_few_draws)
+    assert draws["labels"].shape == (4, 5, 30)
+
+
+@both_kinds
+def test_the_ranks_stop_together_when_converged(shard):
+    settings = {"values": three_waves()[0], "warmup": 60, "draws": 5000, "until_converged": True}
+    first, second = on_ranks(partial(fit, shard=shard, **settings))
+    assert first["labels"].shape == second["labels"].shape
+    assert first["labels"].shape[1] in (100, 200, 400, 800, 1600)
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), long_case(signal.SIGINT, 1)])
+def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(number, status, tmp_path):
+    run = partial(fit, run_dir=tmp_path, checkpoint_every=None)
+    lead, other = start_ranks(run, last_holds=(SWEEP, 14))
+    assert [other.signal(number).finish().status, lead.finish().status] == [status] * 2
+    assert [path.name for path in checkpoints(tmp_path)] == ["sweep-0000000020.ckpt"]
+
+
+def spoil_a_chain_of_the_second_rank():
+    def step(call, original, *arguments, **options):
+        state, moves = original(*arguments, **options)
+        if call == 23 and torch.distributed.get_rank() == 1:
+            state["concentration"] = state["concentration"] * torch.tensor([1, torch.nan])
+        return state, moves
+
+    wrap("torchfclust.models.wavelet.sampler.WaveletSampler.step", step)
+
+
+def test_a_chain_that_goes_non_finite_on_one_rank_stops_all(tmp_path):
+    run = partial(fit, run_dir=tmp_path, checkpoint_every=None)
+    for (message,), has_draws in on_ranks(partial(error_of, run), spoil_a_chain_of_the_second_rank):
+        assert "chain '3' is not finite by sweep 23" in message or "chain 3 is not" in message
+        assert has_draws
+    assert tfc.load(tmp_path).n_draws == 10
+
+
+def fill_the_disk():
+    def save(call, original, *arguments):
+        if call > 1:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        original(*arguments)
+
+    wrap("torchfclust.runner.callbacks.save_tensors", save)
+
+
+def test_a_full_disk_on_the_lead_stops_all_and_keeps_the_draws(tmp_path):
+    found = on_ranks(partial(error_of, partial(fit, run_dir=tmp_path)), fill_the_disk)
+    assert [(arguments[0], has_draws) for arguments, has_draws in found] == [
+        (errno.ENOSPC, True)
+    ] * 2
+
+
+def round_otherwise_on_the_second_rank():
+    def draw(call, original, *arguments):
+        return original(*arguments) * (1 + 1e-9 * torch.distributed.get_rank())
+
+    wrap("torchfclust.models.mixture.draw_concentration", draw)
+
+
+def test_copies_that_part_are_noticed():
+    run = partial(error_of, partial(fit, shard="curves"))
+    for (message,), _ in on_ranks(run, round_otherwise_on_the_second_rank):
+        assert "the ranks round differently" in message
+
+
+def refusals(folder, ranks):
+    attempts = [
+        partial(fit, values=VALUES[ranks.rank :: 2]),
+        partial(fit, seed=ranks.rank),
+        partial(fit, values=VALUES[: 30 - 29 * ranks.rank]),
+        partial(fit, chains=3),
+        partial(fit, model=tfc.LocalFeatureMixture(concentration=(1.0, 2.0)), chains=6),
+        partial(fit, model=tfc.SplineMixture(), shard="curves"),
+        partial(fit, model=replace(WAVELET, offsets=True), shard="curves"),
+        lambda _: tfc.fit(VALUES, ranks=4),
+        partial(fit, run_dir=folder),
+    ]
+    return [error_of(attempt, ranks)[0][0] for attempt in attempts]
+
+
+def test_bad_input_on_any_rank_is_refused_on_all(tmp_path):
+    (tmp_path / "config.yaml").touch()
+    first, second = on_ranks(partial(refusals, tmp_path))
+    assert first == second
+    causes = [
+        "whole data and the same settings, but they differ in",
+        "seed",
+        "at least 2 curves",
+        "use a multiple of 2",
+        "use a multiple of 4",
+        "SplineMixture cannot shard its curves",
+        "offsets cannot be sharded",
+        "ranks is 4, but the launcher started 2",
+        "is not part of a run",
+    ]
+    for message, cause in zip(first, causes, strict=True):
+        assert cause in message
+
+
+def fit_by_itself(ranks):
+    return fit(ranks, values=VALUES[: 20 + ranks.rank], shard=None) if ranks.rank else None
+
+
+def test_a_launchers_rank_that_asks_for_no_sharding_works_alone():
+    assert on_ranks(fit_by_itself)[1]["labels"].shape == (4, 20, 21)
+
+
+def test_a_run_of_more_ranks_than_the_machine_has_goes_on_in_one(tmp_path, monkeypatch):
+    on_ranks(partial(fit, run_dir=tmp_path / "run"))
+    folder = shutil.move(tmp_path / "run", tmp_path / "elsewhere")
+    monkeypatch.setattr(os, "cpu_count", lambda: 1)
+    with pytest.warns(tfc.Notice) as notices:
+        assert tfc.resume(folder, draws=25, progress=False).n_draws == 25
+    assert "the run had 2 ranks" in str(notices[0].message)

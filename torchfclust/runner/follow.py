@@ -1,0 +1,34 @@
+"""The program of a rank that `workers` started. It gets its run on standard input."""
+
+import pickle
+import sys
+import warnings
+
+from torchfclust.errors import Notice
+from torchfclust.runner.ranks import RankLostError
+from torchfclust.runner.workers import READY, seated
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", Notice)  # the lead gives them
+    seat, chains = pickle.load(sys.stdin.buffer)
+    sys.stdout.buffer.write(READY)
+    sys.stdout.flush()
+    with seated(seat) as ranks:
+        from torchfclust.runner.training import sample
+
+        try:
+            sample(chains, None, None, progress=False, ranks=ranks)
+        except RankLostError:
+            return
+        except (KeyboardInterrupt, SystemExit):
+            pass  # the lead had the signal, and says so
+        except Exception as error:
+            if not ranks.are_in_step_after(error):
+                raise
+        # Hanging up now could cut off the last message. The lead ends this process.
+        sys.stdin.buffer.read()
+
+
+if __name__ == "__main__":
+    main()
