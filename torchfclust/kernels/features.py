@@ -87,14 +87,16 @@ class Features:
     def statistics(self, labels: Tensor, slots: int) -> Tensor:
         """Sum the features by label: (chain, n) to float64 (chain, slot, feature).
 
-        The label `slots` leaves a curve out. Short tiles are added up in float64, so the relative
+        The label `slots` leaves a curve out. Short runs are added up in float64, so the relative
         rounding error does not grow with n.
         """
         shape = (len(labels), slots, self.blocks[0].shape[-1])
         total = labels.new_zeros(shape, dtype=torch.float64)
-        for rows, tile in self.tiles(len(labels) * slots, _MOST_ROWS_SUMMED):
+        # A GPU sums many short runs of rows in one batch. A CPU keeps to one, which stays in cache.
+        most = _MOST_ROWS_SUMMED if labels.is_cpu else None
+        for rows, tile in self.tiles(max(len(labels) * slots, shape[2]), most):
             members = indicator(labels[:, rows], slots, self._sum_dtype)
-            total += weighted_sums(members, tile.to(members))
+            _add_in_runs(total, members, tile.to(members))
         return self.shard.total(total)
 
     def updated(self, statistics: Tensor, before: Tensor, after: Tensor) -> Tensor:
@@ -134,6 +136,19 @@ def weighted_sums(weights: Tensor, tile: Tensor) -> Tensor:
     """Statistics (chain, slot, feature) from the weights (chain, slot, rows) of a tile's rows."""
     # Contiguous weights let a shared tile meet all chains in one product.
     return weights.contiguous() @ tile
+
+
+def _add_in_runs(total: Tensor, members: Tensor, tile: Tensor) -> None:
+    """Add `weighted_sums` to the float64 `total`, with no long sum in the tile's own dtype."""
+    runs = (tile.shape[-2] - 1) // _MOST_ROWS_SUMMED
+    if rows := runs * _MOST_ROWS_SUMMED:
+        # A tile that the chains share meets them all in one product.
+        weights = members if tile.ndim == 3 else members.flatten(0, 1)
+        weights = weights[..., :rows].unflatten(-1, (runs, -1)).movedim(-2, -3)
+        sums = weights @ tile[..., :rows, :].unflatten(-2, (runs, -1))
+        total += sums.sum(-3, dtype=total.dtype).view_as(total)
+        members, tile = members[..., rows:], tile[..., rows:, :]
+    total += weighted_sums(members, tile)
 
 
 def _take_rows(block: Tensor, rows: Tensor) -> Tensor:

@@ -113,11 +113,10 @@ class ClusterNoise(SpikeSlabFamily):
 
     def log_bayes_factors(self, statistics: Tensor, variance: Tensor) -> Tensor:
         sums, _, count = _unpack(statistics)
-        widening = 1 + self.prior.signal_to_noise(count[..., 0])
-        gain = self.prior.slab_scale[:, None] / (widening * variance)
-        # Every level's gain meets every coefficient in one small product, and each picks its own.
-        factors = torch.baddbmm(widening.log().sum(1)[..., None], gain.mT, sums.square(), beta=-1)
-        return self.prior.levels.pick_own(factors) / 2
+        slab = self.prior.slab_by_coefficient
+        gain = (sums.square() / _widening(count, slab).mul_(variance)).sum(1)
+        occam = self.prior.signal_to_noise(count[..., 0]).log1p().sum(1)
+        return (gain * slab - self.prior.levels.spread(occam)) / 2
 
     def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
         scatter = _Scatter(statistics)
@@ -132,8 +131,8 @@ class ClusterNoise(SpikeSlabFamily):
 
     def variance_posterior(self, statistics: Tensor, included: Tensor) -> tuple[Tensor, Tensor]:
         sums, squares, count = _unpack(statistics)
-        energy = self.prior.levels.total(sums.square().mul_(included.to(sums)[:, None]))
-        explained = energy * self.prior.mean_variance(count[..., 0])
+        slab = self.prior.slab_by_coefficient * included
+        explained = (sums.square() / _widening(count, slab)).mul_(slab[:, None])
         residual = (squares - explained.sum(-1, keepdim=True)).clamp_(min=0)
         return count * (sums.shape[-1] / 2), residual / 2
 
@@ -197,6 +196,11 @@ class _Scatter:
         self.between = self.energy.sum(-1, keepdim=True)
         self.within = (squares - self.between).clamp(min=0)
         self.half_degrees = (divisor - 1) * (self.m / 2)
+
+
+def _widening(count: Tensor, slab: Tensor) -> Tensor:
+    """1 + N V as (chain, slot, m), from counts (chain, slot, 1) and V (chain, m)."""
+    return torch.addcmul(count.new_ones(()), count, slab[:, None])
 
 
 def _unpack(statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -42,10 +42,6 @@ class Levels:
         """`spread` for values (..., chain, level) that may be infinite."""
         return by_level.gather(-1, self.level_of.expand(*by_level.shape[:-1], -1))
 
-    def pick_own(self, by_both: Tensor) -> Tensor:
-        """From (chain, level, m), each coefficient's entry at its own level: (chain, m)."""
-        return by_both.gather(1, self.level_of.expand(len(by_both), -1)[:, None])[:, 0]
-
     def total(self, by_coefficient: Tensor) -> Tensor:
         return _times(by_coefficient, self._members[by_coefficient.dtype])
 
@@ -104,6 +100,11 @@ class SpikeSlab:
         return noise.addcmul_(root, sums).mul_(root)
 
     @cached_property
+    def slab_by_coefficient(self) -> Tensor:
+        """(chain, m)"""
+        return self.levels.spread(self.slab_scale)
+
+    @cached_property
     def _log_priors(self) -> tuple[Tensor, Tensor]:
         both = logsigmoid(torch.stack([-self.inclusion_log_odds, self.inclusion_log_odds]))
         log_spike, log_slab = self.levels.look_up(both)
@@ -125,8 +126,8 @@ def draw_slab_scale(
         prior: the inverse gamma's shape, and its rate (level,).
     """
     shape, rate = prior
-    energy = levels.total(standardized_means.square()).double()
-    energy = torch.where(occupied[..., None], energy, 0).sum(1)
+    squares = torch.where(occupied[..., None], standardized_means, 0).square_()
+    energy = levels.total(squares.sum(1).double())
     terms = occupied.sum(1, keepdim=True) * levels.total(included.double())
     return random.inverse_gamma(shape + terms / 2, rate + energy / 2, generator)
 
