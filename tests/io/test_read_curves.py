@@ -263,3 +263,10 @@ def test_a_missing_file_is_named(tmp_path):
 def test_an_empty_folder_is_refused(tmp_path):
     with pytest.raises(InputError, match="cannot be read"):
         read_curves(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["path", "meta", "coords", "covariates", "neighbors"])
+@pytest.mark.parametrize("data", [np.zeros((2, 3)), pd.DataFrame(VALUES, columns=list("abc"))])
+def test_data_in_place_of_a_file_are_refused(name, data, write):
+    with pytest.raises(InputError, match=f"a file's name for {name}, not"):
+        read_curves(**{"path": write(CLEAN), name: data})

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from torchfclust.data import Curves, Data, as_curves
 from torchfclust.data.convert import from_fields, to_fields
@@ -93,17 +94,21 @@ def read_curves(
         missing=as_texts(missing),
         dates=dates,
     )
-    several = [covariates] if isinstance(covariates, str | PathLike) else covariates
-    further = [Path(each) for each in several or ()]
+    is_one = isinstance(covariates, str | PathLike) or getattr(covariates, "ndim", 1) > 1
+    several: Any = [covariates] if is_one else covariates or ()
+    further = [_as_path("covariates", each) for each in several]
+    path = _as_path("path", path)
     place_columns, account = as_texts(coord_columns), Account()
-    given_meta = None if meta is None or isinstance(meta, bool) else Path(meta)
-    found_meta = side_file(Path(path)) if meta is True or meta is None else None
-    others = [Path(each) for each in (given_meta, coords, neighbors, *further) if each is not None]
+    given_meta = None if meta is None or isinstance(meta, bool) else _as_path("meta", meta)
+    coords = None if coords is None else _as_path("coords", coords)
+    neighbors = None if neighbors is None else _as_path("neighbors", neighbors)
+    found_meta = side_file(path) if meta is True or meta is None else None
+    others = [each for each in (given_meta, coords, neighbors, *further) if each is not None]
 
     fields = _with_side_file(path, given_meta, found_meta, others, options, account)
     if coords is not None or place_columns:
         places = coords or given_meta or found_meta or path
-        fields = joining.with_places(fields, Path(places), place_columns, options, account)
+        fields = joining.with_places(fields, places, place_columns, options, account)
     with blamed_on(path):
         data = from_fields(fields)
         if further or neighbors is not None:
@@ -113,10 +118,19 @@ def read_curves(
         if further:
             fields |= joining.covariate_fields(data, further, options, account)
         if neighbors is not None:
-            fields |= joining.neighbor_fields(data, Path(neighbors), options, account)
+            fields |= joining.neighbor_fields(data, neighbors, options, account)
         data = Curves(**fields)
     data.account = account.tell(path, data)
     return data
+
+
+def _as_path(name: str, source: object) -> Path:
+    if not isinstance(source, str | PathLike):
+        raise InputError(
+            f"read_curves takes a file's name for {name}, not {type(source).__name__}: "
+            "give data that are in memory to Curves or, if they are a long table, to Profiles"
+        )
+    return Path(source)
 
 
 def _with_side_file(
