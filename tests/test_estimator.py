@@ -7,7 +7,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torchfclust as tfc
-from tests.support.simulations import punctured, three_waves
+from tests.support.simulations import punctured, sparse_profiles, three_waves
 
 VALUES, CLASSES = three_waves()
 
@@ -34,6 +34,19 @@ def test_a_given_number_of_clusters():
     assert estimator.n_clusters_ == 2
     assert estimator.predict_proba(VALUES).shape == (30, 3)
     assert estimator.predict(VALUES).tolist() == estimator.labels_.tolist()
+
+
+def test_a_bad_number_of_clusters_is_refused_before_the_run(monkeypatch):
+    monkeypatch.setattr("torchfclust.api.fit", lambda *_, **__: pytest.fail("it ran"))
+    with pytest.raises(tfc.InputError, match="n_clusters"):
+        brief(n_clusters=0).fit(VALUES)
+
+
+def test_profiles_are_taken_if_they_share_a_grid():
+    profiles = tfc.Profiles(*divmod(np.arange(VALUES.size), 16), VALUES.ravel())
+    assert brief().fit_predict(profiles).tolist() == CLASSES.tolist()
+    with pytest.raises(tfc.InputError, match="common grid"):
+        brief().fit(sparse_profiles()[0])
 
 
 def test_an_fdatagrid_is_known_by_its_attributes():

@@ -8,7 +8,8 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchfclust import api
-from torchfclust.data import Curves, as_curves
+from torchfclust.checks import whole_number
+from torchfclust.data import Curves, Profiles, as_curves
 from torchfclust.models import Model
 from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings
 
@@ -16,7 +17,8 @@ from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings
 class FunctionalClustering(ClusterMixin, BaseEstimator):
     """Clusters the rows of X as curves, with NaN for missing points.
 
-    X can also be `Curves` or a scikit-fda `FDataGrid`. The arguments not listed are `fit`'s.
+    X can also be `Curves`, `Profiles` that share a grid, or a scikit-fda `FDataGrid`. The
+    arguments not listed are `fit`'s.
 
     Args:
         n_clusters: the number of clusters in `labels_`. By default the data decide.
@@ -49,6 +51,8 @@ class FunctionalClustering(ClusterMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        if self.n_clusters is not None:  # before the run, and not after it
+            whole_number("n_clusters", self.n_clusters, 1)
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
@@ -85,7 +89,8 @@ class FunctionalClustering(ClusterMixin, BaseEstimator):
         return tags
 
     def _as_curves(self, X: Any, *, is_new: bool) -> Curves:
-        own = as_curves(X) if isinstance(X, Curves) or hasattr(X, "data_matrix") else None
+        has_grid = isinstance(X, Curves | Profiles) or hasattr(X, "data_matrix")
+        own = as_curves(X) if has_grid else None
         values = validate_data(
             self,
             X if own is None else own.values.numpy(),
