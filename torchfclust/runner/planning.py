@@ -23,7 +23,7 @@ _MOST_RANKS = 16
 _BYTES_OF_A_PROCESS = 6 * 10**8
 
 
-def compiles(curves: Data, model: Model, settings: RunSettings) -> bool:
+def compiles(curves: Data, settings: RunSettings) -> bool:
     if isinstance(settings.compile, bool):
         return settings.compile
     if settings.shard == "curves" or settings.until_converged:
