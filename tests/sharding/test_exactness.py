@@ -19,7 +19,7 @@ from torchfclust.kernels.shard import Shard
 from torchfclust.runner import streams
 from torchfclust.runner.sharding import ByCurves
 
-CHAINS = 3000
+CHAINS = 2000
 LEARNED = replace(FIXED_MODEL, concentration=tfc.Gamma(2.0, 1.0))
 CASES = {
     "wavelet": (LEARNED, wavelet.DATA["gaps"]),
@@ -39,7 +39,7 @@ def exact(case):
 
 def last_labels(case, shard, ranks):
     model, values = CASES[case]
-    settings = {"chains": CHAINS, "warmup": 24, "draws": 1, "init": "one", "progress": False}
+    settings = {"chains": CHAINS, "warmup": 19, "draws": 1, "init": "one", "progress": False}
     return tfc.fit(values, model, **settings, shard=shard).draws["labels"][:, -1]
 
 

@@ -15,7 +15,7 @@ from tests.support.marks import long_case
 from tests.support.ranks import on_ranks
 from tests.support.runs import BRIEF, VALUES, global_random_state
 from tests.support.simulations import write_csv
-from torchfclust.runner import planning
+from torchfclust.runner import budget, planning
 from torchfclust.runner.settings import RunSettings
 from torchfclust.runner.training import _Environment
 
@@ -141,3 +141,13 @@ def test_bad_settings_are_refused_before_anything_is_written(settings, cause, tm
     with pytest.raises(tfc.InputError, match=cause):
         tfc.fit(VALUES, MODEL, **settings, run_dir=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(("shard", "share"), [("curves", 0.25), ("chains", 0.98)])
+def test_a_gpu_needs_room_only_for_its_own_share(shard, share):
+    curves = tfc.Curves(torch.zeros(2000, 1000))
+    alone, shared = (
+        budget._needs(curves, MODEL, RunSettings(device="cuda:0", ranks=ranks, shard=shard), 4)
+        for ranks in (1, 4)
+    )
+    assert shared["cuda:0"] <= share * alone["cuda:0"]

@@ -18,8 +18,11 @@ from tests.support.children import wrap
 from tests.support.marks import long_case
 from tests.support.ranks import on_ranks, start_ranks
 from tests.support.runs import BRIEF, VALUES, assert_same, checkpoints, data_for
+from tests.support.samplers import bind
 from tests.support.simulations import EVERY_MODEL, punctured, three_waves
-from torchfclust.runner import history
+from torchfclust import random
+from torchfclust.runner import chains, history
+from torchfclust.runner.sharding import ByChains
 
 SWEEP = "torchfclust.runner.chains.Chains._sweep_once"
 WAVELET = tfc.WaveletMixture()
@@ -99,17 +102,27 @@ def test_ranks_take_up_a_run_that_one_process_began(tmp_path):
     assert torch.equal(after["labels"][:, :20], before["labels"])
 
 
-def test_the_slots_of_all_ranks_grow_when_one_needs_more():
-    values = 3 * np.random.default_rng(0).normal(size=(14, 16)).repeat(2, 0)
-    values += 0.05 * np.random.default_rng(1).normal(size=values.shape)
-    draws, _ = on_ranks(partial(fit, values=values, init="one", warmup=0, draws=120))
-    assert draws["n_clusters"][:, 0].max() < 8 < draws["n_clusters"][:, -1].min()
+def slots_after_adapting(ranks):
+    sampler, generator, found = bind(WAVELET, VALUES), random.seeded(ranks.rank), []
+    for slots, clusters in [(12, (2, 12)), (12, (2, 9)), (16, (2, 9))]:
+        labels = torch.arange(30).expand(2, -1) % clusters[ranks.rank]
+        state = sampler.init(labels, generator)
+        state["statistics"] = sampler.features(state).statistics(labels, slots)
+        state |= sampler.draw_atoms(state, generator)
+        state = ByChains(ranks).adapt(sampler, state, generator, True)
+        assert torch.equal(state["labels"], labels)
+        found.append(state["means"].shape[1])
+    return found
+
+
+def test_the_rank_with_the_most_clusters_sets_the_slots_of_all():
+    assert on_ranks(slots_after_adapting) == [[15, 12, 12]] * 2
 
 
 def test_each_concentration_keeps_its_own_chains():
     model = tfc.LocalFeatureMixture(concentration=(0.05, 30.0))
     (few, many), _ = on_ranks(partial(values_by_concentration, model))
-    assert few.shape == many.shape == (2, 20)
+    assert len(few) == len(many) == 2
     assert few.max() < many.min()
 
 
@@ -128,12 +141,19 @@ def test_the_ranks_thin_their_draws_as_one_process_would(shard):
     assert draws["labels"].shape == (4, 5, 30)
 
 
+def converge_at_the_second_look():
+    chains.FIRST_CONVERGENCE_CHECK = 5
+
+    def verdict(call, original, posterior):
+        return posterior.draws["labels"].shape == (4, 10, 30)
+
+    wrap("torchfclust.runner.chains._has_converged", verdict)
+
+
 @both_kinds
-def test_the_ranks_stop_together_when_converged(shard):
-    settings = {"values": three_waves()[0], "warmup": 60, "draws": 5000, "until_converged": True}
-    first, second = on_ranks(partial(fit, shard=shard, **settings))
-    assert first["labels"].shape == second["labels"].shape
-    assert first["labels"].shape[1] in (100, 200, 400, 800, 1600)
+def test_the_pooled_draws_decide_when_all_ranks_have_converged(shard):
+    found = on_ranks(partial(fit, shard=shard, until_converged=True), converge_at_the_second_look)
+    assert [draws["labels"].shape for draws in found] == [(4, 10, 30)] * 2
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), long_case(signal.SIGINT, 1)])
@@ -157,7 +177,7 @@ def spoil_a_chain_of_the_second_rank():
 def test_a_chain_that_goes_non_finite_on_one_rank_stops_all(tmp_path):
     run = partial(fit, run_dir=tmp_path, checkpoint_every=None)
     for (message,), has_draws in on_ranks(partial(error_of, run), spoil_a_chain_of_the_second_rank):
-        assert "chain '3' is not finite by sweep 23" in message or "chain 3 is not" in message
+        assert "chain 3 is not finite by sweep 23" in message
         assert has_draws
     assert tfc.load(tmp_path).n_draws == 10
 

@@ -1,5 +1,7 @@
 """The memory that a run will need, and its refusal before anything large is built."""
 
+import math
+import os
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -64,11 +66,18 @@ def _fewer_chains(needs_of: Callable[[int], dict[str, int]], chains: int, device
 
 
 def _needs(curves: Data, model: Model, settings: RunSettings, chains: int) -> dict[str, int]:
-    """By device, the most bytes beyond the data that a run of so many chains holds at once."""
+    """By device, the most bytes beyond the data that a run of so many chains holds at once.
+
+    Ranks have a GPU each, and share the memory of their machine.
+    """
     n, draws = len(curves), settings.draws or 0
     if settings.until_converged:
         draws = min(draws, FIRST_CONVERGENCE_CHECK)
-    sampler = model.memory_needed(curves, chains)
+    ranks = settings.rank_count
+    if settings.shard == "curves":
+        sampler = model.memory_needed(curves, chains) // ranks
+    else:
+        sampler = model.memory_needed(curves, math.ceil(chains / ranks))
     sampler += min(sampler, _MOST_WORKING_BYTES)
     # The summaries begin once the sampler is gone.
     summaries = _SUMMARY_BYTES * n + _LABEL_BYTES * history.labels_kept(chains, n, draws)
@@ -76,7 +85,8 @@ def _needs(curves: Data, model: Model, settings: RunSettings, chains: int) -> di
         return {settings.device: sampler, "cpu": summaries}
     if settings.device == "auto" and torch.cuda.is_available():  # a Trainer has yet to choose
         return {"cpu": summaries}
-    return {"cpu": max(sampler, summaries)}
+    on_this_machine = min(ranks, int(os.environ.get("LOCAL_WORLD_SIZE", ranks)))
+    return {"cpu": max(on_this_machine * sampler, summaries)}
 
 
 def _count(chains: int) -> str:

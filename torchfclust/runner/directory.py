@@ -112,7 +112,10 @@ class BaseDirectory:
 class RunDirectory(BaseDirectory):
     def require_run(self) -> None:
         if self.is_of_many:
-            raise InputError(f"{self.path} is a run of many data sets: open it with resume_many")
+            raise InputError(
+                f"{self.path} is a run of many data sets: open it with resume_many, or "
+                "`torchfclust resume`"
+            )
         for needed in (self.data, self.config):
             if not needed.is_file():
                 advice = "; fit again, and ask to overwrite it" * self._is_a_run()

@@ -71,14 +71,14 @@ def placed(settings: RunSettings, ranks: Ranks) -> RunSettings:
     if is_launched():
         if settings.ranks not in ("auto", ranks.size):
             raise InputError(f"ranks is {settings.ranks}, but the launcher started {ranks.size}")
-        count = ranks.size
+        count, device = ranks.size, device_of_rank(device, ranks.local_rank)
     else:
         on_hand = torch.cuda.device_count() if device.type == "cuda" else torch.get_num_threads()
         count = settings.rank_count if settings.ranks != "auto" else on_hand
         if settings.ranks == "auto" and settings.shard == "chains":
             count = max(each for each in range(1, count + 1) if settings.chains % each == 0)
         device_of_rank(device, count - 1)
-    return replace(settings, ranks=count, shard=settings.shard or "chains")
+    return replace(settings, device=device, ranks=count, shard=settings.shard or "chains")
 
 
 def fill_the_cores(run: Chains) -> None:
