@@ -91,7 +91,7 @@ def fit(
     team = placement.join(resolve_device(settings.device)) if joins else ALONE
     directory = RunDirectory(run_dir) if run_dir is not None and team.is_lead else None
     with _only_the_lead_speaks(team), ExitStack() as lock:
-        team.on_lead(lambda: directory and directory.require_free(overwrite=overwrite))
+        team.on_lead(lambda: directory.require_free(overwrite=overwrite) if directory else None)
         settings = placement.placed(settings, team)
         run = team.each(lambda: Chains.prepare(budget.checked_data(curves), model, settings))
         run.agree_with(team)

@@ -1,7 +1,7 @@
 """Fuse a whole sweep with torch.compile, and fall back on eager code if that fails."""
 
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Generator, Tensor, fx
@@ -55,7 +55,10 @@ class Compiled(Generic[Result]):
 
 def fuse(graph: fx.GraphModule) -> Callable[..., Sequence[Tensor]]:
     # `Compiled` checks the shapes itself, and nothing else in a recording can change.
-    unchecked = {"guard_filter_fn": torch.compiler.skip_all_guards_unsafe, "size_asserts": False}
+    unchecked: dict[str, Any] = {
+        "guard_filter_fn": torch.compiler.skip_all_guards_unsafe,
+        "size_asserts": False,
+    }
     return torch.compile(graph, fullgraph=True, dynamic=False, options=unchecked)
 
 
