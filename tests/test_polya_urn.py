@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-import torchfclust as tfc
-from scripts import benchmark
 from scripts.polya_urn import PolyaUrn
 
 pytestmark = pytest.mark.long
@@ -116,14 +114,6 @@ def test_draws_depend_on_neither_threads_nor_the_length_of_a_call():
     two.advance(20)
     assert np.array_equal(one.labels, two.labels)
     assert len(np.unique(one.labels, axis=0)) > 1
-
-
-def test_the_benchmark_compares_the_two_samplers(capsys):
-    case = benchmark.Case(tfc.doppler_curves, 2, 1, 1, 1e-6)
-    benchmark.compare_speed(case, *case.simulate())
-    benchmark.compare_search(case, *case.simulate(), "one")
-    printed = capsys.readouterr().out
-    assert (printed.count("of the urn's"), printed.count("at the planted")) == (3, 2)
 
 
 def test_labels_of_the_wrong_length_are_refused():

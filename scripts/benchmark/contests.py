@@ -1,0 +1,162 @@
+"""One case, from starting the contenders to the tables of its section."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from typing import NamedTuple
+
+from torch import Tensor
+
+from scripts.benchmark import measure
+from scripts.benchmark.contenders import URN, Contender
+from scripts.benchmark.entrant import QUANTITIES, Entrant, Memory, Task
+from scripts.benchmark.hosting import Hosted
+from scripts.benchmark.page import figure, table
+from torchfclust.posterior.partitions import adjusted_rand
+
+
+class Result(NamedTuple):
+    """Of one contender on one case. Only an overlapping case has `estimates`."""
+
+    contender: Contender
+    chains: int
+    speed: measure.Speed
+    ari: float | None
+    memory: Memory
+    remark: str
+    estimates: dict[str, measure.Estimate]
+
+    @property
+    def effective_rate(self) -> float:
+        """Effective samples a second of the quantity that mixes worst."""
+        return min(each.effective for each in self.estimates.values()) / self.speed.seconds
+
+    def errors_from(self, other: "Result") -> float:
+        return max(own.errors_from(other.estimates[name]) for name, own in self.estimates.items())
+
+
+def hold(task: Task, contenders: Sequence[Contender]) -> tuple[list[Result], list[str]]:
+    """The results from the planted partition, and the section's paragraphs."""
+    case, skipped = task.case, {}
+
+    def entering(contest: str) -> list[Contender]:
+        excuses = {c: c.excuse(case, contest) for c in contenders if contest in c.contests}
+        where = " in the search" if contest == "search" else ""
+        for contender, why in excuses.items():
+            if why:
+                skipped.setdefault(contender, f"Skipped {contender.name}{where}: {why}.")
+        return [contender for contender, why in excuses.items() if not why]
+
+    classes = case.data()[1]
+    results = _timed(task, entering("mixing" if case.overlaps else "speed"), classes)
+    paragraphs = [_speed_table(results)]
+    if case.overlaps:
+        paragraphs += [_mixing_table(results), _agreement_table(results)]
+    else:
+        paragraphs.append(_search_table(task, entering("search"), classes))
+        paragraphs += [_fit_line(task, contender, classes) for contender in entering("fit")]
+    heading = f"### {case.name.capitalize()}: {case.title}"
+    return results, [heading, *paragraphs, *skipped.values()]
+
+
+def _timed(task: Task, contenders: list[Contender], classes: Tensor) -> list[Result]:
+    case = task.case
+    with ExitStack() as stack:
+        entrants = {c: stack.enter_context(closing(Hosted(c, task))) for c in contenders}
+        turns = [
+            measure.Turn(entrant, case.seconds * (c.patience if case.overlaps else 1), c.period)
+            for c, entrant in entrants.items()
+        ]
+        speeds = measure.speeds(turns, case.rounds)
+        return [
+            Result(
+                contender,
+                entrant.chains,
+                speed,
+                _median_ari(entrant, classes),
+                entrant.memory(),  # before the traces are gathered, which takes some of its own
+                entrant.remark,
+                measure.estimates(entrant.traces()) if case.overlaps else {},
+            )
+            for (contender, entrant), speed in zip(entrants.items(), speeds, strict=True)
+        ]
+
+
+def _speed_table(results: list[Result]) -> str:
+    urn = next((result.speed.rate for result in results if result.contender.name == URN), None)
+    header = "Chains", "Chain-sweeps a second", "Slowest to fastest round", "Over the urn's", "ARI"
+    rows = [
+        [
+            result.contender.name,
+            result.chains,
+            result.speed.rate,
+            f"{figure(min(result.speed.rates))} to {figure(max(result.speed.rates))}",
+            urn and result.speed.rate / urn,
+            None if result.ari is None else f"{result.ari:.2f}",
+            _in_words(result.memory),
+            result.remark,
+        ]
+        for result in results
+    ]
+    return table(["", *header, "Peak memory", ""], rows)
+
+
+def _mixing_table(results: list[Result]) -> str:
+    rows = [
+        [
+            result.contender.name,
+            *(round(estimate.effective) for estimate in result.estimates.values()),
+            f"{max(e.rhat for e in result.estimates.values()):.2f}" if result.chains > 1 else None,
+            result.speed.seconds,
+            result.effective_rate,
+        ]
+        for result in results
+    ]
+    ending = "Worst R-hat", "Seconds", "The least, a second"
+    return table(["Effective samples", *QUANTITIES.values(), *ending], rows)
+
+
+def _agreement_table(results: list[Result]) -> str:
+    rows = [
+        [
+            result.contender.name,
+            *(f"{each.mean:#.4g} ± {each.error:#.2g}" for each in result.estimates.values()),
+            None if result is results[0] else f"{result.errors_from(results[0]):.1f}",
+        ]
+        for result in results
+    ]
+    ending = "Most standard errors from the first row"
+    return table(["Posterior means", *QUANTITIES.values(), ending], rows)
+
+
+def _search_table(task: Task, contenders: list[Contender], classes: Tensor) -> str:
+    rows = []
+    for start in task.case.starts:
+        for contender in contenders:
+            with closing(Hosted(contender, task._replace(start=start))) as entrant:
+                found = measure.search(entrant, classes, task.case.search_seconds)
+            is_late = found.arrived < measure.ARRIVING_SHARE * found.chains
+            arrived, seconds = f"{found.arrived} of {found.chains}", figure(found.seconds)
+            ending = f"stopped after {seconds}" if is_late else seconds
+            rows.append([contender.name, f'`"{start}"`', arrived, ending, found.sweeps])
+    return table(["To the planted partition", "Start", "Chains there", "Seconds", "Sweeps"], rows)
+
+
+def _fit_line(task: Task, contender: Contender, classes: Tensor) -> str:
+    with closing(Hosted(contender, task)) as entrant:
+        seconds, ari = entrant.seconds_for(1), _median_ari(entrant, classes)
+        return (
+            f"{contender.name} ({entrant.remark}) takes {figure(seconds)} s and "
+            f"{_in_words(entrant.memory())} to reach an ARI of {ari:.2f}."
+        )
+
+
+def _median_ari(entrant: Entrant, classes: Tensor) -> float | None:
+    labels = entrant.labels()
+    return None if labels is None else float(adjusted_rand(classes, labels).median())
+
+
+def _in_words(memory: Memory) -> str | None:
+    if memory.host is None:
+        return None
+    on_gpu = "" if memory.gpu is None else f" + {memory.gpu:.2f} GB on the GPU"
+    return f"{memory.host:.2f} GB{on_gpu}"

@@ -1,0 +1,59 @@
+"""The floor: the matrix product of the allocation step, and nothing else."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from scripts.benchmark.entrant import Entrant, Memory, Task, seconds_of
+from scripts.benchmark.ours import Ours
+from torchfclust.runner.chains import full_precision
+
+_TILE_HEIGHTS = (250, 1000, 4000, 16_000)
+_TRIALS = 3
+
+
+class Product(Entrant):
+    """The fastest of several ways to multiply matrices of the shapes that our sampler has."""
+
+    def __init__(self, task: Task) -> None:
+        self._device, n = torch.device(task.device), task.case.n
+        self.chains, slots, width = Ours.at(task).run.state["statistics"].shape
+        atoms = torch.randn(self.chains * slots, width, device=self._device)
+        features = torch.randn(n, width, device=self._device)
+        ways = {}
+        for height in [n, *(height for height in _TILE_HEIGHTS if height < n)]:
+            tiles, tiling = features.split(height), f", in tiles of {height:,}" * (height < n)
+            for library, product in _products(self._device).items():
+                ways[f"{library}{tiling}"] = [partial(product, atoms, tile) for tile in tiles]
+                ways[f"{library}, transposed{tiling}"] = [
+                    partial(product, tile, atoms) for tile in tiles
+                ]
+        trials = [{way: self._time(ways[way], 1) for way in ways} for _ in range(_TRIALS)]
+        fastest = min(ways, key=lambda way: min(trial[way] for trial in trials))
+        self._calls = ways[fastest]
+        self.remark = f"{self.chains} × {slots} slots × {width} features; {fastest}"
+
+    def seconds_for(self, sweeps: int) -> float:
+        return self._time(self._calls, sweeps)
+
+    def memory(self) -> Memory:
+        return Memory(None)
+
+    def _time(self, calls: list[Callable[[], Tensor]], sweeps: int) -> float:
+        def multiply() -> None:
+            for call in calls * sweeps:
+                call()
+
+        with full_precision():
+            return seconds_of(multiply, self._device)
+
+
+def _products(device: torch.device) -> dict[str, Callable[[Tensor, Tensor], Tensor]]:
+    """Each takes (i, feature) and (j, feature) to (i, j)."""
+    products = {"`@`": lambda a, b: a @ b.T}
+    if device.type == "cpu" and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
+        linear = torch.ops.mkldnn._linear_pointwise
+        products["oneDNN"] = lambda a, b: linear(a, b, None, "none", [], "")
+    return products
