@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -166,6 +167,31 @@ def whole_run(name: str, device: torch.device) -> str:
     return f"fit on {device}, resumed on cpu and on {device}, and loaded"
 
 
+def compiled(name: str, device: torch.device) -> str:
+    """Fused and, on a GPU, captured. A graph that replayed its noise would repeat its draws."""
+    sides = []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "the sweep could not be")
+        for seed, (where, compiles) in enumerate([(device, True), (CPU, False)]):
+            run = _started(MODELS[name], where, chains=48, warmup=15, seed=seed, compile=compiles)
+            run.advance(45)
+            sides.append(run.posterior().traces["log_posterior"])
+    p = min(_p_of_same_law(*(of(side, 1) for side in sides)) for of in (torch.mean, torch.std))
+    return require(2 * p > PASS_ABOVE, f"p = {p:.2g} against eager chains on the CPU")
+
+
+def on_two_ranks(shard: str, name: str, device: torch.device) -> str:
+    case = EXACT_CASES[name]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "2 ranks could not be started")
+        posterior = tfc.fit(
+            case.data, case.model, chains=case.chains, warmup=case.sweeps, draws=1, init="one",
+            device=device.type, ranks=2, shard=shard, progress=False,
+        )  # fmt: skip
+    p = case.p_value({"labels": posterior.draws["labels"][:, -1]})
+    return require(p > PASS_ABOVE, f"p = {p:.2g} over {case.chains:,} chains")
+
+
 CHECKS = [
     Check("numbers", same_numbers),
     Check("synchronisation", no_synchronisation, gpus=1),
@@ -174,6 +200,9 @@ CHECKS = [
     Check("moving", moving),
     Check("resuming", resuming),
     Check("fit", whole_run, ("wavelet",)),
+    Check("compiled", compiled, ("wavelet",)),
+    Check("sharded-chains", partial(on_two_ranks, "chains"), ("wavelet",), gpus=2),
+    Check("sharded-curves", partial(on_two_ranks, "curves"), ("wavelet", "subspace"), gpus=2),
 ]
 
 
@@ -250,7 +279,8 @@ def _refusing_to_wait() -> Iterator[None]:
 
 def outcome(check: Check, model: str, device: torch.device) -> tuple[str, str]:
     """Pass, FAIL or skip, and why. One failure does not stop the other checks."""
-    if check.gpus > (torch.cuda.device_count() if device.type == "cuda" else 0):
+    # In a rehearsal, processes on the CPU stand in for several GPUs.
+    if check.gpus > torch.cuda.device_count() if device.type == "cuda" else check.gpus == 1:
         return "skip", f"needs {check.gpus} GPU{'s' * (check.gpus > 1)}"
     try:
         with warnings.catch_warnings(action="ignore", category=tfc.Notice):

@@ -61,7 +61,8 @@ def report(device: torch.device, sections: Sequence[str], is_quick: bool) -> lis
         for case in (case for case in CASES if case.name in sections):
             sized = case.shrunk() if is_quick else case
             task = Task(sized, "planted", str(device), threads, environment)
-            results[case.name], paragraphs = contests.hold(task, CONTENDERS)
+            suited = [each for each in CONTENDERS if each.suits(task, may_compile=not is_quick)]
+            results[case.name], paragraphs = contests.hold(task, suited)
             body += _shown(paragraphs)
         if "models" in sections:
             with fresh_process(threads, environment) as process:

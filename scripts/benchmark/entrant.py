@@ -31,7 +31,8 @@ class Task(NamedTuple):
         start: "planted", or a kind of start that `fit` takes.
         threads: the cores that every contender may fill.
         environment: variables to set in the contender's processes.
-        copy: which of the processes this is, for a peer that runs one chain a core.
+        copy: which of the processes this is, for a contender that runs one a core.
+        meeting: a file through which those processes can find each other.
     """
 
     case: Case
@@ -40,6 +41,12 @@ class Task(NamedTuple):
     threads: int
     environment: dict[str, str]
     copy: int = 0
+    meeting: str = ""
+
+    @property
+    def copies(self) -> int:
+        """One for each core, or as near as divides the chains."""
+        return max(count for count in range(1, self.threads + 1) if self.case.chains % count == 0)
 
     def data(self) -> tuple[tfc.Curves, Tensor]:
         """The curves, and the labels (chain, n) that every contender starts from."""

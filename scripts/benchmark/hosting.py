@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import statistics
+import tempfile
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -28,8 +29,10 @@ class Hosted(Entrant):
     """Stands for an entrant in one process, or for one on each core, which all work at once."""
 
     def __init__(self, contender: Contender, task: Task) -> None:
-        copies = min(task.threads, task.case.chains) if contender.one_chain_a_core else 1
-        threads = 1 if contender.one_chain_a_core else task.threads
+        copies = task.copies if contender.one_process_a_core else 1
+        threads = task.threads // copies if contender.is_ours or copies == 1 else 1
+        self._folder = tempfile.TemporaryDirectory()
+        task = task._replace(meeting=f"{self._folder.name}/store")
         self._processes = [fresh_process(threads, task.environment) for _ in range(copies)]
         jobs = [
             process.submit(_build, contender.build, task._replace(copy=copy))
@@ -63,6 +66,7 @@ class Hosted(Entrant):
         finally:
             for process in self._processes:
                 process.shutdown()
+            self._folder.cleanup()
 
     def _ask(self, question: Callable[[Entrant], Any]) -> list[Any]:
         jobs = [process.submit(_answer, question) for process in self._processes]
