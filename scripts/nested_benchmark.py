@@ -20,8 +20,8 @@ import torchfclust as tfc
 from scripts.benchmark import peak_gigabytes
 from tests.support.nested_data import planted_profiles
 from torchfclust import random
+from torchfclust.kernels.log_sum import log_sum
 from torchfclust.models.base import State
-from torchfclust.models.nested.allocation import log_sum
 from torchfclust.models.nested.atoms import natural
 from torchfclust.models.nested.sampler import NestedSampler
 from torchfclust.runner.chains import ADAPT_EVERY, full_precision

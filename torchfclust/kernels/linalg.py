@@ -1,7 +1,12 @@
 """Batched linear algebra that never waits for the device."""
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
+
+from torchfclust import random
+from torchfclust.kernels.devices import reads_are_free
+
+_FEWEST_ROWS_FOR_LAPACK = 64
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -27,6 +32,28 @@ def solve_transposed(factor: Tensor, vector: Tensor) -> Tensor:
 def invert_lower(factor: Tensor) -> Tensor:
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+
+def inverse_of(factor: Tensor) -> Tensor:
+    """Of the matrix whose Cholesky factor this is."""
+    is_large = factor.shape[-1] >= _FEWEST_ROWS_FOR_LAPACK
+    # This takes a third of the arithmetic, but checks its result and raises at a zero pivot.
+    if is_large and reads_are_free(factor) and factor.diagonal(dim1=-2, dim2=-1).all():
+        return torch.cholesky_inverse(factor).mT
+    inverse = invert_lower(factor)
+    return inverse.mT @ inverse
+
+
+def deviance(factor: Tensor, vector: Tensor) -> Tensor:
+    """−2 log N(vector; 0, factor factor'), less the d log 2π."""
+    return solve_lower(factor, vector).square().sum(-1) + log_determinant(factor)
+
+
+def draw_gaussian(precision: Tensor, pull: Tensor, generator: Generator) -> Tensor:
+    """(..., d) from N(precision⁻¹ pull, precision⁻¹)."""
+    factor = cholesky(precision)
+    noise = random.normal(pull.shape, pull, generator)
+    return solve_transposed(factor, solve_lower(factor, pull) + noise)
 
 
 def whitener(matrix: Tensor) -> Tensor:

@@ -18,7 +18,13 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
-from torchfclust.kernels.linalg import cholesky, invert_lower, log_determinant, solve_transposed
+from torchfclust.kernels.linalg import (
+    cholesky,
+    inverse_of,
+    invert_lower,
+    log_determinant,
+    solve_transposed,
+)
 
 
 class Gaussians(NamedTuple):
@@ -79,8 +85,7 @@ class NormalInverseWishart:
 
     def fit_roughly(self, statistics: Tensor) -> Tensor:
         count, means, factor = self._posterior(statistics.double())
-        whiten = invert_lower(factor)
-        precision = (self.degrees + count)[..., None, None] * (whiten.mT @ whiten)
+        precision = (self.degrees + count)[..., None, None] * inverse_of(factor)
         return Gaussians(means, precision).natural().to(statistics)
 
     def draw(self, statistics: Tensor, generator: Generator) -> Gaussians:

@@ -18,7 +18,7 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.kernels.linalg import (
     cholesky,
-    invert_lower,
+    inverse_of,
     log_determinant,
     solve_lower,
     solve_transposed,
@@ -120,5 +120,4 @@ class Regression:
     def _prior(self) -> tuple[Tensor, Tensor]:
         """The inverse of `between`, and its log determinant (chain, 1)."""
         factor = cholesky(self.between)
-        whiten = invert_lower(factor)
-        return whiten.mT @ whiten, log_determinant(factor)[:, None]
+        return inverse_of(factor), log_determinant(factor)[:, None]

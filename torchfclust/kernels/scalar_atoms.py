@@ -100,10 +100,3 @@ def allocate(
     chosen = torch.searchsorted(cumulative, target, right=True).sub_(1)
     moves = (chosen < past) & (weights > 0).gather(-1, labels)
     return torch.where(moves, pad(order, (0, 1)).gather(-1, chosen), labels)
-
-
-def log_partition_prior(counts: Tensor, concentration: Tensor, n: int) -> Tensor:
-    """(...) of the groups with these counts (..., slot); `concentration` is (...)."""
-    sizes = counts.clamp(min=1).lgamma().sum(-1)
-    seating = concentration.lgamma() - (concentration + n).lgamma()
-    return (counts > 0).sum(-1) * concentration.log() + sizes + seating

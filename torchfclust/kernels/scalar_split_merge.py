@@ -16,6 +16,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid, pad
 
 from torchfclust import random
+from torchfclust.kernels.metropolis import accepts
 from torchfclust.kernels.scalar_atoms import BaseMeasure, Groups, totals
 
 # Added to an anchor's log odds, so that it stays on its own side with probability 1.
@@ -105,8 +106,7 @@ def split_merge(
 
     log_ratio = log_factor(counts, sums).sum(0) - log_factor(counts.sum(0), sums.sum(0))
     log_ratio += _log_beta_density(share_log_odds, 1 + overlap * (counts - 1)) - log_chance
-    threshold = random.uniform(log_ratio.shape, values, generator).log()
-    accepted = is_active & (threshold < torch.where(is_split, log_ratio, -log_ratio))
+    accepted = is_active & accepts(torch.where(is_split, log_ratio, -log_ratio), generator)
     proposed = Outcomes(is_active & is_split, is_active & ~is_split, accepted)
     return _carry_out(cells, groups.counts, homes, proposed)
 

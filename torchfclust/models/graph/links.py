@@ -7,9 +7,9 @@ from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid, normalize
 
 from torchfclust import random
-from torchfclust.kernels.linalg import cholesky
+from torchfclust.kernels.linalg import cholesky, inverse_of
 from torchfclust.kernels.slots import slot_counts
-from torchfclust.models.graph.wishart import inverse_of, sum_by_slot
+from torchfclust.models.graph.wishart import sum_by_slot
 
 _POWER_ROUNDS = 12
 _CUT_ROUNDS = 8

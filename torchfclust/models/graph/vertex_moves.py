@@ -16,11 +16,11 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchfclust import random
+from torchfclust.kernels.linalg import inverse_of
 from torchfclust.kernels.partition_laws import PartitionLaw
 from torchfclust.models.graph.wishart import (
     Scatter,
     WishartPrior,
-    inverse_of,
     log_gamma_ratio,
     sum_by_slot,
 )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchfclust import random
+from torchfclust.kernels.metropolis import accepts, select
 from torchfclust.models.base import Moves, State
 
 
@@ -30,12 +30,10 @@ class Walk:
     def consider(self, proposal: Proposal, name: str | None = None) -> Tensor:
         """Returns which chains (chain, 1) accept. With a name, that is kept in `moves`."""
         proposed = self._log_density(self.state | proposal.changes)
-        threshold = random.uniform(proposed.shape, proposed, self._generator).log()
-        accepted = proposed - self._current + proposal.log_hastings > threshold
+        accepted = accepts(proposed - self._current + proposal.log_hastings, self._generator)
         self._current = torch.where(accepted, proposed, self._current)
         for entry, value in proposal.changes.items():
-            chosen = accepted.view(-1, *[1] * (value.ndim - 1))
-            self.state[entry] = torch.where(chosen, value, self.state[entry])
+            self.state[entry] = select(accepted, value, self.state[entry])
         accepted = accepted[:, None]
         if name:
             self.moves[name] = accepted, torch.ones_like(accepted)

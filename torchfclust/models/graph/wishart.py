@@ -18,7 +18,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
-from torchfclust.kernels.linalg import cholesky, invert_lower
+from torchfclust.kernels.linalg import cholesky, inverse_of
 from torchfclust.models.base import State
 
 FORMS = ("covariance", "precision", "blocks")
@@ -141,9 +141,3 @@ class WishartPrior:
 
 def log_gamma_ratio(degrees: Tensor, samples: int) -> Tensor:
     return ((degrees + samples) / 2).lgamma() - (degrees / 2).lgamma()
-
-
-def inverse_of(factor: Tensor) -> Tensor:
-    """Of the matrix whose Cholesky factor this is."""
-    inverse = invert_lower(factor)
-    return inverse.mT @ inverse

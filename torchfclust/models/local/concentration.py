@@ -5,13 +5,10 @@ from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import logsigmoid
 
 from torchfclust import random
+from torchfclust.kernels.dirichlet import draw_breaks
 from torchfclust.priors import Gamma
-
-# Keeps its log finite under a very vague prior.
-_SMALLEST = 1e-300
 
 
 class Concentration:
@@ -43,18 +40,11 @@ class Concentration:
         shape = torch.full_like(typical, self._prior.shape)
         return random.gamma(shape, generator) / self._prior.rate
 
-    def draw(self, current: Tensor, counts: Tensor, n: int, generator: Generator) -> Tensor:
-        """Escobar and West's step, with a beta variable for each process of (chain, t, slot).
-
-        Groups at zero count like any others, since they keep their own labels.
-        """
+    def draw(self, current: Tensor, counts: Tensor, generator: Generator) -> Tensor:
+        """Given counts (chain, t, slot). Groups at zero count too: they keep their own labels."""
         if not self._prior:
             return current
-        each = current[:, None].expand(counts.shape[:2])
-        log_odds = random.beta_log_odds(each + 1, torch.full_like(each, n - 1), generator)
-        shape = self._prior.shape + ((counts > 0).sum(2) - 1).sum(1).to(current)
-        rate = self._prior.rate - logsigmoid(log_odds).sum(1)
-        return (random.gamma(shape, generator) / rate).clamp(min=_SMALLEST)
+        return draw_breaks(counts, current, generator).draw_concentration(self._prior, generator)
 
     def log_density(self, value: Tensor) -> Tensor:
         return self._prior.log_density(value) if self._prior else torch.zeros_like(value)

@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.kernels.metropolis import accepts, select
 from torchfclust.kernels.scalar_atoms import allocate
 from torchfclust.models.base import Moves, State, select_chains
 from torchfclust.models.local.coefficients import Coefficients, Transformed
@@ -44,13 +45,12 @@ def _draw_tile(data: Coefficients, state: State, generator: Generator) -> State:
     before = data.synthesize(Transformed(heights, values))
     after = data.synthesize(Transformed(new_heights, atoms.gather(2, new_labels)))
     gain = data.misfit(state["points"] - before) - data.misfit(state["points"] - after)
-    log_ratio = gain / (2 * state["variance"])
-    accepted = random.uniform(log_ratio.shape, log_ratio, generator).log() < log_ratio
+    accepted = accepts(gain / (2 * state["variance"]), generator)
 
     def chosen(name: str, new: Tensor, old: Tensor) -> Tensor:
         return state[name].index_copy(2, rows, new.where(accepted[:, None], old).to(state[name]))
 
-    signal = after.where(accepted[..., None], before)
+    signal = select(accepted, after, before)
     proposed = (new_labels != labels).any(1)
     return {
         "accepted": accepted & proposed,

@@ -24,7 +24,9 @@ from torch.nn.functional import pad
 from torchfclust import random
 from torchfclust.data import Data
 from torchfclust.kernels import PitmanYorLaw, scalar_atoms
+from torchfclust.kernels.dirichlet import log_partition_prior
 from torchfclust.kernels.features import tile_elements
+from torchfclust.kernels.packing import occupied_first, packed_places
 from torchfclust.kernels.scalar_atoms import BaseMeasure, Groups
 from torchfclust.kernels.scalar_split_merge import NeighborAnchors, Outcomes, split_merge
 from torchfclust.models.base import Moves, State
@@ -138,7 +140,7 @@ class LocalSampler(TieSampler):
         return {"variance": self.noise.draw(self.n * self.data.m + count, squares, generator)}
 
     def draw_concentration(self, state: State, generator: Generator) -> State:
-        drawn = self.concentration.draw(state["concentration"], state["counts"], self.n, generator)
+        drawn = self.concentration.draw(state["concentration"], state["counts"], generator)
         return {"concentration": drawn}
 
     def init(self, labels: Tensor, generator: Generator) -> State:
@@ -159,18 +161,17 @@ class LocalSampler(TieSampler):
 
     def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
         """Keep slots to spare for every coefficient. After warm-up they only grow, so this ends."""
-        is_empty = state["counts"] == 0
-        slots, groups = is_empty.shape[2], int((~is_empty).sum(2).max())
+        occupied = state["counts"] > 0
+        slots, groups = occupied.shape[2], int(occupied.sum(2).max())
         wanted = self._slots_for(groups if groups < slots else 2 * groups)
         is_tight = 2 * (slots - groups) < wanted - groups
         if not (is_tight or (warming_up and wanted < slots)):
             return state
-        occupied_first = is_empty.byte().argsort(dim=2, stable=True)
-        new_slot = ((~is_empty).cumsum(2) - 1).short()
+        order = occupied_first(occupied)
         return state | {
-            "labels": new_slot.gather(2, state["labels"].long()),
+            "labels": packed_places(occupied).short().gather(2, state["labels"].long()),
             **{
-                name: pad(state[name].gather(2, occupied_first), (0, wanted - slots))
+                name: pad(state[name].gather(2, order), (0, wanted - slots))
                 for name in ("atoms", "counts", "sums")
             },
         }
@@ -179,7 +180,7 @@ class LocalSampler(TieSampler):
         concentration = state["concentration"]
         groups = sum(
             base.log_evidence(counts, sums).sum((1, 2))
-            + scalar_atoms.log_partition_prior(counts, concentration[:, None], self.n).sum(1)
+            + log_partition_prior(counts, concentration).sum(1)
             for _, base, counts, sums in self._slot_tiles(state)
         )
         variance, details = state["variance"][:, 0], len(self.levels)

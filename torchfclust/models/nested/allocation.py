@@ -10,12 +10,11 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.kernels.allocation import allocate_by_proposal
 from torchfclust.kernels.features import tile_elements
+from torchfclust.kernels.log_sum import log_sum
 from torchfclust.models.nested.chunks import Chunks
 
 # Stands in for a log weight of −inf inside a matrix product, where infinities breed NaN.
 _CLOSED = -1e30
-# exp() is many times slower where its result is subnormal.
-_NEGLIGIBLE = -80.0
 _FEWEST_TILE_CURVES = 32
 
 
@@ -64,9 +63,3 @@ def _guesses(chunks: Chunks, mixture: Tensor, generator: Generator) -> Tensor:
         scores = coefficients @ tile.flatten(1, 2).mT
         guesses.append(log_sum(scores.view(chains, slots, atoms, -1, count), 2).sum(-1))
     return torch.cat(guesses, 2).double()
-
-
-def log_sum(scores: Tensor, dim: int) -> Tensor:
-    """`logsumexp`, which uses up its argument."""
-    top = scores.amax(dim, keepdim=True)
-    return scores.sub_(top).clamp_(min=_NEGLIGIBLE).exp_().sum(dim).log_() + top.squeeze(dim)

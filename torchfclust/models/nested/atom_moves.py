@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import one_hot
 
 from torchfclust import random
+from torchfclust.kernels.metropolis import accepts
 from torchfclust.kernels.split_merge import mark
 from torchfclust.kernels.two_way_split import TwoWaySplit
 from torchfclust.models.nested.atoms import Atoms, natural, positions
@@ -76,7 +77,7 @@ def split_or_merge_atoms(
     log_ratio = torch.where(split, log_odds_of_split, -log_odds_of_split) + pooled(
         weights.log_probability(after) - weights.log_probability(counts)
     )
-    accepted = active & (random.uniform(active.shape, log_ratio, generator).log() < log_ratio)
+    accepted = active & accepts(log_ratio, generator)
     return (
         target.gather(1, pool).where(with_first & accepted.gather(1, pool), components),
         moments + moved[:, :, None] * (shift * accepted[..., None])[..., None],

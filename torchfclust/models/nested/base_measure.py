@@ -14,7 +14,13 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchfclust import random
-from torchfclust.kernels.linalg import cholesky, log_determinant, whitener
+from torchfclust.kernels.linalg import (
+    cholesky,
+    draw_gaussian,
+    inverse_of,
+    invert_lower,
+    log_determinant,
+)
 from torchfclust.models.base import State
 from torchfclust.models.nested.atoms import Atoms
 from torchfclust.priors import Gamma
@@ -87,16 +93,15 @@ class BaseMeasure:
             return state["center"]
         prior = self._precision() / self.center_variance
         weighted = state["mean_precision"][:, None, None] * sums
-        root = whitener(prior + weighted[:, 1:, 1:])
-        white = root @ (prior @ self.center - weighted[:, 1:, 0])[..., None]
-        return (root.mT @ (white + random.normal(white.shape, white, generator)))[..., 0]
+        pull = prior @ self.center - weighted[:, 1:, 0]
+        return draw_gaussian(prior + weighted[:, 1:, 1:], pull, generator)
 
     def _draw_covariance(
         self, state: State, precisions: Tensor, count: Tensor, generator: Generator
     ) -> Tensor:
         if not (degrees := self.covariance_degrees):
             return state["covariance"]
-        root = whitener(degrees * self._precision() + self.degrees * precisions).mT
+        root = invert_lower(cholesky(degrees * self._precision() + self.degrees * precisions)).mT
         factor = root @ random.wishart_factor(
             degrees + count * self.degrees, len(self.center), generator
         )
@@ -112,5 +117,4 @@ class BaseMeasure:
         return random.gamma(shape, generator) / (prior.rate + squares / 2)
 
     def _precision(self) -> Tensor:
-        root = whitener(self.covariance)
-        return root.mT @ root
+        return inverse_of(cholesky(self.covariance))

@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.kernels.packing import occupied_first, packed_places
 from torchfclust.models.nested.atoms import Atoms, natural
 from torchfclust.models.nested.weights import AtomWeights
 
@@ -41,8 +42,7 @@ def join_bundles(
     choice = as_before.where(split[..., None], random.categorical(log_choice, generator))
 
     is_alone = is_there & (choice == places)
-    empty_first = is_taken.long().argsort(dim=2, stable=True)
-    spare = empty_first.gather(2, (is_alone.cumsum(2) - 1).clamp(min=0))
+    spare = occupied_first(~is_taken).gather(2, packed_places(is_alone))
     place = spare.where(choice == places, choice)
     joined = host.scatter_add(2, place[..., None].expand_as(bundles), bundles)
     arrivals = torch.zeros_like(place).scatter_add_(2, place, is_there.long())

@@ -21,6 +21,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchfclust import random
+from torchfclust.kernels.metropolis import accepts
 from torchfclust.kernels.partition_laws import PartitionLaw
 from torchfclust.kernels.slots import pick, slot_counts
 from torchfclust.kernels.split_merge import (
@@ -92,7 +93,7 @@ def regroup(
         log_odds_of_split,
         generator,
     )
-    accepted |= plan.transfer & (random.uniform(gain.shape, gain, generator).log() < gain)
+    accepted |= plan.transfer & accepts(gain, generator)
 
     split, merge = accepted & plan.split, accepted & plan.merge
     target = target_slots(sizes, plan.source, plan.partner, split, merge)

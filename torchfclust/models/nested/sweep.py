@@ -21,6 +21,7 @@ from torchfclust import kernels, random
 from torchfclust.data import Data
 from torchfclust.errors import notify
 from torchfclust.kernels.linalg import solve_lower
+from torchfclust.kernels.packing import packed_places
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import Calibration, Moves, State
 from torchfclust.models.mixture import MixtureSampler, counts_of
@@ -217,7 +218,7 @@ class NestedSweep(MixtureSampler):
         components = state["components"]
         if not self.is_common:
             place = self.chunks.spread(state["labels"]) * places + components
-            components = (occupied.cumsum(2) - 1).clamp(min=0).flatten(1).gather(1, place)
+            components = packed_places(occupied).flatten(1).gather(1, place)
         shape = counts_of(resized).shape[1], wanted
         resized = resized | self.counted(
             resized, {"components": components * self.chunks.is_real}, shape

@@ -14,11 +14,9 @@ from torch.nn.functional import logsigmoid, pad
 
 from torchfclust import random
 from torchfclust.kernels import PitmanYorLaw
+from torchfclust.kernels.dirichlet import Breaks, draw_breaks, log_partition_prior
 from torchfclust.kernels.sticks import draw_slot_masses
 from torchfclust.priors import Gamma
-
-# Keeps the log of a concentration finite under a very vague prior.
-_SMALLEST = 1e-300
 
 
 @dataclass(frozen=True)
@@ -45,13 +43,10 @@ class AtomWeights(ABC):
 
     def draw_concentration(self, counts: Tensor, prior: Gamma, generator: Generator) -> Tensor:
         """One Gibbs step, given counts (chain, slot, atom)."""
-        breaks, log_left = self._draw_breaks(counts, generator)
-        drawn = random.gamma(prior.shape + breaks, generator) / (prior.rate - log_left)
-        return drawn.clamp(_SMALLEST)
+        return self._draw_breaks(counts, generator).draw_concentration(prior, generator)
 
     @abstractmethod
-    def _draw_breaks(self, counts: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """b and log r, each (chain,), of auxiliary variables that make the likelihood β^b r^β."""
+    def _draw_breaks(self, counts: Tensor, generator: Generator) -> Breaks: ...
 
     def _beta(self, counts: Tensor) -> Tensor:
         return self.concentration.view(-1, *[1] * (counts.ndim - 1))
@@ -61,10 +56,7 @@ class OwnWeights(AtomWeights):
     """A Dirichlet process in each cluster, whose atoms take their places at random."""
 
     def log_probability(self, counts: Tensor) -> Tensor:
-        beta = self._beta(counts)
-        each = torch.where(counts > 0, counts.clamp(min=1).lgamma() + beta.log(), 0).sum(-1)
-        rising = (beta + counts.sum(-1, keepdim=True)).lgamma() - beta.lgamma()
-        return each - rising[..., 0] - self.log_numberings(counts)
+        return log_partition_prior(counts, self.concentration) - self.log_numberings(counts)
 
     def log_numberings(self, counts: Tensor) -> Tensor:
         return math.lgamma(counts.shape[-1] + 1) - ((counts == 0).sum(-1).double() + 1).lgamma()
@@ -81,11 +73,8 @@ class OwnWeights(AtomWeights):
         total = torch.cat([log_mass, log_rest], 1).logsumexp(1, keepdim=True)
         return (log_mass - total).view_as(counts), is_open.view_as(counts)
 
-    def _draw_breaks(self, counts: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        points, later = counts.sum(-1), ((counts > 0).sum(-1) - 1).clamp(min=0)
-        own = (self._beta(points) + 1).expand_as(points)
-        log_odds = random.beta_log_odds(own, (points - 1).clamp(min=0), generator)
-        return later.sum(1).double(), logsigmoid(log_odds).sum(1)
+    def _draw_breaks(self, counts: Tensor, generator: Generator) -> Breaks:
+        return draw_breaks(counts, self.concentration, generator)
 
 
 class CommonWeights(AtomWeights):
@@ -107,10 +96,10 @@ class CommonWeights(AtomWeights):
         beyond = self._beta(counts) + _later(counts)[..., 1:]
         return ((beyond + counts[..., 1:]) / (beyond + counts[..., :-1])).log().sum(1)
 
-    def _draw_breaks(self, counts: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    def _draw_breaks(self, counts: Tensor, generator: Generator) -> Breaks:
         is_reached = counts + _later(counts) > 0
         log_left = logsigmoid(-self._draw_log_odds(counts, generator)).where(is_reached, 0)
-        return is_reached.sum((1, 2)).double(), log_left.sum((1, 2))
+        return Breaks(is_reached.sum((1, 2)).double(), log_left.sum((1, 2)))
 
     def _draw_log_odds(self, counts: Tensor, generator: Generator) -> Tensor:
         return random.beta_log_odds(1 + counts, self._beta(counts) + _later(counts), generator)

@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchfclust import random
+from torchfclust.kernels.metropolis import accepts
 from torchfclust.kernels.slots import slot_counts
 from torchfclust.models.base import Moves, State
 from torchfclust.models.spatial.layout import Layout, all_or_true
@@ -95,8 +96,7 @@ def correct_boundaries(
     proposed = labels[:, :n].contiguous()
     after = parts.layout(state | {"labels": proposed})
     actual = variation.log_determinant(state, after) - variation.log_determinant(state, layout)
-    chance = random.uniform(actual.shape, actual, generator).log()
-    accepted = (chance < (actual - assumed) / 2)[:, None]
+    accepted = accepts((actual - assumed) / 2, generator)[:, None]
     differs = (proposed != state["labels"]).any(1, keepdim=True)
     update = {"labels": proposed.where(accepted, state["labels"])}
     return update, {"boundary": (accepted & differs, differs)}

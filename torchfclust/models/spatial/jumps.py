@@ -15,6 +15,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.kernels.metropolis import accepts
 from torchfclust.kernels.slots import pick, slot_counts
 from torchfclust.models.base import Moves, State
 from torchfclust.models.spatial.parts import Parts, centers_of
@@ -108,8 +109,7 @@ def decide(
     }
     left = parts.relabelled(state | filled, residuals, layout.labels)
     found = parts.variation.evidence(left, filled["scale"], layout)
-    chance = random.uniform(log_ratio.shape, log_ratio, generator).log()
-    accepted = (is_possible & (chance < log_ratio + found.total - evidence.total))[:, None]
+    accepted = (is_possible & accepts(log_ratio + found.total - evidence.total, generator))[:, None]
 
     # A rejected split leaves its draws in an empty slot, where they mean nothing.
     centers = before.unless(accepted, after)

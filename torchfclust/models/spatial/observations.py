@@ -10,10 +10,9 @@ from typing import Self
 import torch
 from torch import Generator, Tensor
 
-from torchfclust import random
 from torchfclust.data import Curves
 from torchfclust.kernels.features import tile_elements
-from torchfclust.kernels.linalg import cholesky, solve_lower, solve_transposed
+from torchfclust.kernels.linalg import draw_gaussian
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import Calibration
 from torchfclust.models.pilot import Units, fill_gaps
@@ -111,9 +110,9 @@ class Observations:
         for sites, points, is_gap, kept, place in self._gap_tiles:
             columns = self.wavelets.T[points] * is_gap[..., None]
             weighted = columns / variance[:, sites, None]
-            factor = cholesky(weighted @ columns.mT + torch.diag_embed(1 - is_gap))
-            pull = solve_lower(factor, (weighted @ noise[:, sites, :, None])[..., 0])
-            shift = solve_transposed(factor, random.normal(pull.shape, pull, generator) - pull)
+            precision = weighted @ columns.mT + torch.diag_embed(1 - is_gap)
+            pull = (weighted @ noise[:, sites, :, None])[..., 0]
+            shift = draw_gaussian(precision, -pull, generator)
             shifts.append(shift.flatten(1)[:, kept])
             places.append(place)
         return torch.cat(shifts, 1)[:, torch.cat(places).argsort()]

@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
-from torchfclust.kernels.linalg import cholesky, invert_lower
+from torchfclust.kernels.linalg import cholesky, inverse_of
 from torchfclust.kernels.slots import pick
 from torchfclust.models.spatial.layout import all_or_true
 from torchfclust.models.spatial.parts import Parts
@@ -73,8 +73,7 @@ class RoughFit:
         values = pick(data.values.expand(len(members), -1, -1), sites) * self._seen
         self._values = values.mT.contiguous()[..., None]
         ridge = _RIDGE * torch.eye(terms, dtype=values.dtype, device=values.device)
-        whiten = invert_lower(cholesky(self._design @ self._design.mT + ridge))
-        covariance = whiten.mT @ whiten
+        covariance = inverse_of(cholesky(self._design @ self._design.mT + ridge))
         self._estimate = data.analyze((covariance @ (self._design @ self._values))[..., 0].mT)
         self._freedom = (self._size - terms).clamp(min=0)
         self._total, self._local = self._variances(data.analyze(self._residuals(self._estimate)))

@@ -24,6 +24,8 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.data import Curves, Data
 from torchfclust.errors import InputError
+from torchfclust.kernels.metropolis import accepts
+from torchfclust.kernels.packing import occupied_first, packed_places
 from torchfclust.kernels.slots import indicator, pick
 from torchfclust.models.base import Calibration, Moves, State
 from torchfclust.models.regions import RegionSampler
@@ -73,9 +75,8 @@ class SpatialSampler(RegionSampler):
 
         step = random.normal(scale.shape, scale, generator) * 1.4 / parts.data.m**0.5
         proposed = parts.scale_prior.unless_fixed(scale * step.exp())
-        chance = random.uniform(scale.shape, scale, generator).log()
-        accepted = (chance < log_target(proposed) - log_target(scale)) & (state["centers"] < self.n)
-        return {"scale": proposed.where(accepted, scale)}
+        accepted = accepts(log_target(proposed) - log_target(scale), generator)
+        return {"scale": proposed.where(accepted & (state["centers"] < self.n), scale)}
 
     def draw_regression(
         self, state: State, slabs: Slabs, layout: Layout, generator: Generator
@@ -160,17 +161,17 @@ class SpatialSampler(RegionSampler):
 
     def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
         """Keep slots to spare for splits."""
-        is_empty = state["centers"] == self.n
-        slots = is_empty.shape[1]
-        wanted = min(int((~is_empty).sum(1).max()) + _SPARE_SLOTS, self.most_regions)
+        occupied = state["centers"] < self.n
+        slots = occupied.shape[1]
+        wanted = min(int(occupied.sum(1).max()) + _SPARE_SLOTS, self.most_regions)
         # After warm-up the slots only grow, so this ends.
         if wanted == slots or (wanted < slots and not warming_up):
             return state
         places = torch.arange(wanted, device=self.device)
-        kept = is_empty.byte().argsort(dim=1, stable=True)[:, places.clamp(max=slots - 1)]
+        kept = occupied_first(occupied)[:, places.clamp(max=slots - 1)]
         state = state | {name: pick(state[name], kept) for name in _BY_SLOT}
         state["centers"] = state["centers"].masked_fill(places >= slots, self.n)
-        return state | {"labels": ((~is_empty).cumsum(1) - 1).gather(1, state["labels"])}
+        return state | {"labels": packed_places(occupied).gather(1, state["labels"])}
 
     def log_joint(self, state: State) -> Tensor:
         return state["log_likelihood"] + self.parts.log_prior(state)

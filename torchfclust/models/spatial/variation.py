@@ -17,6 +17,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.kernels.log_sum import log_sum
+from torchfclust.kernels.metropolis import select
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import State
 from torchfclust.models.spatial.layout import Layout
@@ -36,8 +38,7 @@ class Evidence(NamedTuple):
 
     def unless(self, condition: Tensor, other: "Evidence") -> "Evidence":
         """The other in the chains where the condition (chain,) holds."""
-        pairs = zip(self, other, strict=True)
-        return Evidence(*(b.where(condition.view(-1, *[1] * (a.dim() - 1)), a) for a, b in pairs))
+        return Evidence(*(select(condition, b, a) for a, b in zip(self, other, strict=True)))
 
 
 class Variation:
@@ -94,10 +95,7 @@ class Variation:
         )
         log_spread = layout.sums((2 * math.pi * spread).log())[:, :, None]
         by_structure = rates.log().mul_(-shape).add_(constant).sub_(log_spread / 2)
-        top = by_structure.amax(-1, keepdim=True)
-        # exp() is slow where its result is subnormal.
-        mass = (by_structure - top).clamp_(min=-80).exp_().sum(-1, keepdim=True)
-        return Evidence(by_structure, rates, (mass.log() + top).sum((1, 2, 3)))
+        return Evidence(by_structure, rates, log_sum(by_structure.clone(), -1).sum((1, 2)))
 
     def draw(self, evidence: Evidence, sizes: Tensor, generator: Generator) -> State:
         structure = random.categorical(evidence.by_structure, generator)

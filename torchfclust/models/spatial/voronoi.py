@@ -15,6 +15,7 @@ from scipy import special, stats
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.kernels.metropolis import accepts
 from torchfclust.models.spatial.sites import Sites
 from torchfclust.priors import Beta
 
@@ -96,10 +97,9 @@ class Voronoi:
             is_taken = ((places == centers.sites) & (slots != slot)).any(-1)
             levels = self._log_suitability(tried, weights).masked_fill(is_taken, -torch.inf)
             at_far, at_near, at_back = levels
-            chance = random.uniform((2, len(level)), weights, generator).log()
-            goes_far = chance[0] < at_far - level
+            goes_far = accepts(at_far - level, generator)
             second = at_near - level + _log_rejection(at_back - at_near)
-            goes_near = ~goes_far & (chance[1] < second - _log_rejection(at_far - level))
+            goes_near = ~goes_far & accepts(second - _log_rejection(at_far - level), generator)
             for stage, goes in enumerate((goes_far, goes_near)):
                 reached = Centers(tried.sites[stage], tried.ranks[stage])
                 centers = centers.unless(goes[:, None], reached)

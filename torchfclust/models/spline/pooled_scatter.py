@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.kernels import NormalInverseWishart
-from torchfclust.kernels.linalg import cholesky, log_determinant, solve_lower
+from torchfclust.kernels.linalg import cholesky, deviance
 from torchfclust.kernels.regression import Regression, Terms
 from torchfclust.models.spline.covariance_prior import CovariancePrior
 from torchfclust.models.spline.design import Design
@@ -43,7 +43,7 @@ class PooledScatter:
         """(chain, slot, 1 + p²): a log weight, then the scatter over the variance."""
         terms = Terms.of(statistics)
         center, factor = self._mean_proposal(terms)
-        misfit = solve_lower(factor, means - center).square().sum(-1) + log_determinant(factor)
+        misfit = deviance(factor, means - center)
         weight = (
             self.clusters.integrate_variance(terms.points, terms.squares)
             + self.clusters.log_mean_prior(means, variance)

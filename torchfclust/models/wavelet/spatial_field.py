@@ -12,11 +12,12 @@ from torchfclust import random
 from torchfclust.kernels.allocation import allocate_by_likelihood
 from torchfclust.kernels.linalg import (
     cholesky,
-    invert_lower,
-    log_determinant,
+    deviance,
+    inverse_of,
     solve_lower,
     solve_transposed,
 )
+from torchfclust.kernels.metropolis import accepts, select
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import Calibration, Moves, State
 from torchfclust.models.scale_prior import ScalePrior
@@ -54,8 +55,7 @@ class SpatialField:
         Args:
             shape_fit: (chain, slot, n) the log likelihood of all but the heights.
         """
-        whiten = invert_lower(cholesky(self._covariance(state)))
-        precision = whiten.mT @ whiten
+        precision = inverse_of(cholesky(self._covariance(state)))
         diagonal = precision.abs().sum(-1, keepdim=True) * (1 + _JITTER)
         slack, field = diagonal * self._identity - precision, state["field"]
         pull = slack @ field + cholesky(slack) @ random.normal(field.shape, field, generator)
@@ -86,15 +86,15 @@ class SpatialField:
 
         def log_target(settings: State) -> tuple[Tensor, Tensor]:
             factor = cholesky(self._covariance(settings)[:, None] + others)
-            misfit = solve_lower(factor, readings).square().sum(-1) + log_determinant(factor)
+            misfit = deviance(factor, readings)
             jacobian = (settings["field_variance"] * settings["field_range"]).log()[:, 0]
             return self._log_prior(settings) + jacobian - misfit.sum(1) / 2, factor
 
         proposed = self._propose(state, generator)
         (before, factor), (after, new_factor) = log_target(state), log_target(proposed)
-        accepted = (random.uniform(after.shape, after, generator).log() < after - before)[:, None]
+        accepted = accepts(after - before, generator)[:, None]
         update = {name: torch.where(accepted, new, state[name]) for name, new in proposed.items()}
-        factor = torch.where(accepted[..., None, None], new_factor, factor)
+        factor = select(accepted, new_factor, factor)
 
         # A draw from the prior, corrected by its misfit (Matheron's rule).
         covariance = self._covariance(update)
@@ -119,7 +119,7 @@ class SpatialField:
 
     def log_density(self, state: State) -> Tensor:
         factor = cholesky(self._covariance(state))[:, None]
-        misfit = solve_lower(factor, state["field"].mT).square().sum(-1) + log_determinant(factor)
+        misfit = deviance(factor, state["field"].mT)
         return self._log_prior(state) - misfit.sum(1) / 2
 
     def trace(self, state: State, unit: float) -> dict[str, Tensor]:
