@@ -193,6 +193,13 @@ def test_geweke(values, monkeypatch):
     assert geweke(values) > PASS_ABOVE
 
 
+@pytest.mark.long
+def test_geweke_on_a_grid(monkeypatch):
+    monkeypatch.setattr("torchfclust.kernels.scalar_grid._FEWEST_VALUES", 0)
+    monkeypatch.setattr("torchfclust.kernels.scalar_grid._CELLS", 24)
+    assert geweke(LONGER) > PASS_ABOVE
+
+
 @pytest.fixture
 def many_gap_moves(monkeypatch):
     """One is so short that a fault in it would hide."""

@@ -21,6 +21,10 @@ from torchfclust.kernels.scalar_atoms import BaseMeasure, Groups, totals
 
 # Added to an anchor's log odds, so that it stays on its own side with probability 1.
 _CERTAIN = 1e4
+# No draw can go against such odds, and exp() is slow far beyond them.
+_LONGEST_LOG_ODDS = 30.0
+# Moves a float32 uniform to the midpoints of its steps, which float32 holds only about zero.
+_CENTERING = 2**-25 - 0.5
 
 
 class Outcomes(NamedTuple):
@@ -90,13 +94,11 @@ def split_merge(
     log_odds.scatter_add_(-1, anchors[0], pull).scatter_add_(-1, anchors[1], -pull)
     # In a merge the sides are given: this lifts the uniform draw past 1, or drops it below 0.
     is_first = by_slot(homes[0]) == torch.arange(slots, device=owner.device)
-    push = by_slot((~is_split).to(values)) * torch.where(is_first, -2, 2)
-    noise = random.coarse_uniform(log_odds.shape, values, generator).add_(by_value(push))
-    is_second = noise >= log_odds.sigmoid()
+    push = by_slot((~is_split).float()) * torch.where(is_first, -2, 2)
+    is_second, log_chances = _draw_sides(log_odds, by_value(push + _CENTERING), generator)
 
     # Each slot has two cells, one for each side.
-    cells = Groups.of(values, groups.labels.add(is_second, alpha=slots), 2 * slots)
-    log_chances = logsigmoid(torch.where(is_second, -log_odds, log_odds))
+    cells = Groups.of(values, is_second.mul_(slots).add_(groups.labels), 2 * slots)
     sides = torch.stack([homes[0], homes[1] + slots])
     log_chance = _at(totals(log_chances, cells.labels, 2 * slots), sides).sum(0)
     counts, sums = _at(cells.counts, sides).clamp(min=1), _at(cells.sums, sides)
@@ -109,6 +111,13 @@ def split_merge(
     accepted = is_active & accepts(torch.where(is_split, log_ratio, -log_ratio), generator)
     proposed = Outcomes(is_active & is_split, is_active & ~is_split, accepted)
     return _carry_out(cells, groups.counts, homes, proposed)
+
+
+def _draw_sides(log_odds: Tensor, offset: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    """Each value's side, 0 or 1, and its log chance, which float32 rounds as it does the draw."""
+    first = log_odds.float().clamp_(-_LONGEST_LOG_ODDS, _LONGEST_LOG_ODDS).sigmoid_()
+    side = random.uniform(first.shape, first, generator).add_(offset).ge_(first - 0.5)
+    return side.long(), first.sub_(side).abs_().log_().double()
 
 
 def _claim_slots(homes: Tensor, slots: int) -> tuple[Tensor, Tensor]:

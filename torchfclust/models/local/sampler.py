@@ -23,7 +23,7 @@ from torch.nn.functional import pad
 
 from torchfclust import random
 from torchfclust.data import Data
-from torchfclust.kernels import PitmanYorLaw, scalar_atoms
+from torchfclust.kernels import PitmanYorLaw, scalar_atoms, scalar_grid
 from torchfclust.kernels.dirichlet import log_partition_prior
 from torchfclust.kernels.features import tile_elements
 from torchfclust.kernels.packing import occupied_first, packed_places
@@ -116,9 +116,9 @@ class LocalSampler(TieSampler):
     ) -> State:
         noise, labels = state["variance"].sqrt()[..., None], torch.empty_like(state["labels"])
         for rows in self._tiles(len(labels)):
-            current, atoms = state["labels"][:, rows].long(), state["atoms"][:, rows]
-            labels[:, rows] = scalar_atoms.allocate(
-                data.details[:, rows], current, atoms, weights[:, rows], generator, noise
+            values, atoms = data.details[:, rows] / noise, state["atoms"][:, rows] / noise
+            labels[:, rows] = scalar_grid.allocate(
+                values, state["labels"][:, rows], atoms, weights[:, rows], generator
             )
         return {"labels": labels}
 
