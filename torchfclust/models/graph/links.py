@@ -8,10 +8,13 @@ from torch.nn.functional import logsigmoid, normalize
 
 from torchfclust import random
 from torchfclust.kernels.linalg import cholesky, inverse_of
+from torchfclust.kernels.pairs import same_cluster
 from torchfclust.kernels.slots import slot_counts
-from torchfclust.models.graph.wishart import sum_by_slot
+from torchfclust.models.graph.wishart import cluster_totals
 
 _POWER_ROUNDS = 12
+# Each round can multiply a vector by n, so it starts low in the range of float32.
+_POWER_START = 1e-20
 _CUT_ROUNDS = 8
 # How hard a vertex follows its neighbours' side while a cut grows, and when it is drawn.
 _PULL, _LEAST_PULL, _PULL_RANGE = 4.0, 2.0, 8.0
@@ -39,7 +42,9 @@ class Links:
         correlations = _unit_diagonal(values @ values.T)
         ridge = torch.eye(n, dtype=values.dtype) * n / (n + samples) / 2
         precision = _unit_diagonal(inverse_of(cholesky(correlations + ridge)))
-        self._signed = (precision if form == "precision" else correlations).to(device)
+        self._signed = (precision if form == "precision" else correlations).to(
+            device, torch.float32
+        )
         seen = {"covariance": [correlations], "precision": [precision]}
         # The fourth power lets a few real links outweigh many that are noise.
         affinity = torch.stack(seen.get(form, [correlations, precision])).pow(4).sum(0)
@@ -47,19 +52,19 @@ class Links:
 
     def loadings(self, labels: Tensor) -> Tensor:
         """(chain, n) rough ones, from each cluster's leading eigenvector; 0 for a lone vertex."""
-        within = self._signed * (labels[:, :, None] == labels[:, None])
-
-        def total(values: Tensor) -> Tensor:
-            return sum_by_slot(values, labels).gather(1, labels)
-
+        within = same_cluster(labels, self._signed.dtype).mul_(self._signed)
         # Any start that no pattern of signs is orthogonal to would do.
-        vector = torch.ones_like(within[:, :1]).cumsum(2).cos()
+        vector = _POWER_START * torch.ones_like(within[:, :1]).cumsum(2).cos()
         for _ in range(_POWER_ROUNDS):
-            before, vector = vector, vector @ within
-        length, size = total(vector[:, 0].square()), total(torch.ones_like(vector[:, 0]))
+            before, vector = vector, torch.bmm(vector, within)
+        before, vector = before[:, 0].double(), vector[:, 0].double()
+        length, earlier, size = (
+            cluster_totals(values, labels)
+            for values in (vector.square(), before.square(), torch.ones_like(vector))
+        )
         # With equal correlations r, the eigenvalue is 1 + (size − 1) r.
-        excess = ((length / total(before[:, 0].square())).sqrt() - 1).clamp(min=0)
-        return vector[:, 0] * (excess * size / (size - 1).clamp(min=1) / length).sqrt() * (size > 1)
+        excess = ((length / earlier).sqrt() - 1).clamp(min=0)
+        return vector * (excess * size / (size - 1).clamp(min=1) / length).sqrt() * (size > 1)
 
     def split_or_merge(self, labels: Tensor, generator: Generator) -> Jump:
         """Pick two anchors. Propose to part them if they share a cluster, or else to join them."""

@@ -22,6 +22,7 @@ from torch.nn.functional import pad
 from torchfclust.data import Curves, Data
 from torchfclust.errors import InputError, notify
 from torchfclust.kernels import Features
+from torchfclust.kernels.packing import packed_places
 from torchfclust.kernels.slots import slot_counts
 from torchfclust.models.base import Calibration, Moves, State
 from torchfclust.models.graph.hyperparameters import (
@@ -36,7 +37,7 @@ from torchfclust.models.graph.vertex_moves import move_vertices, start_scan
 from torchfclust.models.graph.walk import Proposal, Walk
 from torchfclust.models.graph.weights import WeightPrior
 from torchfclust.models.graph.wishart import FORMS, Scatter, WishartPrior
-from torchfclust.models.mixture import MixtureSampler, mean_over_chains
+from torchfclust.models.mixture import MixtureSampler, counts_of, mean_over_chains
 from torchfclust.models.precisions import PrecisionSampler
 from torchfclust.models.scale_prior import ScalePrior
 from torchfclust.priors import Gamma
@@ -71,6 +72,8 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         self._priors = {
             name: ScalePrior.read(calibration, name, device) for name in HYPERPARAMETERS
         }
+        self._joint_prior = ScalePrior(*map(torch.cat, zip(*self._priors.values(), strict=True)))
+        self._variance_unit = 1.0 if model.standardize else float(self._spread[0]) ** 2
         self.learned = [name for name in HYPERPARAMETERS if not calibration[f"{name}_is_fixed"]]
         self._proposer = Proposer(self.form, self.learned, self.variables.samples)
 
@@ -106,10 +109,11 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         everyone = torch.arange(self.n, device=self.device)
         order, back = ((everyone + way * state["turn"][:1]) % self.n for way in (1, -1))
         front = {name: state[name][:, order] for name in ("labels", "weights")}
+        front["labels"] = packed_places(counts_of(state) > 0).gather(1, front["labels"])
         due, waiting = front["weights"].split([self.visits, self.n - self.visits], 1)
         labels, weights = move_vertices(
             self.prior(state | front),
-            scatter._replace(matrix=scatter.matrix[:, order[:, None], order]),
+            scatter._replace(matrix=scatter.matrix.index_select(1, order)[..., order]),
             self.law(state),
             self._weights.candidates(due, generator),
             generator,
@@ -120,7 +124,10 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         }
 
     def try_splits_and_merges(self, walk: Walk, generator: Generator) -> None:
-        outcomes = [self._try_jump(walk, generator) for _ in range(_JUMPS)]
+        suitable, outcomes = self._suitable_weights(walk.state["labels"], walk.state["scale"]), []
+        for _ in range(_JUMPS):
+            suitable, *outcome = self._try_jump(walk, suitable, generator)
+            outcomes.append(outcome)
         accepted, is_split = (torch.cat(each, 1) for each in zip(*outcomes, strict=True))
         for name, tried in {"split": is_split, "merge": ~is_split}.items():
             walk.moves[name] = accepted & tried, tried
@@ -238,17 +245,20 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
             scores = torch.stack([self._score_newcomer(state, row) for row in values], 2)
             yield from scores.split([len(each["labels"]) for each in some])
 
-    def _try_jump(self, walk: Walk, generator: Generator) -> tuple[Tensor, Tensor]:
-        """Whether it was accepted, and whether it was a split: both (chain, 1)."""
+    def _try_jump(
+        self, walk: Walk, before: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """From the weights that suit the partition: those that suit it afterwards, whether the jump
+        was accepted (chain, 1), and whether it was a split (chain, 1)."""
         labels, scale = walk.state["labels"], walk.state["scale"]
         jump = self.links.split_or_merge(labels, generator)
         # This changes no density, and lets two clusters meet with either relative sign.
         walk.state["weights"] = self._weights.flip(walk.state["weights"], labels, generator)
-        both = self._suitable_weights(torch.cat([labels, jump.labels]), scale.repeat(2, 1))
-        before, after = both.chunk(2)
+        after = self._suitable_weights(jump.labels, scale)
         weights = self._weights.carried(walk.state["weights"], before, after, generator)
         proposal = Proposal(self._counted(jump.labels) | {"weights": weights}, jump.log_hastings)
-        return walk.consider(proposal), jump.is_split[:, None]
+        accepted = walk.consider(proposal)
+        return after.where(accepted, before), accepted, jump.is_split[:, None]
 
     def _score_newcomer(self, state: State, row: Tensor) -> Tensor:
         """(chain, slot + 1), from the samples that the new variable (p,) has."""
@@ -273,9 +283,8 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         return self.prior(state).log_marginal(scatter) + self._log_prior(state)
 
     def _log_prior(self, state: State) -> Tensor:
-        total = self.log_partition_prior(state)
-        for name, prior in self._priors.items():
-            total += prior.log_density(state[name])
+        values = torch.cat([state[name] for name in self._priors], 1)
+        total = self.log_partition_prior(state) + self._joint_prior.log_density(values)
         return total + self._weights.log_density(state["weights"])
 
     def _counted(self, labels: Tensor) -> State:
@@ -287,7 +296,3 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
     def _restore_gaps(self, imputed: Tensor) -> Tensor:
         rows = self.variables.gaps // self.variables.samples
         return self._center[rows, 0] + self._spread[rows, 0] * imputed
-
-    @property
-    def _variance_unit(self) -> float:
-        return 1.0 if self.variables.centered else float(self._spread[0]) ** 2

@@ -3,7 +3,8 @@
 A move changes one row of the centre C. The likelihood then changes through two Schur complements:
 that of C, which has a closed form, and that of C + Q, where Q stands for the data. The inverse of
 C + Q is kept, so taking a vertex out and putting it back are two rank-one updates, and all the
-places where it could go are scored in between.
+places where it could go are scored in between. Below it are kept its products with each slot's
+loadings, so that a move reads only a few rows.
 
 The vertices have to take turns. They are independent only given Ω, and a draw of Ω repeats the
 partition that it was drawn under so faithfully that no vertex would move.
@@ -16,39 +17,46 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchfclust import random
+from torchfclust.kernels.devices import reads_are_free
 from torchfclust.kernels.linalg import inverse_of
 from torchfclust.kernels.partition_laws import PartitionLaw
+from torchfclust.models.graph.low_rank import UpdatedMatrix
 from torchfclust.models.graph.wishart import (
     Scatter,
     WishartPrior,
     log_gamma_ratio,
-    sum_by_slot,
 )
 
 
 class Scan(ABC):
     """A partition that changes in place. `take_out`, `score` and `put_in` are called in turn."""
 
-    def __init__(self, prior: WishartPrior, inverse: Tensor) -> None:
-        self.labels, self._inverse = prior.labels.clone(), inverse
+    def __init__(self, prior: WishartPrior, inverse: Tensor, slots: int) -> None:
+        self.labels, (chains, n) = prior.labels.clone(), prior.labels.shape
+        self._n, self._no_slots = n, inverse.new_zeros(chains, slots)
         self._loadings, self._strengths = prior.loadings.clone(), prior.strengths.clone()
         self._one = torch.ones_like(prior.degrees)
         self.counts = self._by_slot(torch.ones_like(self._loadings))
         self._slot_strength = self._by_slot(prior.strengths)
         # How C_ii grows with the vertex's squared loading.
         self._growth = float(prior.form == "precision")
-        # t' inverse t less that growth, for each slot's vector of loadings t.
-        within = _times(inverse * prior.together, self._loadings)
+        # Row n + k is t' inverse, for slot k's vector of loadings t.
+        table = pad(inverse, (0, 0, 0, slots))
+        rows = (n + self.labels)[..., None].expand_as(inverse)
+        table.scatter_add_(1, rows, inverse.mul_(self._loadings[..., None]))
+        self._table = UpdatedMatrix(table)
+        # t' inverse t, less that growth.
+        within = table.gather(1, n + self.labels[:, None])[:, 0]
         self._quadratic = self._by_slot(self._loadings * within) - self._growth
 
     def take_out(self, vertex: int) -> None:
         at = slice(vertex, vertex + 1)
         self._at, slot, loading = at, self.labels[:, at], self._loadings[:, at].clone()
-        row = self._inverse[:, vertex]
+        row = self._table.row(vertex)
         complement = row[:, at].reciprocal()
         regression = row * -complement
         self._update(regression, complement, sign=-1)
-        self._loadings[:, at] = 0
+        self._loadings[:, at].zero_()
         self.counts.scatter_add_(1, slot, -self._one)
         self._slot_strength.scatter_add_(1, slot, -self._strengths[:, at])
         self._isolate(vertex, slot, loading, regression, complement)
@@ -65,9 +73,8 @@ class Scan(ABC):
 
     def put_in(self, choice: Tensor, slot: Tensor, loading: Tensor, strength: Tensor) -> None:
         """All are (chain, 1), and `choice` indexes the flattened scores."""
-        members = self.labels == slot
-        regression = torch.addcmul(self._unloaded(members), loading, self._toward(members))
-        regression[:, self._at] = -1
+        regression = torch.addcmul(self._unloaded(slot), loading, self._toward(slot))
+        regression[:, self._at].fill_(-1)
         self.labels[:, self._at], self._loadings[:, self._at] = slot, loading
         self._strengths[:, self._at] = strength
         self.counts.scatter_add_(1, slot, self._one)
@@ -86,8 +93,8 @@ class Scan(ABC):
         """Set `_base` and `_cross`, from what the vertex had in the slot that it has just left."""
 
     @abstractmethod
-    def _unloaded(self, members: Tensor) -> Tensor:
-        """The regression (chain, n) of the vertex, were it to join these with a loading of 0."""
+    def _unloaded(self, slot: Tensor) -> Tensor:
+        """The regression (chain, n) of the vertex, were it to join a slot with a loading of 0."""
 
     @abstractmethod
     def _weigh(self, log_of_center: Tensor, log_of_total: Tensor) -> Tensor:
@@ -95,15 +102,15 @@ class Scan(ABC):
 
     def _update(self, regression: Tensor, complement: Tensor, sign: int) -> None:
         direction = regression * complement.rsqrt()
-        self._inverse.addcmul_(direction[:, :, None], direction[:, None], value=sign)
         along = self._by_slot(self._loadings * direction)
+        self._table.add(torch.cat([direction, along], 1), direction if sign > 0 else -direction)
         self._quadratic.addcmul_(along, along, value=sign)
 
-    def _toward(self, members: Tensor) -> Tensor:
-        return _times(self._inverse, self._loadings * members)
+    def _toward(self, slot: Tensor) -> Tensor:
+        return self._table.row(self._n + slot)
 
     def _by_slot(self, values: Tensor) -> Tensor:
-        return sum_by_slot(values, self.labels)
+        return self._no_slots.scatter_add(1, self.labels, values)
 
 
 class WholeScan(Scan):
@@ -112,7 +119,7 @@ class WholeScan(Scan):
     Only the inverse of C + Q is ever needed, and that exists for a singular scatter too.
     """
 
-    def __init__(self, prior: WishartPrior, scatter: Scatter) -> None:
+    def __init__(self, prior: WishartPrior, scatter: Scatter, slots: int) -> None:
         inverse = inverse_of(prior.factor(scatter))
         degrees = prior.degrees[..., None] + prior.labels.shape[1] - 1
         self._center_power, self._total_power = degrees / 2, (degrees + scatter.samples) / -2
@@ -120,17 +127,17 @@ class WholeScan(Scan):
             inverse = prior.center() @ inverse @ scatter.matrix / prior.unit
             inverse = (inverse + inverse.mT) / 2
             self._center_power = torch.full_like(degrees, scatter.samples / 2)
-        super().__init__(prior, inverse)
+        super().__init__(prior, inverse, slots)
 
     def _isolate(
         self, vertex: int, slot: Tensor, loading: Tensor, regression: Tensor, complement: Tensor
     ) -> None:
-        self._regression = regression.addcmul_(loading, self._toward(self.labels == slot), value=-1)
+        self._regression = regression.addcmul_(loading, self._toward(slot), value=-1)
         self._cross = self._by_slot(self._loadings * self._regression)
         slope = torch.addcmul(2 * self._cross, loading, self._quadratic).gather(1, slot)
         self._base = torch.addcmul(complement, loading, slope)
 
-    def _unloaded(self, members: Tensor) -> Tensor:
+    def _unloaded(self, slot: Tensor) -> Tensor:
         return self._regression
 
     def _weigh(self, log_of_center: Tensor, log_of_total: Tensor) -> Tensor:
@@ -140,9 +147,9 @@ class WholeScan(Scan):
 class BlockScan(Scan):
     """Each cluster has a Wishart of its own, whose degrees of freedom grow with its size."""
 
-    def __init__(self, prior: WishartPrior, scatter: Scatter) -> None:
+    def __init__(self, prior: WishartPrior, scatter: Scatter, slots: int) -> None:
         factor = prior.factor(scatter)
-        super().__init__(prior, inverse_of(factor))
+        super().__init__(prior, inverse_of(factor), slots)
         self._scatter, self._samples = scatter.matrix / prior.unit, scatter.samples
         self._degrees = prior.degrees
         self._log_shrinkage = self._by_slot(prior.log_shrinkage(factor))
@@ -161,12 +168,12 @@ class BlockScan(Scan):
         of_center = 1 - loading.square() * rest / (1 + rest)
         self._log_shrinkage.scatter_add_(1, slot, (complement / of_center).log())
         products = self._scatter[:, vertex]
-        self._regression = _times(self._inverse, products)
+        self._regression = self._table.times(products)
         self._cross = self._by_slot(self._loadings * self._regression)
         self._base = 1 + products[:, self._at] - self._by_slot(products * self._regression)
 
-    def _unloaded(self, members: Tensor) -> Tensor:
-        return self._regression * members
+    def _unloaded(self, slot: Tensor) -> Tensor:
+        return self._regression * (self.labels == slot)
 
     def _weigh(self, log_of_center: Tensor, log_of_total: Tensor) -> Tensor:
         degrees = self._degrees + self.counts
@@ -175,8 +182,10 @@ class BlockScan(Scan):
         return fit.sub_(log_of_total, alpha=self._samples / 2)
 
 
-def start_scan(prior: WishartPrior, scatter: Scatter) -> Scan:
-    return (BlockScan if prior.form == "blocks" else WholeScan)(prior, scatter)
+def start_scan(prior: WishartPrior, scatter: Scatter, slots: int | None = None) -> Scan:
+    """By default there are as many slots as vertices."""
+    kind = BlockScan if prior.form == "blocks" else WholeScan
+    return kind(prior, scatter, slots or prior.labels.shape[1])
 
 
 def move_vertices(
@@ -190,11 +199,15 @@ def move_vertices(
 
     Returns the labels (chain, n) and those vertices' weights (chain, i).
     """
-    scan, n = start_scan(prior, scatter), prior.labels.shape[1]
+    slots = prior.labels.shape[1]
+    if reads_are_free(prior.labels):
+        # The empty slots are all alike, and each move can fill only one.
+        slots = min(slots, int(prior.labels.max()) + 1 + candidates.shape[1])
+    scan = start_scan(prior, scatter, slots)
     loadings, strengths = (x.view_as(candidates) for x in prior.loadings_of(candidates.flatten(1)))
     # Column k is for k other clusters: the weight of a new one, shared among the empty slots.
-    empty = n - torch.arange(1, n, dtype=candidates.dtype, device=candidates.device)
-    opening = pad(law.log_count_weights(scan.counts)[:, :n].diff() - empty.log(), (1, 0))
+    empty = slots - torch.arange(1, slots, dtype=candidates.dtype, device=candidates.device)
+    opening = pad(law.log_count_weights(scan.counts)[:, :slots].diff() - empty.log(), (1, 0))
     chosen = []
     for vertex, (loading, strength) in enumerate(
         zip(loadings.unbind(1), strengths.unbind(1), strict=True)
@@ -205,11 +218,7 @@ def move_vertices(
         log_prior = torch.where(occupied, (scan.counts.clamp(min=1) - law.discount).log_(), new)
         log_posterior = scan.score(loading[..., None]).add_(log_prior[:, None])
         choice = random.categorical(log_posterior.flatten(1), generator)[:, None]
-        which = choice // n
-        scan.put_in(choice, choice % n, loading.gather(1, which), strength.gather(1, which))
+        which = choice // slots
+        scan.put_in(choice, choice % slots, loading.gather(1, which), strength.gather(1, which))
         chosen.append(which)
     return scan.labels, candidates.gather(2, torch.stack(chosen, 1))[..., 0]
-
-
-def _times(symmetric: Tensor, vector: Tensor) -> Tensor:
-    return torch.bmm(vector[:, None], symmetric)[:, 0]

@@ -19,6 +19,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.kernels.linalg import cholesky, inverse_of
+from torchfclust.kernels.pairs import same_cluster
 from torchfclust.models.base import State
 
 FORMS = ("covariance", "precision", "blocks")
@@ -51,32 +52,31 @@ class PrecisionDraw(NamedTuple):
         return self.factor @ torch.linalg.solve_triangular(self.bartlett.mT, noise, upper=True)
 
 
-def sum_by_slot(values: Tensor, labels: Tensor) -> Tensor:
-    """(chain, n) to (chain, slot). There are as many slots as vertices."""
-    return torch.zeros_like(values).scatter_add_(1, labels, values)
+def cluster_totals(values: Tensor, labels: Tensor) -> Tensor:
+    """(chain, n) the sum of the values in each vertex's cluster."""
+    return torch.zeros_like(values).scatter_add_(1, labels, values).gather(1, labels)
 
 
 class WishartPrior:
-    """For each chain of a state. Its matrices are in units of `unit`, which is δ σ².
-
-    Attributes:
-        size: (chain, n) that of the Wishart matrix which holds each vertex.
-    """
+    """For each chain of a state. Its matrices are in units of `unit`, which is δ σ²."""
 
     def __init__(self, form: str, state: State) -> None:
         self.form, self.labels, self.degrees = form, state["labels"], state["degrees"]
         self.unit = (state["degrees"] * state["dispersion"])[..., None]
         self._scale = state["scale"]
         self.loadings, self.strengths = self.loadings_of(state["weights"])
-        self._cluster_strength = sum_by_slot(self.strengths, self.labels).gather(1, self.labels)
-        ones = torch.ones_like(self.loadings)
-        self._cluster_size = sum_by_slot(ones, self.labels).gather(1, self.labels)
-        self.size = self._cluster_size if form == "blocks" else ones * ones.shape[1]
+
+    @cached_property
+    def size(self) -> Tensor:
+        """(chain, n) that of the Wishart matrix which holds each vertex."""
+        if self.form == "blocks":
+            return self._cluster_size
+        return torch.full_like(self.loadings, self.labels.shape[1])
 
     @cached_property
     def together(self) -> Tensor:
-        """(chain, n, n) whether two vertices share a cluster."""
-        return self.labels[:, :, None] == self.labels[:, None]
+        """(chain, n, n) one where two vertices share a cluster, and else zero."""
+        return same_cluster(self.labels, self.loadings.dtype)
 
     def loadings_of(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """For weights (chain, i), the loadings and the strengths: loading² / (C_ii − loading²)."""
@@ -88,7 +88,8 @@ class WishartPrior:
         """(chain, n, n) the centre as a covariance: C, or C⁻¹ in the precision form."""
         is_inverse = self.form == "precision"
         right = self.loadings / -(1 + self._cluster_strength) if is_inverse else self.loadings
-        center = (self.loadings[:, :, None] * right[:, None]).mul_(self.together)
+        center = same_cluster(self.labels, right.dtype)
+        center.mul_(self.loadings[:, :, None]).mul_(right[:, None])
         center.diagonal(dim1=1, dim2=2).add_(1 if is_inverse else 1 / (1 + self.strengths))
         return center
 
@@ -99,7 +100,7 @@ class WishartPrior:
 
     def factor(self, scatter: Scatter) -> Tensor:
         """The Cholesky factor of the centre plus the scatter."""
-        total = self.center().addcdiv_(scatter.matrix, self.unit)
+        total = self.center().addcmul_(scatter.matrix, self.unit.reciprocal())
         return cholesky(self._within_blocks(total))
 
     def log_shrinkage(self, factor: Tensor) -> Tensor:
@@ -124,16 +125,24 @@ class WishartPrior:
     def draw(self, scatter: Scatter, generator: Generator) -> PrecisionDraw:
         """Ω given the samples, after Bartlett."""
         degrees = self.degrees + self.size - 1 + scatter.samples - self._place()
-        below = random.normal(self.together.shape, degrees, generator).tril_(-1)
+        below = random.normal((*degrees.shape, degrees.shape[1]), degrees, generator).tril_(-1)
         diagonal = (2 * random.gamma(degrees / 2, generator)).sqrt()
         bartlett = self._within_blocks(below) + diagonal.diag_embed()
         return PrecisionDraw(self.factor(scatter) * self.unit.sqrt(), bartlett)
+
+    @cached_property
+    def _cluster_strength(self) -> Tensor:
+        return cluster_totals(self.strengths, self.labels)
+
+    @cached_property
+    def _cluster_size(self) -> Tensor:
+        return cluster_totals(torch.ones_like(self.loadings), self.labels)
 
     def _place(self) -> Tensor:
         """How many vertices come before each (chain, n) in its Wishart matrix."""
         if self.form == "blocks":
             return self.together.tril(-1).sum(2)
-        return torch.ones_like(self.labels).cumsum(1) - 1
+        return torch.arange(self.labels.shape[1], device=self.labels.device)
 
     def _within_blocks(self, matrix: Tensor) -> Tensor:
         return matrix.mul_(self.together) if self.form == "blocks" else matrix
