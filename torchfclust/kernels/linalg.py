@@ -65,7 +65,8 @@ def whitener(matrix: Tensor) -> Tensor:
     entries = matrix.reshape(-1, d, d).permute(1, 2, 0)
     identity = torch.eye(d, dtype=matrix.dtype, device=matrix.device)
     rows = torch.cat([entries, identity[..., None].expand_as(entries)], 1).contiguous()
-    for i in range(d):
-        row = rows[i].mul_(rows[i, i].rsqrt())
-        rows[i + 1 :].addcmul_(row[i + 1 : d, None], row, value=-1)
+    for i, row in enumerate(rows.unbind()):
+        row.mul_(row[i].rsqrt())
+        if i + 1 < d:
+            rows[i + 1 :].addcmul_(row[i + 1 : d, None], row, value=-1)
     return rows[:, d:].permute(2, 0, 1).reshape(matrix.shape)

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.kernels.allocation import allocate_by_proposal
+from torchfclust.kernels.devices import reads_are_free
 from torchfclust.kernels.features import tile_elements
 from torchfclust.kernels.log_sum import log_sum
 from torchfclust.models.nested.chunks import Chunks
@@ -43,13 +44,28 @@ def draw_labels(
     chunks: Chunks, mixture: Tensor, labels: Tensor, log_weights: Tensor, generator: Generator
 ) -> Tensor:
     """A Metropolis-Hastings step for every curve, with its points' atoms summed out."""
-    return allocate_by_proposal(
-        labels,
-        log_weights,
-        _guesses(chunks, mixture, generator),
-        lambda candidate: log_likelihood(chunks, mixture, candidate),
-        generator,
+
+    def fit(candidate: Tensor) -> Tensor:
+        if reads_are_free(labels):
+            return _gains(chunks, mixture, labels, candidate)
+        return log_likelihood(chunks, mixture, candidate)
+
+    guesses = _guesses(chunks, mixture, generator)
+    return allocate_by_proposal(labels, log_weights, guesses, fit, generator)
+
+
+def _gains(chunks: Chunks, mixture: Tensor, labels: Tensor, candidate: Tensor) -> Tensor:
+    """(chain, n) the rise in log likelihood. Most curves are offered their own slot, for free."""
+    gains = mixture.new_zeros(labels.shape)
+    chain, chunk = (candidate != labels)[:, chunks.curve].nonzero().unbind(1)
+    if not len(chunk):
+        return gains
+    after, before = (
+        torch.cat([log_sum(tile, 1) for tile in chunks.scores_at(mixture, each, chain, chunk)])
+        for each in (candidate, labels)
     )
+    by_chunk = (after - before).where(chunks.is_real.view(-1, chunks.width)[chunk], 0).sum(1)
+    return gains.index_put_((chain, chunks.curve[chunk]), by_chunk.double(), accumulate=True)
 
 
 def _guesses(chunks: Chunks, mixture: Tensor, generator: Generator) -> Tensor:

@@ -6,7 +6,6 @@ one. Split-merge makes one proposal in every pool, as `kernels.split_merge` does
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import one_hot
 
 from torchfclust import random
 from torchfclust.kernels.metropolis import accepts
@@ -61,7 +60,9 @@ def split_or_merge_atoms(
     moved = chunks.weighted_sums(with_first.double(), labels, slots)
     opened = random.categorical(_log_opening(occupied, is_common), generator)
     target = torch.where(split, opened, partner)
-    shift = (one_hot(target, places) - one_hot(source, places)) * active[..., None]
+    one = active[..., None].long()
+    shift = one.new_zeros(*active.shape, places).scatter_(2, target[..., None], one)
+    shift.scatter_add_(2, source[..., None], -one)
     after = counts + moved[..., :1] * shift
     sides = torch.stack([pooled(moved), whole - pooled(moved), whole], 2)
     sides = sides.where(active[..., None, None], 0)

@@ -84,7 +84,7 @@ class Chunks:
     def moments(self, labels: Tensor, components: Tensor, slots: int, atoms: int) -> Tensor:
         """Sums of features (chain, slot, atom, feature), by labels (chain, n) and components."""
         chains, width = len(labels), self.features.shape[2]
-        index = (self.spread(labels) * atoms + components)[..., None].expand(-1, -1, width)
+        index = (self.spread(labels * atoms) + components)[..., None].expand(-1, -1, width)
         total = self.features.new_zeros(chains, slots * atoms, width)
         total.scatter_add_(1, index, self.features.expand(chains, -1, -1))
         return total.unflatten(1, (slots, atoms))
@@ -108,6 +108,18 @@ class Chunks:
         for own, tile in zip(slots.split(height, 1), tiles, strict=True):
             # Where the chains share their data, this makes one product a chunk for all of them.
             yield torch.einsum("cbrf,cbwf->cbrw", pick(coefficients, own), tile)
+
+    def scores_at(
+        self, coefficients: Tensor, labels: Tensor, chain: Tensor, chunk: Tensor
+    ) -> Iterator[Tensor]:
+        """`scores` for some pairs of a chain and a chunk alone: tiles (pair, row, width)."""
+        by_slot, slots = coefficients.to(self.dtype).flatten(0, 1), coefficients.shape[1]
+        own = chain * slots + labels[chain, self.curve[chunk]]
+        points = self.narrow.view(-1, self.width, by_slot.shape[2])
+        where = chunk + chain * len(self.curve) if len(self.features) > 1 else chunk
+        height = max(1, tile_elements(own.device) // (by_slot.shape[1] * self.width))
+        for rows, tile in zip(own.split(height), where.split(height), strict=True):
+            yield by_slot.index_select(0, rows) @ points.index_select(0, tile).mT
 
     def some_of_each(self, count: int, generator: Generator) -> Tensor:
         """(chain or 1, n, count, feature) random readings of each curve; zero if it has none."""

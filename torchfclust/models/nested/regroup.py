@@ -21,6 +21,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchfclust import random
+from torchfclust.kernels.devices import reads_are_free
 from torchfclust.kernels.metropolis import accepts
 from torchfclust.kernels.partition_laws import PartitionLaw
 from torchfclust.kernels.slots import pick, slot_counts
@@ -159,12 +160,14 @@ def _move_points(
     left = pick(state["moments"], plan.source) - leaving
     joined = pick(state["moments"], plan.partner) * ~plan.split[..., None, None]
     hosts = torch.stack([left * (left[..., :1] > 0), joined], 2)
-    gain, seats = _reseat(chunks, components, hosts, lane, atoms, weights, generator)
+    bundled = ~plan.transfer & (random.uniform(plan.split.shape, hosts, generator) < _BUNDLED_SHARE)
+    in_bundle = for_curves(bundled, lane)
+    one_by_one = lane.masked_fill(in_bundle, proposals)
+    gain, seats = _reseat(chunks, components, hosts, one_by_one, atoms, weights, generator)
 
-    bundled = ~plan.transfer & (random.uniform(gain.shape, gain, generator) < _BUNDLED_SHARE)
     other_gain, place = join_bundles(leaving, hosts.sum(2), plan.split, atoms, weights, generator)
     other_seats = place.flatten(1).gather(1, lane.clamp(max=proposals - 1) * places + components)
-    return other_gain.where(bundled, gain), other_seats.where(for_curves(bundled, lane), seats)
+    return other_gain.where(bundled, gain), other_seats.where(in_bundle, seats)
 
 
 def _reseat(
@@ -178,9 +181,11 @@ def _reseat(
 ) -> tuple[Tensor, Tensor]:
     """Point by point, from the first host (chain, proposal, 2, atom, feature) to the second."""
     proposals, points = hosts.shape[1], lane.shape[1]
-    room = _room(chunks, proposals)
     lengths = slot_counts(lane, proposals + 1)[:, :-1].long()
-    shuffled = (lane + random.uniform(lane.shape, hosts, generator)).argsort(1)
+    room = _room(chunks, lengths)
+    # One random order serves all the chains, and whole numbers sort much faster.
+    order = random.uniform((points,), hosts, generator).argsort()
+    shuffled = order[lane.index_select(1, order).byte().argsort(dim=1, stable=True)]
     starts, blocks, where = lengths.cumsum(1) - lengths, [], []
     for start, stop in block_edges(room[0]):
         lanes, rank = (
@@ -216,7 +221,16 @@ def scorer(atoms: Atoms, weights: AtomWeights, dtype: torch.dtype) -> Scorer:
     return score
 
 
-def _room(chunks: Chunks, proposals: int) -> list[int]:
-    """The points that each proposal can move. The first can move the smaller side of any split."""
+def _room(chunks: Chunks, lengths: Tensor) -> list[int]:
+    """The points that each proposal can move, of the lengths (chain, proposal) that it should.
+
+    The first can move the smaller side of any split, and none has more room than the one before.
+    """
     least = min(_FEWEST_CURVES_MOVED * chunks.readings // chunks.n + 1, chunks.readings)
-    return [max(-(-chunks.readings // (2 * turn**2)), least) for turn in range(1, proposals + 1)]
+    turns = range(1, lengths.shape[1] + 1)
+    room = [max(-(-chunks.readings // (2 * turn**2)), least) for turn in turns]
+    if not reads_are_free(lengths):
+        return room
+    # Blocks that would hold only padding are left out.
+    needed = lengths.amax(0).flip(0).cummax(0).values.flip(0).clamp(min=1).tolist()
+    return [min(pair) for pair in zip(room, needed, strict=True)]
