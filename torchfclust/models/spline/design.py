@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -11,6 +12,7 @@ from torchfclust.bases import SplineBasis
 from torchfclust.data import Data, Profiles
 from torchfclust.kernels.linalg import cholesky, log_determinant
 from torchfclust.kernels.regression import Terms
+from torchfclust.kernels.slots import pick
 
 _TILE_VALUES = 2**22
 
@@ -39,14 +41,16 @@ class Points(NamedTuple):
 class Design(NamedTuple):
     """With S a curve's basis functions at its points: S'S, S'y, y'y and the number of points.
 
-    `gram` is (n, p, p), or (1, p, p) if all the curves have the same points. `moment` (n, p) and
-    `squares` (n,) may lead with chains.
+    Curves at the same points are of one kind, and share their `gram` (kind, p, p). `kind` (n,) is
+    None if there is one kind, or one for each curve. `moment` (n, p) and `squares` (n,) may lead
+    with chains.
     """
 
     gram: Tensor
     moment: Tensor
     squares: Tensor
     points: Tensor
+    kind: Tensor | None = None
 
     @classmethod
     def of(cls, points: Points, n: int, basis: SplineBasis) -> "Design":
@@ -57,15 +61,32 @@ class Design(NamedTuple):
             gram.index_add_(0, tile.curve, functions[:, :, None] * functions[:, None])
             moment.index_add_(-2, tile.curve, tile.y[..., None] * functions)
         squares = y.new_zeros(moment.shape[:-1]).index_add_(-1, points.curve, y.square())
-        gram = gram[:1] if (gram == gram[0]).all() else gram
-        return cls(gram, moment, squares, points.curve.bincount(minlength=n).double())
+        gram, kind = _distinct(gram)
+        return cls(gram, moment, squares, points.curve.bincount(minlength=n).double(), kind)
 
     def to(self, device: torch.device) -> "Design":
-        return Design(*(part.to(device) for part in self))
+        return self._make(part if part is None else part.to(device) for part in self)
+
+    def of_curves(self, rows: Tensor) -> "Design":
+        gram = self.by_curve(self.gram[None])[0]
+        own = gram[rows] if len(gram) > 1 else gram
+        return Design(own, self.moment[rows], self.squares[rows], self.points[rows])
+
+    def by_curve(self, by_kind: Tensor) -> Tensor:
+        """(chain, kind, ...) to (chain, n or 1, ...)."""
+        if self.kind is None:
+            return by_kind
+        return pick(by_kind, self.kind.expand(len(by_kind), -1))
+
+    def gram_times(self, vectors: Tensor) -> Tensor:
+        """Of vectors (..., n, p)."""
+        if len(self.gram) == 1:
+            return vectors @ self.gram[0]
+        return torch.einsum("npq,...nq->...np", self.by_curve(self.gram[None])[0], vectors)
 
     def residual_squares(self, coefficients: Tensor) -> Tensor:
         """(chain, n) about the splines with these coefficients (chain, n, p)."""
-        pull = _apply(self.gram, coefficients) - 2 * self.moment
+        pull = self.gram_times(coefficients) - 2 * self.moment
         return (self.squares + (pull * coefficients).sum(-1)).clamp(min=0)
 
 
@@ -73,24 +94,28 @@ class Effects:
     """Each curve's departure from its cluster, whose covariance over the noise is `within`."""
 
     def __init__(self, design: Design, within: Tensor) -> None:
-        self._design, root = design, cholesky(within)[:, None]
-        identity = torch.eye(within.shape[-1], dtype=within.dtype, device=within.device)
-        factor = cholesky(identity + root.mT @ design.gram @ root)
+        root, (kinds, p, _) = cholesky(within), design.gram.shape
+        # With the kinds side by side, root' gram root is two large products, not many small ones.
+        half = root.mT @ design.gram.transpose(0, 1).flatten(1)
+        inner = (half.view(-1, p * kinds, p) @ root).view(-1, p, kinds, p).transpose(1, 2)
+        inner.diagonal(dim1=2, dim2=3).add_(1)
+        factor = cholesky(inner)
         # An effect's posterior covariance over the noise is spread' spread.
-        self._spread = torch.linalg.solve_triangular(factor, root.mT, upper=False)
-        self._volume = log_determinant(factor)
+        self._by_kind = torch.linalg.solve_triangular(factor, root.mT[:, None], upper=False)
+        self._design, self._spread = design, design.by_curve(self._by_kind.mT).mT
+        self._volume = design.by_curve(log_determinant(factor))
 
     def integrated(self) -> Tensor:
         """`Regression`'s features (chain, n, feature), with the effects integrated out."""
-        gram, moment, squares, points = self._design
-        reach, explained = self._spread @ gram, _apply(self._spread, moment)
+        design = self._design
+        reach, explained = self._by_kind @ design.gram, _apply(self._spread, design.moment)
         return Terms(
-            linear=moment - _apply(reach.mT, explained),
-            quadratic=gram - reach.mT @ reach,
-            squares=squares - explained.square().sum(-1),
-            points=points,
+            linear=design.moment - design.gram_times(_apply(self._spread.mT, explained)),
+            quadratic=design.by_curve((reach.mT @ reach).neg_().add_(design.gram)),
+            squares=design.squares - explained.square().sum(-1),
+            points=design.points,
             volume=self._volume,
-            curves=torch.ones_like(points),
+            curves=torch.ones_like(design.points),
         ).packed()
 
     def covariance(self) -> Tensor:
@@ -99,7 +124,7 @@ class Effects:
 
     def coefficients(self, means: Tensor, noise: Tensor | float = 0.0) -> Tensor:
         """The curves' own (chain, n, p) given their clusters' `means`, with this whitened noise."""
-        pull = self._design.moment - _apply(self._design.gram, means)
+        pull = self._design.moment - self._design.gram_times(means)
         return means + _apply(self._spread.mT, _apply(self._spread, pull) + noise)
 
     def draw(self, means: Tensor, variance: Tensor, generator: Generator) -> Tensor:
@@ -112,4 +137,16 @@ def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     """(..., n or 1, p, p) times (..., n, p), in one product where the matrix is shared."""
     if matrix.shape[-3] == 1:
         return vectors @ matrix[..., 0, :, :].mT
-    return (matrix * vectors[..., None, :]).sum(-1)
+    return (vectors[..., None, :] @ matrix.mT)[..., 0, :]
+
+
+def _distinct(grams: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The different ones among (n, p, p), and which of them each is, if that saves much."""
+    if (grams == grams[0]).all():
+        return grams[:1].clone(), None
+    rows = grams.flatten(1).numpy()
+    as_bytes = rows.view(np.dtype((np.void, rows[0].nbytes)))[:, 0]
+    _, first, kind = np.unique(as_bytes, return_index=True, return_inverse=True)
+    if 2 * len(first) > len(grams):
+        return grams, None
+    return grams[torch.from_numpy(first)], torch.from_numpy(kind)

@@ -102,8 +102,7 @@ class SplineMixture(MixtureModel[Data]):
         level, scale = Units.of(points.y[:, None], centered=self.standardize)
         whole = Design.of(points._replace(y=(points.y - level) / scale), len(curves), basis)
         rows = some_rows(whole.points.nonzero(), _PILOT_CURVES)[:, 0]
-        sample = Design(*(part[rows] if len(part) > 1 else part for part in whole))
-        look = FirstLook.of(sample, centered=self.standardize)
+        look = FirstLook.of(whole.of_curves(rows), centered=self.standardize)
 
         shape, rate = _NOISE_SHAPE, _NOISE_SHAPE * look.noise
         if self.noise_prior:
