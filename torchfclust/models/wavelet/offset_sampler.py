@@ -68,8 +68,13 @@ class OffsetSampler(WaveletSampler):
         self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
         log_weights = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
-        state = state | self.allocate(state, log_weights, generator)
-        coefficients, slots = self._coefficients(state), log_weights.shape[1]
+        slots = log_weights.shape[1]
+        if self.data.has_gaps:
+            state = state | self.draw_labels_and_gaps(state, log_weights, generator)
+            coefficients = self._coefficients(state)
+        else:
+            coefficients = self._coefficients(state)
+            state = state | self.draw_labels(state, coefficients, log_weights, generator)
         field_moves: Moves = {}
 
         def heights() -> Heights:
@@ -92,13 +97,22 @@ class OffsetSampler(WaveletSampler):
         state, moves = self.draw_clusters(state, features, generator, jump)
         return state, moves | field_moves
 
-    def allocate(self, state: State, log_weights: Tensor, generator: Generator) -> State:
-        """Labels, with each curve's own offset integrated out, then the missing points."""
+    def draw_labels(
+        self, state: State, coefficients: Tensor, log_weights: Tensor, generator: Generator
+    ) -> State:
+        """With each curve's own offset integrated out."""
+        means = state["means"] / self._stretch(state).to(self.dtype)
+        natural = self._family_type.natural(means, state["variance"])
+        features = self._features_of(coefficients, state)
+        return {
+            "labels": kernels.allocate(features, state["labels"], log_weights, natural, generator)
+        }
+
+    def draw_labels_and_gaps(
+        self, state: State, log_weights: Tensor, generator: Generator
+    ) -> State:
+        """The labels likewise, but from the observed points alone; then the missing points."""
         labels, means, variance = state["labels"], state["means"], state["variance"]
-        if not self.data.has_gaps:
-            natural = self._family_type.natural(means / self._stretch(state).to(means), variance)
-            features = self.features(state)
-            return {"labels": kernels.allocate(features, labels, log_weights, natural, generator)}
         offset_scale = (self._inflation(state) - 1) / self._sizes
         labels, imputed = self.data.allocate(
             labels, log_weights, (means, variance), self._shift(state), offset_scale, generator

@@ -18,6 +18,7 @@ from torchfclust.kernels.linalg import (
     solve_transposed,
 )
 from torchfclust.kernels.metropolis import accepts, select
+from torchfclust.kernels.pairs import same_cluster
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import Calibration, Moves, State
 from torchfclust.models.scale_prior import ScalePrior
@@ -34,7 +35,6 @@ class SpatialField:
         self._variance_prior = ScalePrior.read(calibration, "field", distances.device)
         self._range_prior = ScalePrior.read(calibration, "range", distances.device)
         self._distances, self._parts = distances, parts
-        self._identity = torch.eye(len(distances)).to(distances)
 
     def shift(self, state: State) -> Tensor:
         return state["field"]
@@ -57,7 +57,7 @@ class SpatialField:
         """
         precision = inverse_of(cholesky(self._covariance(state)))
         diagonal = precision.abs().sum(-1, keepdim=True) * (1 + _JITTER)
-        slack, field = diagonal * self._identity - precision, state["field"]
+        slack, field = _add_to_diagonal(precision.neg_(), diagonal[..., 0]), state["field"]
         pull = slack @ field + cholesky(slack) @ random.normal(field.shape, field, generator)
 
         readings, noise = heights.residuals + field, heights.noise * heights.inflation
@@ -78,26 +78,26 @@ class SpatialField:
         The clusters' mean heights are integrated out throughout.
         """
         readings, labels = (heights.residuals + state["field"]).mT, heights.labels
-        together = (labels[:, None, :, None] == labels[:, None, None, :]) * heights.slab_scale[
-            ..., None
-        ]
-        noise = pick(heights.noise, labels).mT[..., None]
-        others = noise * (together + heights.inflation[..., None] * self._identity)
+        noise = pick(heights.noise, labels).mT
+        others = (
+            same_cluster(labels, noise.dtype)[:, None] * (noise * heights.slab_scale)[..., None]
+        )
+        _add_to_diagonal(others, noise * heights.inflation)
 
-        def log_target(settings: State) -> tuple[Tensor, Tensor]:
-            factor = cholesky(self._covariance(settings)[:, None] + others)
-            misfit = deviance(factor, readings)
+        def log_target(settings: State) -> tuple[Tensor, Tensor, Tensor]:
+            covariance = self._covariance(settings)
+            factor = cholesky(covariance[:, None] + others)
             jacobian = (settings["field_variance"] * settings["field_range"]).log()[:, 0]
-            return self._log_prior(settings) + jacobian - misfit.sum(1) / 2, factor
+            fit = -deviance(factor, readings).sum(1) / 2
+            return self._log_prior(settings) + jacobian + fit, covariance, factor
 
         proposed = self._propose(state, generator)
-        (before, factor), (after, new_factor) = log_target(state), log_target(proposed)
+        (before, *old), (after, *new) = log_target(state), log_target(proposed)
         accepted = accepts(after - before, generator)[:, None]
-        update = {name: torch.where(accepted, new, state[name]) for name, new in proposed.items()}
-        factor = select(accepted, new_factor, factor)
+        update = {name: select(accepted, value, state[name]) for name, value in proposed.items()}
+        covariance, factor = (select(accepted, *pair) for pair in zip(new, old, strict=True))
 
         # A draw from the prior, corrected by its misfit (Matheron's rule).
-        covariance = self._covariance(update)
         field = self._from_prior(covariance, generator)
         misfit = readings - (field + _simulate_others(heights, generator)).mT
         field += covariance @ solve_transposed(factor, solve_lower(factor, misfit)).mT
@@ -129,10 +129,9 @@ class SpatialField:
         }
 
     def _covariance(self, state: State) -> Tensor:
-        correlation = (
-            (self._distances * (-3 / state["field_range"][..., None])).clamp_(min=-80).exp_()
-        )
-        return (correlation + _JITTER * self._identity) * state["field_variance"][..., None]
+        exponent = self._distances * (-3 / state["field_range"][..., None])
+        correlation = _add_to_diagonal(exponent.clamp_(min=-80).exp_(), _JITTER)
+        return correlation.mul_(state["field_variance"][..., None])
 
     def _from_prior(self, covariance: Tensor, generator: Generator) -> Tensor:
         shape = (*covariance.shape[:2], self._parts)
@@ -152,6 +151,12 @@ class SpatialField:
             "field_variance": self._variance_prior.unless_fixed(variance),
             "field_range": self._range_prior.unless_fixed(like * both.exp()),
         }
+
+
+def _add_to_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
+    """In place, since each new (chain, n, n) table costs more than the arithmetic on it."""
+    matrix.diagonal(dim1=-2, dim2=-1).add_(values)
+    return matrix
 
 
 def _simulate_others(heights: Heights, generator: Generator) -> Tensor:
