@@ -77,6 +77,7 @@ def correct_boundaries(
         tried = all_or_true(is_allowed.flatten())
         chain, site = tried // group.shape[1], group.flatten()[tried]
         pair, links = pair.flatten(0, 1)[tried], links.flatten(0, 1)[tried].double()
+        has_detour = _has_detour(sites, site, labels[chain[:, None], sites.ring[site]], pair)
         score, mean, precision = _site_fits(
             residuals_of(chain * n + site.clamp(max=n - 1), pair),
             settings[chain[:, None], pair],
@@ -87,7 +88,8 @@ def correct_boundaries(
         determinant = per_site[chain[:, None], pair] + per_edge[chain[:, None], pair] * counts
         # A label is proposed as often as the neighbours have it.
         log_ratio = (score + determinant / 2 - counts.log()).diff()[:, 0]
-        moves = is_allowed.flatten()[tried] & (lots[2].flatten()[tried].log() < log_ratio)
+        moves = is_allowed.flatten()[tried] & has_detour
+        moves &= lots[2].flatten()[tried].log() < log_ratio
         noise = precision[:, 1].rsqrt() * random.normal(mean[:, 1].shape, field, generator)
         field[chain, site] = (mean[:, 1] + noise).where(moves[:, None], field[chain, site])
         labels[chain, site] = pair[:, 1].where(moves, labels[chain, site])
@@ -106,7 +108,7 @@ def _candidates(
     parts: Parts, labels: Tensor, group: Tensor, is_active: Tensor, lots: Tensor, slots: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For sites far apart (chain, site): their own and a neighbour's label (chain, site, 2), which
-    neighbours have each (chain, site, 2, neighbour), and whether the two may be swapped.
+    neighbours have each (chain, site, 2, neighbour), and whether the sizes allow a swap.
 
     The conditions read the same before and after a swap, as reversibility needs.
     """
@@ -118,20 +120,23 @@ def _candidates(
     links = around[:, :, None] == pair[..., None]
     leaving = slot_counts(pair[..., 0].where(is_active, slots), slots + 1)[:, :slots]
     is_large = slot_counts(labels[:, :-1], slots) - leaving >= parts.voronoi.min_size
-    is_safe = _look_up(is_large, pair) & _has_detour(sites, labels, group, pair)
+    is_safe = _look_up(is_large, pair)
     return pair, links, is_active & (pair[..., 0] != pair[..., 1]) & is_safe.all(2)
 
 
-def _has_detour(sites: Sites, labels: Tensor, group: Tensor, pair: Tensor) -> Tensor:
-    """(chain, site, 2) whether a site has neighbours with the label, all joined without it."""
-    ring = sites.ring[group]
-    inside = _look_up(labels, ring)[:, :, None] == pair[..., None]
-    touching = inside & sites.linked[group[..., None], ring][:, :, None]
-    paths = sites.linked[ring[..., None], ring[:, :, None]].float()
-    reached = (touching & (touching.cumsum(3) == 1)).float()
+def _has_detour(sites: Sites, site: Tensor, around: Tensor, pair: Tensor) -> Tensor:
+    """(site,) whether it has neighbours with each label (site, 2), all joined without it.
+
+    `around` (site, ring) are the labels within two steps.
+    """
+    ring = sites.ring[site]
+    inside = around[:, None] == pair[..., None]
+    touching = inside & sites.linked[site[:, None], ring][:, None]
+    paths = sites.linked[ring[..., None], ring[:, None]].float()
+    reached = (touching & (touching.cumsum(2) == 1)).float()
     for _ in range(_DETOUR_STEPS):
-        reached = (reached + reached @ paths) * inside
-    return touching.any(3) & ~(touching & (reached == 0)).any(3)
+        reached = torch.baddbmm(reached, reached, paths).mul_(inside)
+    return (touching.any(2) & ~(touching & (reached == 0)).any(2)).all(1)
 
 
 def _look_up(table: Tensor, index: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.kernels.devices import reads_are_free
 from torchfclust.kernels.linalg import cholesky, log_determinant, solve_lower, solve_transposed
 from torchfclust.kernels.slots import pick
 from torchfclust.models.spatial.effect_prior import Slabs
@@ -110,7 +111,7 @@ def draw_each(
     left = noise + pick(effects[:, :, 0], layout.labels)
     scratch = torch.empty_like(coupling)
     for term in range(1, effects.shape[2]):
-        covariate = data.design[:, term].repeat(len(left), 1, 1)
+        covariate = data.design[None, :, term].contiguous()
         total = layout.sums(covariate)
         products = layout.cross_products(covariate, covariate).mul_(coupling)
         torch.mul(relief, of_regions(total)[:, None], out=scratch)
@@ -121,7 +122,7 @@ def draw_each(
         pull, before, *priors = map(of_regions, (pull, *(x[:, :, term] for x in (effects, *slabs))))
         after[:, :, term] = layout.by_slot(_scan(gram, pull, before, Slabs(*priors), generator))
         change = data.synthesize(after[:, :, term] - effects[:, :, term])
-        explained = covariate.mul_(pick(change, layout.labels))
+        explained = pick(change, layout.labels).mul_(covariate)
         left.view(-1, m).addmm_(explained.view(-1, m), wavelets.T, alpha=-1)
     jitter = gain.sqrt() * random.normal(gain.shape, gain, generator)
     after[:, :, 0] = gain * layout.sums(left) / variance + jitter
@@ -146,7 +147,7 @@ def _scan(gram: Tensor, pull: Tensor, before: Tensor, slabs: Slabs, generator: G
     draws = _single_draws(diagonal, *slabs, generator)
     pull, after = pull + diagonal * before, torch.empty_like(pull)
     tables: list[Any] = [gram, *(part.T[..., None] for part in (pull, before, after, *draws)), pull]
-    if pull.device.type == "cpu":
+    if reads_are_free(pull):
         # The same memory: the steps are so small that NumPy's lower overhead is most of the time.
         tables = [table.numpy() for table in tables]
     *turns, pulls = tables

@@ -161,7 +161,8 @@ def _propose_centers(
 def _suitability(scores: Tensor, centers: Centers) -> Tensor:
     """(chain, slot, n) about 1 for the regions that suit a site as well as any."""
     scores = scores.masked_fill((centers.sites == scores.shape[2])[..., None], -torch.inf)
-    return (scores - scores.amax(1, keepdim=True)).clamp(min=-30).div(3).exp() + _LEAST_SUITABILITY
+    shortfall = (scores - scores.amax(1, keepdim=True)).float()
+    return shortfall.clamp_(min=-30).div_(3).exp_().add_(_LEAST_SUITABILITY)
 
 
 class _Side(NamedTuple):

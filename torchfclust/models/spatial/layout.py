@@ -13,6 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchfclust.kernels.devices import reads_are_free
 from torchfclust.kernels.slots import indicator, pick, slot_counts
 from torchfclust.models.spatial.sites import Sites
 
@@ -27,7 +28,7 @@ _Spectrum = tuple[Tensor, Tensor]
 
 def all_or_true(needed: Tensor) -> Tensor:
     """The indices of a mask, on a CPU. Another device would have to wait for them, so takes all."""
-    if needed.device.type == "cpu":
+    if reads_are_free(needed):
         return needed.nonzero()[:, 0]
     return torch.arange(len(needed), device=needed.device)
 
@@ -64,10 +65,10 @@ class Layout(ABC):
 
     @abstractmethod
     def cross_products(self, left: Tensor, right: Tensor) -> Tensor:
-        """(occupied, a, b) the regions' sums of outer products of (chain, n, a or b)."""
+        """(occupied, a, b) the regions' sums of outer products of (1 or chain, n, a or b)."""
 
     def sums(self, values: Tensor) -> Tensor:
-        """(chain, n, ·) to (chain, slot, ·)."""
+        """(1 or chain, n, ·) to (chain, slot, ·)."""
         return self._indicator @ values
 
     def by_slot(self, values: Tensor) -> Tensor:
@@ -111,34 +112,44 @@ class _ByRegion(Layout):
         super().__init__(labels, slots)
         self.occupied = all_or_true(self.sizes.flatten() > 0)
         self._lengths = self.sizes.flatten()[self.occupied].long().tolist()
-        values, self._blocks = zip(*map(spectrum, self._split(self._order)), strict=True)
+        self._chains = (self.occupied // slots).tolist()
+        self._regions = self._order.flatten().split(self._lengths)
+        values, self._blocks = zip(*map(spectrum, self._regions), strict=True)
         self.eigenvalues = torch.cat(values).view_as(labels).gather(1, self._place).clamp(min=0)
 
     def analyze(self, by_site: Tensor) -> Tensor:
-        return self._rotate((block.T for block in self._blocks), by_site)
+        return self._rotate(self._transposed, by_site)
 
     def synthesize(self, by_mode: Tensor) -> Tensor:
         return self._rotate(self._blocks, by_mode)
 
     def cross_products(self, left: Tensor, right: Tensor) -> Tensor:
         products = left.new_empty(len(self._lengths), left.shape[2], right.shape[2])
-        lefts = self._split(pick(left, self._order))
-        rights = lefts if right is left else self._split(pick(right, self._order))
-        for first, second, target in zip(lefts, rights, products, strict=True):
-            torch.mm(first.T, second, out=target)
+        ordered = self._ordered(left)
+        rights = (ordered if right is left else self._ordered(right)).split(self._lengths)
+        lefts = ordered.T.split(self._lengths, 1)
+        for first, second, target in zip(lefts, rights, products.unbind(), strict=True):
+            torch.mm(first, second, out=target)
         return products
+
+    @cached_property
+    def _transposed(self) -> list[Tensor]:
+        return [block.T for block in self._blocks]
 
     def _rotate(self, blocks: Iterable[Tensor], values: Tensor) -> Tensor:
         """Region by region, so that a large table is not copied whole."""
         rotated = values.new_empty(len(self.labels), *values.shape[1:])
         sources, targets = values.expand_as(rotated).unbind(), rotated.unbind()
-        chains = (self.occupied // self.slots).tolist()
-        for block, chain, sites in zip(blocks, chains, self._split(self._order), strict=True):
-            targets[chain].index_copy_(0, sites, block @ sources[chain].index_select(0, sites))
+        for block, chain, sites in zip(blocks, self._chains, self._regions, strict=True):
+            own = torch.mm(block, sources[chain].index_select(0, sites))
+            targets[chain].index_copy_(0, sites, own)
         return rotated
 
-    def _split(self, ordered: Tensor) -> tuple[Tensor, ...]:
-        return ordered.flatten(0, 1).split(self._lengths)
+    def _ordered(self, values: Tensor) -> Tensor:
+        """(1 or chain, n, ·) to (chain × n, ·), region by region."""
+        if len(values) == 1:
+            return values[0].index_select(0, self._order.flatten())
+        return pick(values, self._order).flatten(0, 1)
 
 
 class Spectra:
@@ -150,7 +161,7 @@ class Spectra:
         self._held = 0
 
     def layout(self, labels: Tensor, slots: int) -> Layout:
-        if labels.device.type != "cpu" or self._sites.n <= _MOST_SITES_AT_ONCE:
+        if not reads_are_free(labels) or self._sites.n <= _MOST_SITES_AT_ONCE:
             return _WholeMaps(labels, slots, self._linked, self._sites.neighbors.shape[1])
         layout = _ByRegion(labels, slots, self._of_region)
         room = _REMEMBERED_ELEMENTS + 3 * int(layout.sizes.square().sum())

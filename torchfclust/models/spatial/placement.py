@@ -12,6 +12,9 @@ from torchfclust.models.spatial.sites import Sites
 from torchfclust.models.spatial.voronoi import Centers
 
 _GENERATIONS, _PATIENCE, _BROOD, _MOST_MOVED = 24, 5, 96, 3
+# A row of the brood is here once for each centre that it moves.
+_MUTATED = np.repeat(np.arange(_BROOD), 1 + np.arange(_BROOD) % _MOST_MOVED)
+_BITS_OF_A_BYTE = 2 ** np.arange(8, dtype=np.uint8)
 # Regions whose scores are within this of a site's best suit it; it loses at most so much elsewhere.
 _TOLERANCE, _MOST_LOSS = 4.0, 20.0
 
@@ -62,25 +65,25 @@ def _mutate(
     sites: Sites, places: np.ndarray, chances: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """(brood, region) whose last row is unchanged. Moves are of every length, mostly short."""
-    brood, rows = np.tile(places, (_BROOD + 1, 1)), np.arange(_BROOD)
-    for moved in range(_MOST_MOVED):
-        some = rows[rows % _MOST_MOVED >= moved]
-        which = rng.choice(len(places), len(some), p=chances)
-        rank = (sites.n ** rng.random(len(some))).astype(int)
-        brood[some, which] = sites.by_distance[places[which], rank]
+    brood, (kind, length) = np.tile(places, (_BROOD + 1, 1)), rng.random((2, len(_MUTATED)))
+    which = np.searchsorted(chances.cumsum()[:-1], kind)
+    brood[_MUTATED, which] = sites.by_distance[places[which], (sites.n**length).astype(int)]
     return brood
 
 
 def _choices(sites: Sites, brood: np.ndarray, bits: np.ndarray) -> np.ndarray:
     """(n, brood) as `Voronoi.choices`, for centres in the order of their ranks."""
-    table = sites.distance.numpy()
-    least, nearest = table[brood[:, 0]], np.zeros((len(brood), sites.n), bits.dtype)
-    for places in brood.T:
-        np.minimum(least, table[places], out=least)
-    for places, bit in zip(brood.T, bits, strict=True):
-        nearest |= (table[places] == least) * bit
-    nearest = nearest.T.copy()
+    distances = sites.distance_ranks.take(brood.T, 0)
+    is_nearest = (distances == distances.min(0)).view(np.uint8)
+    nearest = np.zeros((sites.n, len(brood)), bits.dtype)
+    # Eight regions at a time, so that the large passes are over single bytes.
+    for first in range(0, len(bits), 8):
+        eight = is_nearest[first : first + 8]
+        eight *= _BITS_OF_A_BYTE[: len(eight), None, None]
+        nearest |= np.bitwise_or.reduce(eight).T * bits[first]
     if not sites.order:
         return nearest & (~nearest + 1)
-    alone = nearest * (np.bitwise_count(nearest) == 1)
-    return nearest | np.bitwise_or.reduce(alone[sites.within_order.numpy()])
+    alone = nearest * (nearest & (nearest - 1) == 0)
+    for nearby in sites.within_order.numpy():
+        nearest |= alone.take(nearby, 0)
+    return nearest

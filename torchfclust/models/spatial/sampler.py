@@ -53,6 +53,7 @@ class SpatialSampler(RegionSampler):
         self.edges, self.most_regions = calibration["edges"], self.parts.voronoi.most
         self._parts_on, self._pilots = parts_on, pilots
         self._curves, self._calibration = curves, calibration
+        self._unit = float(calibration["scale"])
         self._determinants = calibration["determinants"].to(device)
 
     def step(
@@ -139,7 +140,7 @@ class SpatialSampler(RegionSampler):
 
     def draw_centers(self, state: State, generator: Generator) -> tuple[State, Moves]:
         """Given the labels, which the likelihood has no say in."""
-        labels = indicator(state["labels"], state["centers"].shape[1], torch.float64)
+        labels = indicator(state["labels"], state["centers"].shape[1], torch.float32)
         centers, _, moved = self.parts.voronoi.walk(
             centers_of(state), labels, _CENTER_STEPS, generator
         )
@@ -201,7 +202,7 @@ class SpatialSampler(RegionSampler):
         variation = self.parts.variation
         noise, _, dependence = variation.parts(state)
         by_slot = {
-            "noise": noise.mean(2).sqrt() * float(self._calibration["scale"]),
+            "noise": noise.mean(2).sqrt() * self._unit,
             "spatial_share": variation.share[state["structure"]].mean(2),
             "dependence": dependence.mean(2),
         }

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
+from scipy.stats import rankdata
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
@@ -55,6 +56,13 @@ class Sites:
     def by_distance(self) -> np.ndarray:
         """(n, n) all the sites, from the nearest to each. On the CPU."""
         return self.distance[:-1].argsort(dim=1, stable=True).int().cpu().numpy()
+
+    @cached_property
+    def distance_ranks(self) -> np.ndarray:
+        """(n, n) small whole numbers, in the order of each site's `distance` from the centres. On
+        the CPU, where a narrower type is that much faster."""
+        ranks = rankdata(self.distance[:-1].cpu().numpy(), "dense", axis=0)
+        return np.ascontiguousarray(ranks, np.min_scalar_type(ranks.max()))
 
 
 def _lists(chosen: Tensor, filler: int) -> Tensor:

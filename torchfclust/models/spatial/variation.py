@@ -73,7 +73,9 @@ class Variation:
     ) -> Tensor:
         """The random effects' part of residuals (chain, n, m), all by mode."""
         kept = field / (field + noise)
-        return kept * modes + (kept * noise).sqrt() * random.normal(modes.shape, modes, generator)
+        # Float32 normals take a quarter of the time, and only their last digits differ.
+        white = random.normal(modes.shape, modes.new_empty(0, dtype=torch.float32), generator)
+        return (kept * noise).sqrt_().mul_(white).addcmul_(kept, modes)
 
     def log_determinant(self, state: State, layout: Layout) -> Tensor:
         """(chain,) of (1 − φ) I + φ L, over all regions and coefficients."""

@@ -55,11 +55,13 @@ class Voronoi:
             numbers = torch.arange(slots, device=self.sites.device)[:, None]
             return self.nearest(centers)[..., None, :] == numbers
         distance = self._distances(centers)
-        is_nearest = distance == distance.amin(-2, keepdim=True)
-        is_alone = is_nearest & (is_nearest.sum(-2, keepdim=True, dtype=torch.int16) == 1)
-        by_site, nearby = is_alone.view(-1, self.n).T.contiguous().byte(), self.sites.within_order
+        # As bytes, since arithmetic on them is several times faster than on masks.
+        is_nearest = distance.eq_(distance.amin(-2, keepdim=True)).byte()
+        ties = is_nearest.sum(-2, keepdim=True, dtype=torch.uint8 if slots < 256 else torch.int32)
+        is_alone = is_nearest * ties.eq_(1).byte()
+        by_site, nearby = is_alone.view(-1, self.n).T.contiguous(), self.sites.within_order
         seen = by_site.index_select(0, nearby.flatten()).view(*nearby.shape, -1).amax(0)
-        return is_nearest | seen.T.reshape(is_nearest.shape).bool()
+        return is_nearest.bitwise_or_(seen.T.reshape(is_nearest.shape)).bool()
 
     def count(self, centers: Centers) -> Tensor:
         return (centers.sites < self.n).sum(-1)
@@ -78,7 +80,7 @@ class Voronoi:
         rejection, in which the short move must allow for a long one rejected on the way back.
 
         Args:
-            weights: (chain, slot, n) how well each site suits each region.
+            weights: (chain, slot, n) how well each site suits each region. Float32 will do.
 
         Returns:
             The centres, the rise (chain,) of log f, and whether each step (chain, step) moved.
@@ -92,7 +94,7 @@ class Voronoi:
             near = self._step(here, generator)
             far, back = self._stride(torch.stack([here, near]), generator)
             places = torch.stack([far, near, back])
-            ranks = random.uniform(places.shape, weights, generator)
+            ranks = random.uniform(places.shape, centers.ranks, generator)
             tried = centers.unless(slots == slot, Centers(places, ranks))
             is_taken = ((places == centers.sites) & (slots != slot)).any(-1)
             levels = self._log_suitability(tried, weights).masked_fill(is_taken, -torch.inf)
@@ -118,7 +120,8 @@ class Voronoi:
 
     def _log_suitability(self, centers: Centers, weights: Tensor) -> Tensor:
         choices = self.choices(centers).to(weights.dtype)
-        return ((choices * weights).sum(-2) / choices.sum(-2)).log().sum(-1)
+        count = choices.sum(-2)
+        return (choices.mul_(weights).sum(-2) / count).double().log().sum(-1)
 
     def _step(self, here: Tensor, generator: Generator) -> Tensor:
         """Symmetric, since a site with fewer neighbours than the most stays put more often."""
