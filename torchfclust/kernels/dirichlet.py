@@ -15,11 +15,11 @@ _SMALLEST = 1e-300
 class Breaks(NamedTuple):
     """b and log r, each (chain,), of auxiliary variables that make the likelihood α^b r^α."""
 
-    count: Tensor
+    number: Tensor
     log_left: Tensor
 
     def draw_concentration(self, prior: Gamma, generator: Generator) -> Tensor:
-        drawn = random.gamma(prior.shape + self.count, generator) / (prior.rate - self.log_left)
+        drawn = random.gamma(prior.shape + self.number, generator) / (prior.rate - self.log_left)
         return drawn.clamp(min=_SMALLEST)
 
 

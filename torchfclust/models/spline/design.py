@@ -65,7 +65,9 @@ class Design(NamedTuple):
         return cls(gram, moment, squares, points.curve.bincount(minlength=n).double(), kind)
 
     def to(self, device: torch.device) -> "Design":
-        return self._make(part if part is None else part.to(device) for part in self)
+        gram, moment, squares, points = (part.to(device) for part in self[:4])
+        kind = None if self.kind is None else self.kind.to(device)
+        return Design(gram, moment, squares, points, kind)
 
     def of_curves(self, rows: Tensor) -> "Design":
         gram = self.by_curve(self.gram[None])[0]
