@@ -4,8 +4,10 @@ import inspect
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchfclust.data.curves import Curves
+from torchfclust.data.fields import spare
 from torchfclust.data.profiles import Profiles
 from torchfclust.errors import InputError
 
@@ -45,9 +47,14 @@ def grid_fault(profiles: Profiles) -> str | None:
     for cell in cells[counts > 1][:1].tolist():
         row, at = divmod(cell, len(grid))
         return f"curve {profiles.ids[row]!r} has several values at x = {grid[at]:g}"
-    if (filled := len(cells) / len(profiles)) < _LEAST_FILLED * len(grid):
+    if not share_positions(filled := len(cells) / len(profiles), len(grid)):
         return f"a curve has on average {filled:,.0f} of their {len(grid):,} different x"
     return None
+
+
+def share_positions(points: float, positions: int) -> bool:
+    """Whether curves of so many points, at so many positions in all, have gaps in one grid."""
+    return points >= _LEAST_FILLED * positions
 
 
 def to_fields(data: Data) -> dict[str, Any]:
@@ -60,7 +67,11 @@ def to_fields(data: Data) -> dict[str, Any]:
 
 
 def from_fields(fields: dict[str, Any]) -> Data:
-    return Curves(**fields) if "values" in fields else Profiles(**fields)
+    """The container takes the table of values as its own, without a copy."""
+    if "values" not in fields:
+        return Profiles(**fields)
+    values = fields["values"]
+    return Curves(**fields | {"values": spare(values) if isinstance(values, Tensor) else values})
 
 
 def _on_common_grid(profiles: Profiles) -> Curves:
@@ -71,7 +82,7 @@ def _on_common_grid(profiles: Profiles) -> Curves:
     values = profiles.y.new_full((len(profiles), len(grid)), np.nan)
     values[profiles.curve, point] = profiles.y
     curves = Curves(
-        values,
+        spare(values),
         grid=grid,
         ids=profiles.ids,
         coords=profiles.coords,

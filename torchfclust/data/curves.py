@@ -15,6 +15,7 @@ from torchfclust.data.fields import (
     checked_notes,
     checked_numbers,
 )
+from torchfclust.data.tiles import count_gaps
 from torchfclust.errors import InputError
 
 
@@ -89,12 +90,12 @@ class Curves:
     @property
     def empty_ids(self) -> list[str]:
         """The curves that have no observed point."""
-        rows = np.flatnonzero(np.isnan(self.values.numpy()).all(1))
+        rows = (count_gaps(self.values) == len(self.grid)).nonzero()[:, 0]
         return [self.ids[row] for row in rows.tolist()]
 
     @property
     def n_missing(self) -> int:
-        return int(np.count_nonzero(np.isnan(self.values.numpy())))
+        return int(count_gaps(self.values).sum())
 
     def describe(self) -> str:
         """The size of the data and how much of it is missing, in one line."""

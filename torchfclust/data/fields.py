@@ -16,9 +16,15 @@ class Spare(np.ndarray):
     """An array that nothing else holds, so that a container can keep it without a copy."""
 
 
-def list_some(names: Sequence[str], limit: int = 10) -> str:
-    """The first few names, for a message."""
-    rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+def spare(values: Tensor) -> Spare:
+    """For a container to share. Whoever else holds these values must leave them alone."""
+    return values.numpy().view(Spare)
+
+
+def list_some(names: Sequence[str], limit: int = 10, *, total: int | None = None) -> str:
+    """The first few names, for a message. With the `total`, the others need not be given."""
+    total = total or len(names)
+    rest = f" and {total - limit:,} more" if total > limit else ""
     return ", ".join(names[:limit]) + rest
 
 

@@ -4,6 +4,7 @@ import math
 
 from torchfclust import memory
 from torchfclust.data import Data
+from torchfclust.data.tiles import has_gap
 
 # The default start has up to 16 clusters, and slots to spare.
 _FEWEST_SLOTS, _MOST_STARTING_SLOTS = 8, 20
@@ -22,7 +23,7 @@ def partition_bytes(n: int) -> int:
 
 
 def curves_with_gaps(curves: Data) -> int:
-    return int(curves.values.isnan().any(-1).count_nonzero())
+    return int(has_gap(curves.values).count_nonzero())
 
 
 def require_room_to_look(n: int, m: int) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfclust.data import Curves, Data, list_some
+from torchfclust.data.tiles import TILE_VALUES
 from torchfclust.errors import InputError
 from torchfclust.models import Model
 from torchfclust.runner.config import model_to_dict
@@ -61,6 +62,6 @@ def require_same(saved: Identity, current: Identity, subject: str) -> None:
 def _digest(layout: Any, *tensors: Tensor | None) -> str:
     digest = hashlib.sha256(str(layout).encode())
     for tensor in tensors:
-        for tile in () if tensor is None else tensor.split(4096):
-            digest.update(tile.nan_to_num(torch.inf).numpy().tobytes())
+        for tile in () if tensor is None else tensor.flatten().split(TILE_VALUES):
+            digest.update(tile.nan_to_num(torch.inf).numpy().data)
     return digest.hexdigest()
