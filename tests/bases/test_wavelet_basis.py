@@ -34,6 +34,15 @@ def test_equals_pywavelets_periodization(wavelet, length):
     assert basis.level_sizes == [level.shape[1] for level in levels]
 
 
+@pytest.mark.parametrize(("wavelet", "length"), [("haar", 257), ("sym8", 1027), ("db38", 600)])
+def test_the_matrices_equal_the_convolutions_that_a_learned_filter_takes(wavelet, length):
+    taps = torch.tensor(pywt.Wavelet(wavelet).rec_lo, dtype=torch.float64, requires_grad=True)
+    fixed, learned = WaveletBasis(length, wavelet), WaveletBasis(length, taps)
+    curves = noise(2, 3, length)
+    torch.testing.assert_close(fixed.analyze(curves), learned.analyze(curves))
+    torch.testing.assert_close(fixed.synthesize(curves), learned.synthesize(curves))
+
+
 @pytest.mark.parametrize("length", [18, 365, 1027])
 def test_a_constant_touches_only_the_first_coefficient(length):
     coefficients = WaveletBasis(length).analyze(torch.ones(length, dtype=torch.float64))

@@ -3,10 +3,13 @@
 Each level is one periodised ptwt step. A level of odd length first gives up one coefficient,
 the contrast of its last point with the mean of the others. That is a rotation, so nothing is
 padded or interpolated, and a constant curve still lands wholly in the first coefficient.
+
+The steps are linear, so unless the filter takes gradients they are applied as matrices, which ptwt
+builds once. That is several times faster than its convolutions.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,8 +23,9 @@ from torchfclust.bases.base import Basis
 from torchfclust.checks import whole_number
 from torchfclust.errors import InputError
 
-# Up to this length one matrix product is faster than a cascade of convolutions.
-_LONGEST_DENSE = 1024
+# Up to this length one matrix product is the fastest. Its cost for a point grows with the length,
+# so finer levels apply one small matrix to each stretch of this many points.
+_LONGEST_DENSE, _STRETCH = 256, 32
 
 
 class WaveletBasis(Basis):
@@ -40,27 +44,35 @@ class WaveletBasis(Basis):
         self.length = whole_number("the curve length", length, 1)
         self._low_pass = low_pass_filter(wavelet)
         self._overhang = len(self._low_pass) // 2 - 1
-        # A matrix that was kept would hold on to the first pass's graph.
-        self._is_dense = self.length <= _LONGEST_DENSE and not self._low_pass.requires_grad
-        self._matrices: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+        self._matrices: dict[tuple[str, torch.device, torch.dtype], Tensor] = {}
         self._filter_banks: dict[torch.device, WaveletTensorTuple] = {}
         lengths = [self.length >> halvings for halvings in range(self.length.bit_length() - 1)]
         self.level_sizes = [1] + [size - size // 2 for size in reversed(lengths)]
+        self._fine_sizes = [size - size // 2 for size in reversed(lengths) if size > _LONGEST_DENSE]
         self.levels = torch.repeat_interleave(torch.tensor(self.level_sizes))
 
     def analyze(self, curves: Tensor) -> Tensor:
         """Curves (..., m) to coefficients (..., m)."""
         self._check(curves)
-        if self._is_dense:
-            return curves @ self._matrix(curves)
-        return self._cascade_down(curves)
+        # A matrix that was kept would hold on to the first pass's graph.
+        if self._low_pass.requires_grad:
+            whole = _cascade_down(curves.double(), self._halve, 1)
+            return torch.cat(whole, -1).to(curves)
+        smooth, *details = _cascade_down(curves, self._halve_by_stretches, _LONGEST_DENSE)
+        coarse = smooth @ self._matrix(self._dense, curves)
+        return torch.cat([coarse, *details], -1) if details else coarse
 
     def synthesize(self, coefficients: Tensor) -> Tensor:
         """Coefficients (..., m) to curves (..., m): the inverse and the transpose of `analyze`."""
         self._check(coefficients)
-        if self._is_dense:
-            return coefficients @ self._matrix(coefficients).mT
-        return self._cascade_up(coefficients)
+        if self._low_pass.requires_grad:
+            smooth, *levels = coefficients.double().split(self.level_sizes, -1)
+            return _cascade_up(smooth, levels, self._double).to(coefficients)
+        dense = self._matrix(self._dense, coefficients)
+        if not self._fine_sizes:
+            return coefficients @ dense.mT
+        coarse, *levels = coefficients.split([len(dense), *self._fine_sizes], -1)
+        return _cascade_up(coarse @ dense.mT, levels, self._double_by_stretches)
 
     def _check(self, tensor: Tensor) -> None:
         if tensor.shape[-1:] != (self.length,) or not tensor.is_floating_point():
@@ -69,12 +81,27 @@ class WaveletBasis(Basis):
                 f"not {tensor.dtype} of shape {tuple(tensor.shape)}"
             )
 
-    def _matrix(self, like: Tensor) -> Tensor:
-        key = (like.device, like.dtype)
+    def _matrix(self, build: Callable[[], Tensor], like: Tensor) -> Tensor:
+        key = (build.__name__, like.device, like.dtype)
         if key not in self._matrices:
-            identity = torch.eye(self.length, dtype=torch.float64)
-            self._matrices[key] = self._cascade_down(identity).to(like)
+            with torch.inference_mode(False):
+                self._matrices[key] = build().to(like)
         return self._matrices[key]
+
+    def _dense(self) -> Tensor:
+        """The whole transform of what the finer levels leave."""
+        identity = torch.eye(self.length - sum(self._fine_sizes), dtype=torch.float64)
+        return torch.cat(_cascade_down(identity, self._halve, 1), 1)
+
+    def _stretch_down(self) -> Tensor:
+        """(2, point, coefficient) from a stretch with its overhangs, to its smooth and detail."""
+        identity = torch.eye(_STRETCH + 2 * self._overhang, dtype=torch.float64)
+        return torch.stack(self._step_down(identity))
+
+    def _stretch_up(self) -> Tensor:
+        """(coefficient, point) from the smooth and then the detail, each with its overhangs."""
+        identity = torch.eye(_STRETCH + 4 * self._overhang, dtype=torch.float64)
+        return self._step_up(*identity.chunk(2, 1))
 
     def _filters(self, like: Tensor) -> Any:
         """Kept on each device: ptwt would copy PyWavelets' filters there at every level.
@@ -89,38 +116,33 @@ class WaveletBasis(Basis):
             self._filter_banks[like.device] = bank
         return self._filter_banks[like.device]
 
-    # Both cascades run in float64, which also keeps them clear of TF32 convolutions on a GPU.
+    def _halve_by_stretches(self, signal: Tensor) -> tuple[Tensor, Tensor]:
+        stretches, half = _stretches(signal, _STRETCH, self._overhang), signal.shape[-1] // 2
+        low, high = self._matrix(self._stretch_down, signal)
+        return (stretches @ low).flatten(-2)[..., :half], (stretches @ high).flatten(-2)[..., :half]
 
-    def _cascade_down(self, curves: Tensor) -> Tensor:
-        smooth = curves.reshape(-1, self.length).double()
-        fine_to_coarse = []
-        while smooth.shape[1] > 1:
-            if smooth.shape[1] % 2:
-                smooth, contrast = _take_contrast(smooth)
-                fine_to_coarse.append(contrast)
-            smooth, detail = self._halve(smooth)
-            fine_to_coarse.append(detail)
-        return torch.cat([smooth, *reversed(fine_to_coarse)], 1).to(curves).view(curves.shape)
+    def _double_by_stretches(self, smooth: Tensor, detail: Tensor) -> Tensor:
+        both = [_stretches(part, _STRETCH // 2, self._overhang) for part in (smooth, detail)]
+        signal = torch.cat(both, -1) @ self._matrix(self._stretch_up, smooth)
+        return signal.flatten(-2)[..., : 2 * smooth.shape[-1]]
 
-    def _cascade_up(self, coefficients: Tensor) -> Tensor:
-        smooth, *levels = coefficients.reshape(-1, self.length).double().split(self.level_sizes, 1)
-        for level in levels:
-            half = smooth.shape[1]
-            smooth = self._double(smooth, level[:, :half])
-            if level.shape[1] > half:
-                smooth = _return_contrast(smooth, level[:, half:])
-        return smooth.to(coefficients).reshape(coefficients.shape)
+    # The convolutions run in float64, which also keeps them clear of TF32 on a GPU.
 
     def _halve(self, signal: Tensor) -> tuple[Tensor, Tensor]:
-        wrapped = _wrap(signal, self._overhang)
-        smooth, detail = ptwt.wavedec(wrapped, self._filters(signal), mode="zero", level=1)
-        kept = slice(self._overhang, self._overhang + signal.shape[1] // 2)
-        return smooth[:, kept], detail[:, kept]
+        return self._step_down(_wrap(signal, self._overhang, self._overhang))
 
     def _double(self, smooth: Tensor, detail: Tensor) -> Tensor:
-        wrapped = [_wrap(smooth, self._overhang), _wrap(detail, self._overhang)]
-        signal = ptwt.waverec(wrapped, self._filters(smooth))
-        return signal[:, self._overhang : self._overhang + 2 * smooth.shape[1]]
+        overhangs = self._overhang, self._overhang
+        return self._step_up(_wrap(smooth, *overhangs), _wrap(detail, *overhangs))
+
+    def _step_down(self, wrapped: Tensor) -> tuple[Tensor, Tensor]:
+        smooth, detail = ptwt.wavedec(wrapped, self._filters(wrapped), mode="zero", level=1)
+        kept = slice(self._overhang, wrapped.shape[-1] // 2)
+        return smooth[..., kept], detail[..., kept]
+
+    def _step_up(self, smooth: Tensor, detail: Tensor) -> Tensor:
+        signal = ptwt.waverec([smooth, detail], self._filters(smooth))
+        return signal[..., self._overhang : 2 * smooth.shape[-1] - 3 * self._overhang]
 
 
 def low_pass_filter(wavelet: Any) -> Tensor:
@@ -154,26 +176,48 @@ def _is_orthonormal(low_pass: Tensor) -> bool:
     return bool(np.abs(errors).max() < 1e-8)
 
 
-def _wrap(signal: Tensor, overhang: int) -> Tensor:
-    """Continue (batch, length) periodically at both ends, more than once round if need be."""
-    length = signal.shape[1]
-    return signal[:, torch.arange(-overhang, length + overhang, device=signal.device) % length]
+def _cascade_down(
+    smooth: Tensor, halve: Callable[[Tensor], tuple[Tensor, Tensor]], longest: int
+) -> list[Tensor]:
+    """What is left once it is at most so long, and then the details from coarse to fine."""
+    fine_to_coarse = []
+    while smooth.shape[-1] > longest:
+        if smooth.shape[-1] % 2:
+            smooth, contrast = _rotate(smooth[..., :-1], smooth[..., -1:], direction=1)
+            fine_to_coarse.append(contrast)
+        smooth, detail = halve(smooth)
+        fine_to_coarse.append(detail)
+    return [smooth, *reversed(fine_to_coarse)]
 
 
-def _take_contrast(signal: Tensor) -> tuple[Tensor, Tensor]:
-    """Rotate (batch, l + 1) into (batch, l), shifted by a constant, and one contrast (batch, 1)."""
-    head, last = signal[:, :-1], signal[:, -1:]
-    return _rotate(head, last, direction=1)
+def _cascade_up(
+    smooth: Tensor, levels: list[Tensor], double: Callable[[Tensor, Tensor], Tensor]
+) -> Tensor:
+    for level in levels:
+        half = smooth.shape[-1]
+        smooth = double(smooth, level[..., :half])
+        if level.shape[-1] > half:
+            smooth = torch.cat(_rotate(smooth, level[..., half:], direction=-1), -1)
+    return smooth.contiguous()
 
 
-def _return_contrast(head: Tensor, contrast: Tensor) -> Tensor:
-    return torch.cat(_rotate(head, contrast, direction=-1), 1)
+def _wrap(signal: Tensor, before: int, after: int) -> Tensor:
+    """Continue (..., length) periodically at both ends, more than once round if need be."""
+    length = signal.shape[-1]
+    ends = torch.arange(-before, after, device=signal.device) % length
+    return torch.cat([signal[..., ends[:before]], signal, signal[..., ends[before:]]], -1)
+
+
+def _stretches(signal: Tensor, step: int, overhang: int) -> Tensor:
+    """Cut a periodic (..., length) into overlapping (..., stretch, step + 2 overhang)."""
+    wrapped = _wrap(signal, overhang, overhang + -signal.shape[-1] % step)
+    return wrapped.unfold(-1, step + 2 * overhang, step).contiguous()
 
 
 def _rotate(head: Tensor, last: Tensor, direction: int) -> tuple[Tensor, Tensor]:
     """Turn the plane of the head's mean and the last point, so that a constant leaves the last."""
-    root = math.sqrt(head.shape[1])
+    root = math.sqrt(head.shape[-1])
     angle = direction * math.atan2(1, root)
-    level = head.sum(1, keepdim=True) / root
+    level = head.sum(-1, keepdim=True) / root
     turned = math.cos(angle) * level + math.sin(angle) * last
     return head + (turned - level) / root, math.cos(angle) * last - math.sin(angle) * level
