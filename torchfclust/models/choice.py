@@ -10,16 +10,20 @@ their means, and ask whether what is left is white.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchfclust.data import Data, Profiles
-from torchfclust.data.convert import grid_fault
+from torchfclust.data.convert import grid_fault, share_positions
+from torchfclust.data.tiles import has_gap, map_tiles, row_tiles
 from torchfclust.models.base import Model
 from torchfclust.models.nested import NestedMixture
 from torchfclust.models.nested.ranges import narrow_curves
 from torchfclust.models.nested.readings import Readings
+from torchfclust.models.pilot import Units
+from torchfclust.models.pilot.spectrum import Spectrum
 from torchfclust.models.pilot.survey import Survey
 from torchfclust.models.spline import SplineMixture
 from torchfclust.models.subspace import SubspaceMixture
@@ -31,8 +35,6 @@ _WHITE_BELOW = 1.3
 _TRIMMED_SHARE = 0.03
 _FEWEST_POINTS_FOR_A_DENSITY = 20
 _MOST_NARROW_SHARE = 0.1
-# Curves share a grid if all together have at most this many times the positions of a typical one.
-_SHARED_GRID_WITHIN = 2
 
 
 def choose_model(curves: Data) -> tuple[Model, str]:
@@ -60,7 +62,7 @@ def _for_profiles(profiles: Profiles) -> tuple[Model, str]:
     typical = f"A typical curve has {points:,} point{'s' * (points != 1)} of its own"
     if points < _FEWEST_POINTS_FOR_A_DENSITY:
         return SplineMixture(), f"{typical}, and splines serve better where they are so few."
-    if len(readings.z[:, 0].unique()) <= _SHARED_GRID_WITHIN * points:
+    if share_positions(points, len(readings.z[:, 0].unique())):
         others = "" if grid_fault(profiles) else " The models for a common grid take them too."
         reason = "The curves share their positions, so x has no density to learn."
         return SplineMixture(), reason + others
@@ -75,29 +77,42 @@ def _for_profiles(profiles: Profiles) -> tuple[Model, str]:
 def _residuals(values: Tensor, labels: Tensor) -> Tensor:
     """(curve, m) contrasts within the groups, with variance 1 in each group, NaN at the gaps."""
     parts = [values[:0]]
-    for group in labels.unique():
-        members = values[labels == group]
-        seen = ~members.isnan()
-        # Helmert's contrasts stay independent, as differences from the mean do not.
-        before = seen.cumsum(0) - seen.double()
-        centered = (members - members.nanmean(0)).nan_to_num(0.0)
-        contrasts = centered - (centered.cumsum(0) - centered) / before
-        contrasts = (contrasts * (before / (before + 1)).sqrt()).masked_fill(~seen, torch.nan)[1:]
-        if (peak := centered.abs().max()) > 1e-14 * members.nan_to_num(0.0).abs().max():
-            parts.append(contrasts / peak / (contrasts / peak).square().nanmean().sqrt())
+    for group in (labels.bincount() > 1).nonzero()[:, 0]:
+        tiles = row_tiles(values[labels == group].T)
+        contrasts = map_tiles(_contrasts, tiles)
+        if _peak(row_tiles(contrasts)) > 1e-14 * _peak(tiles):
+            parts.append(contrasts.div_(Units.of(contrasts, centered=False).scale).T)
     return torch.cat(parts)
+
+
+def _contrasts(by_point: Tensor) -> Tensor:
+    """Helmert's (m, curve − 1), which stay independent, as differences from the mean do not."""
+    centered = by_point - by_point.nanmean(1, keepdim=True)
+    seen = ~centered.isnan() if has_gap(centered).any() else torch.ones_like(centered[:1])
+    before, known = seen.cumsum(1)[:, 1:].double() - 1, centered.nan_to_num(0.0)
+    earlier = known.cumsum(1)[:, :-1] / before
+    return (centered[:, 1:] - earlier) * (before / (before + 1)).sqrt()
+
+
+def _peak(tiles: Sequence[Tensor]) -> float:
+    return max(float(tile.nan_to_num(0.0).abs_().max()) for tile in tiles)
 
 
 def _color(residuals: Tensor) -> float:
     """The largest eigenvalue of the covariance, over its limit for white noise."""
-    seen = ~residuals.isnan()
-    if not seen.any():
+    table = _evened(residuals) if has_gap(residuals).any() else residuals
+    if not table.numel():
         return 0.0
-    # Undo what gaps take from each column and row, so that their pattern adds no structure.
-    weights = seen.double() / seen.double().mean(0).clamp(min=1e-9)
-    weights /= weights.mean(1, keepdim=True).clamp(min=1e-9)
-    table = (residuals.nan_to_num(0.0) * weights.sqrt())[seen.any(1)][:, seen.any(0)]
-    along_main = torch.linalg.svd(table, full_matrices=False).U[:, 0].abs()
+    along_main = Spectrum(table).main_scores().abs()
     table = table[along_main.argsort()[: math.ceil((1 - _TRIMMED_SHARE) * len(table))]]
     limit = math.sqrt(table.shape[0]) + math.sqrt(table.shape[1])
-    return float(torch.linalg.svdvals(table)[0] / limit) ** 2
+    return float(Spectrum(table).squares[0]) / limit**2
+
+
+def _evened(residuals: Tensor) -> Tensor:
+    """Undo what gaps take from each column and row, so that their pattern adds no structure."""
+    seen = ~residuals.isnan()
+    weights = seen.double()
+    weights /= weights.mean(0).clamp(min=1e-9)
+    weights /= weights.mean(1, keepdim=True).clamp(min=1e-9)
+    return weights.sqrt_().mul_(residuals.nan_to_num(0.0))[seen.any(1)][:, seen.any(0)]

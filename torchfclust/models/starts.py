@@ -13,9 +13,10 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.checks import one_of
 from torchfclust.data import Data
+from torchfclust.data.tiles import map_tiles
 from torchfclust.errors import InputError
 from torchfclust.models.nested.readings import Readings
-from torchfclust.models.pilot import Units, fill_gaps, row_tiles, some_rows
+from torchfclust.models.pilot import Units, count_distinct, fill_gaps, row_tiles, some_rows
 
 START_KINDS = ("kmeans", "one", "random")
 Start = str | Tensor
@@ -72,15 +73,18 @@ def _kmeans(values: Tensor, clusters: int, runs: int, generator: Generator) -> T
     """Labels (run, n), with centres fitted to a sample."""
     units = Units.of(values)
     sample = fill_gaps(units.standardize(some_rows(values, _KMEANS_SAMPLE)))
-    clusters = min(clusters, len(sample.round(decimals=6).unique(dim=0)))
+    clusters = min(clusters, count_distinct(sample.round(decimals=6)))
     seeds = random.integers(2**31, (runs,), sample, generator).tolist()
     with warnings.catch_warnings(action="ignore"):  # a centre left empty does no harm here
         centers = [kmeans2(sample.numpy(), clusters, minit="++", seed=seed)[0] for seed in seeds]
-    labels = []
-    for tile in row_tiles(values):
-        points = fill_gaps(units.standardize(tile)).numpy()
-        labels.append(np.stack([vq(points, run)[0] for run in centers]))
-    return torch.from_numpy(np.hstack(labels)).long()
+    joined = torch.from_numpy(np.concatenate(centers))
+    lengths = joined.square().sum(1)
+
+    def nearest(tile: Tensor) -> Tensor:
+        distances = torch.addmm(lengths, fill_gaps(units.standardize(tile)), joined.T, alpha=-2)
+        return distances.unflatten(1, (runs, clusters)).argmin(2)
+
+    return map_tiles(nearest, row_tiles(values)).T
 
 
 def _by_linear_fits(curves: Data, clusters: int) -> Tensor:

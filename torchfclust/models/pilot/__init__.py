@@ -3,12 +3,13 @@
 Everything here works on CPU float64 tensors, and gives the same answer whatever the run's seed.
 """
 
+from torchfclust.data.tiles import row_tiles
 from torchfclust.models.pilot.rough import (
     Units,
+    count_distinct,
     fill_gaps,
     neighbor_differences,
-    row_tiles,
     some_rows,
 )
 
-__all__ = ["Units", "fill_gaps", "neighbor_differences", "row_tiles", "some_rows"]
+__all__ = ["Units", "count_distinct", "fill_gaps", "neighbor_differences", "row_tiles", "some_rows"]

@@ -10,8 +10,10 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.data.tiles import has_gap, tile_height
 from torchfclust.kernels.linalg import cholesky, solve_transposed
 from torchfclust.models.pilot.rough import fill_gaps
+from torchfclust.models.pilot.spectrum import Spectrum
 
 _MOST_DIRECTIONS = 32
 _FILLING_RANKS = (1, 2, 2, 3, 4, 6, 8, 12, 16, 24, *[_MOST_DIRECTIONS] * 10)
@@ -34,25 +36,25 @@ class Factors(NamedTuple):
         """Keep the directions that stand above the noise, and `at_least` if the data have them."""
         filled, generator = fill_gaps(values), random.seeded(0)
         # Gaps filled with their means, or from spare directions, would pass off noise as signal.
-        for most in _FILLING_RANKS if values.isnan().any() else ():
+        for most in _FILLING_RANKS if has_gap(values).any() else ():
             filled = cls._fit_complete(filled, 1, most).complete(values, generator)
         return cls._fit_complete(filled, at_least, _MOST_DIRECTIONS)
 
     def complete(self, values: Tensor, generator: Generator | None = None) -> Tensor:
         """Curves (n, m) with each gap at its mean given the observed points, or else drawn."""
-        missing = values.isnan()
-        rows = missing.any(1)
-        if not rows.any():
+        rows = has_gap(values).nonzero()[:, 0]
+        if not len(rows):
             return values
-        seen = (values[rows] - self.offset).nan_to_num(0.0)
-        factor = cholesky(self._precision(self._gram(missing[rows])))
+        gappy = values[rows]
+        missing, seen = gappy.isnan(), (gappy - self.offset).nan_to_num(0.0)
+        factor = cholesky(self._precision(self._gram(missing)))
         loadings = torch.cholesky_solve((seen @ self.directions / self.noise)[..., None], factor)
         guess = loadings[..., 0] @ self.directions.T + self.offset
         if generator is not None:
             doubt = solve_transposed(factor, random.normal(factor.shape[:2], seen, generator))
             noise = self.noise.sqrt() * random.normal(seen.shape, seen, generator)
             guess += doubt @ self.directions.T + noise
-        return values.masked_scatter(missing, guess[missing[rows]])
+        return values.index_copy(0, rows, torch.where(missing, guess, gappy))
 
     def whitened(self, complete: Tensor) -> Tensor:
         """The scores (n, r) of complete curves, each with variance 1."""
@@ -74,8 +76,12 @@ class Factors(NamedTuple):
 
     def _gram(self, missing: Tensor) -> Tensor:
         """The directions' inner products (n, r, r) over the missing points."""
-        products = (self.directions[:, :, None] * self.directions[:, None]).flatten(1)
-        return (missing.double() @ products).unflatten(1, (len(self.variances), -1))
+        rank = len(self.variances)
+        gram = self.directions.new_zeros(len(missing), rank * rank)
+        for points in missing.any(0).nonzero()[:, 0].split(tile_height(rank * rank)):
+            at = self.directions[points]
+            gram.addmm_(missing[:, points].double(), (at[:, :, None] * at[:, None]).flatten(1))
+        return gram.unflatten(1, (rank, rank))
 
     def _precision(self, gram: Tensor) -> Tensor:
         """Of the noise-free loadings, given the observed points."""
@@ -89,8 +95,8 @@ class Factors(NamedTuple):
     @classmethod
     def _fit_complete(cls, values: Tensor, at_least: int, most: int) -> "Factors":
         (n, m), offset = values.shape, values.mean(0)
-        _, singular, directions = torch.linalg.svd(values - offset, full_matrices=False)
-        variances = singular.square() / n
+        spectrum = Spectrum(values - offset)
+        singular, variances = spectrum.squares.sqrt(), spectrum.squares / n
         floor = _NOISE_FLOOR * (float(variances.sum()) / m or 1.0)
         # The hard threshold of Gavish and Donoho (2014) for noise of unknown size.
         aspect = min(n, m) / max(n, m)
@@ -100,7 +106,7 @@ class Factors(NamedTuple):
         rank = max(1, min(wanted, int((variances > 2 * floor).sum())))
         kept = variances[:rank].clamp(min=2 * floor)
         noise = (variances[rank:].sum() / max(m - rank, 1)).clamp(floor, 0.99 * float(kept[-1]))
-        # An SVD's signs are arbitrary; fixing them makes the scores the same everywhere.
-        directions = directions[:rank].T
+        # The signs are arbitrary; fixing them makes the scores the same everywhere.
+        directions = spectrum.directions(rank)
         signs = directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()
         return cls(offset, directions * signs, kept, noise, signal_rank)

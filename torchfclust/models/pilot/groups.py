@@ -5,11 +5,11 @@ closest two, and go on until every two are far apart. Halves of one Gaussian are
 deviations apart and halves of a uniform 3.5, so a cloud with no gaps ends as one group.
 """
 
+import numpy as np
 import torch
 from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import cdist
 from torch import Tensor
-
-from torchfclust.kernels.linalg import cholesky, invert_lower
 
 CLEAR_GAP = 5.5
 """In standard deviations."""
@@ -21,57 +21,66 @@ _FEWEST_MEMBERS, _SMALLEST_SHARE = 3, 0.01
 
 
 class Groups:
-    """Labelled points (n, d), seen in the metric of their pooled covariance."""
+    """Labelled points (n, d), seen in the metric of their pooled covariance.
+
+    A search builds hundreds of these. They are small, so NumPy's lower overhead decides its time.
+    """
 
     def __init__(self, points: Tensor, labels: Tensor) -> None:
-        self.points = points
-        _, self.labels, sizes = labels.unique(return_inverse=True, return_counts=True)
-        self.sizes = sizes.double()
-        means = self._total(points) / self.sizes[:, None]
-        residuals = points - means[self.labels]
-        self._degrees = max(len(points) - len(sizes), 1)
-        ridge = _RIDGE * torch.eye(points.shape[1])
-        self.covariance = residuals.T @ residuals / self._degrees + ridge
-        self._whiten = invert_lower(cholesky(self.covariance)).T
-        self._means, self._residuals = means @ self._whiten, residuals @ self._whiten
+        self.points, self._points = points, points.numpy()
+        sizes = np.bincount(labels.numpy())
+        self._labels, self._sizes = ((sizes > 0).cumsum() - 1)[labels.numpy()], sizes[sizes > 0]
+        self._members = np.zeros((len(self), len(points)))
+        self._members[self._labels, np.arange(len(points))] = 1
+        means = self._members @ self._points / self._sizes[:, None]
+        self._residuals = self._points - means.take(self._labels, axis=0)
+        self._degrees = max(len(points) - len(self), 1)
+        ridge = _RIDGE * np.eye(points.shape[1])
+        covariance = self._residuals.T @ self._residuals / self._degrees + ridge
+        self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T
+        self._means = means @ self._whiten
+        self.labels, self.covariance = torch.from_numpy(self._labels), torch.from_numpy(covariance)
 
     def __len__(self) -> int:
-        return len(self.sizes)
+        return len(self._sizes)
 
     @property
     def is_sizeable(self) -> Tensor:
         """(group,)"""
-        return self.sizes >= max(_FEWEST_MEMBERS, _SMALLEST_SHARE * len(self.points))
+        fewest = max(_FEWEST_MEMBERS, _SMALLEST_SHARE * len(self.points))
+        return torch.from_numpy(self._sizes >= fewest)
 
     def gaps(self) -> Tensor:
         """(group, group) distances in standard deviations, less what overfitting adds to them.
 
         The deviation is the pooled one or, if that is larger, the two groups' own.
         """
-        d, apart = self.points.shape[1], torch.cdist(self._means, self._means).square()
-        by_chance = d * (1 / self.sizes + 1 / self.sizes[:, None])
+        d, apart = self._points.shape[1], cdist(self._means, self._means, "sqeuclidean")
+        by_chance = d * (1 / self._sizes + 1 / self._sizes[:, None])
         unbiased = apart * max(self._degrees - d - 1, 0) / self._degrees - by_chance
-        toward = self._residuals @ self._means.T
-        along = (toward - toward.gather(1, self.labels[:, None])).square()
-        own = ((self._total(along) / apart.clamp(min=1e-12) + 1) / self.sizes[:, None]).sqrt()
-        deviation = ((own + own.T) / 2).clamp(min=1)
-        return (unbiased.clamp(min=0).sqrt() / deviation).fill_diagonal_(torch.inf)
+        along = self._residuals @ (self._whiten @ self._means.T)
+        along -= np.take_along_axis(along, self._labels[:, None], 1)
+        scatter = self._members @ np.square(along, out=along)
+        own = np.sqrt((scatter / apart.clip(min=1e-12) + 1) / self._sizes[:, None])
+        gaps = np.sqrt(unbiased.clip(min=0)) / ((own + own.T) / 2).clip(min=1)
+        return torch.from_numpy(gaps).fill_diagonal_(torch.inf)
 
     def discriminant(self, one: int, other: int) -> Tensor:
         """The direction (d,) that best tells two groups apart."""
-        return self._whiten @ (self._means[one] - self._means[other])
+        return torch.from_numpy(self._whiten @ (self._means[one] - self._means[other]))
 
     def tail_weight(self) -> float:
         """The spread of the squared distances from the means, over that of like Gaussians."""
-        squares = self._residuals.square().sum(1)
+        squares = torch.from_numpy(self._residuals @ self._whiten).square().sum(1)
         return float(squares.var() / squares.mean().square() * self.points.shape[1] / 2)
 
     def reassigned(self) -> "Groups":
-        nearest = torch.cdist(self.points @ self._whiten, self._means).argmin(1)
-        return Groups(self.points, nearest)
-
-    def _total(self, by_point: Tensor) -> Tensor:
-        return by_point.new_zeros(len(self), by_point.shape[1]).index_add_(0, self.labels, by_point)
+        """With each point in the nearest group; these very groups, if none moves."""
+        closeness = self._points @ (self._whiten @ self._means.T)
+        closeness -= np.square(self._means).sum(1) / 2
+        nearest = closeness.argmax(1)
+        is_settled = np.array_equal(nearest, self._labels)
+        return self if is_settled else Groups(self.points, torch.from_numpy(nearest))
 
 
 def clear_groups(scores: Tensor, variances: Tensor) -> Groups:
@@ -91,7 +100,9 @@ def _merge_until_clear(points: Tensor, start: Tensor) -> Groups:
     while True:
         groups = Groups(points, labels)
         for _ in range(_REASSIGNMENTS):
-            groups = groups.reassigned()
+            before, groups = groups, groups.reassigned()
+            if groups is before:
+                break
         gaps = groups.gaps()
         if gaps.min() >= CLEAR_GAP:
             return groups

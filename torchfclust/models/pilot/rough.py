@@ -4,11 +4,13 @@ import math
 from typing import NamedTuple
 
 import torch
+from scipy.linalg import norm
 from torch import Tensor
+
+from torchfclust.data.tiles import has_gap, row_tiles
 
 _PROBES = 256
 _REFERENCES = 2048
-_TILE_ELEMENTS = 2**21
 # Mean squared differences below this, in standardised units, are rounding.
 _SAME_CURVE = 1e-13
 
@@ -22,25 +24,23 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, values: Tensor, *, centered: bool = True) -> "Units":
         """The mean curve, and the root mean square distance of the points from it."""
-        seen = sum((~tile.isnan()).sum(0) for tile in row_tiles(values))
-        center = fill_gaps((values.nansum(0) / seen)[None])[0] * centered
-        # Dividing by the largest deviation first keeps the squares from overflowing.
-        peak = max((tile - center).nan_to_num_(0).abs_().max() for tile in row_tiles(values))
-        if peak == 0:
-            return cls(center, torch.ones_like(peak))
-        squares = sum(((tile - center) / peak).square_().nansum() for tile in row_tiles(values))
-        return cls(center, peak * (squares / torch.as_tensor(seen).sum()).sqrt())
+        total, seen = values.new_zeros(values.shape[1]), torch.full(values.shape[1:], len(values))
+        for tile in row_tiles(values):
+            sums = tile.sum(0)
+            if has_gap(sums):
+                sums, seen = tile.nansum(0), seen - tile.isnan().sum(0)
+            total += sums
+        center, root = fill_gaps((total / seen)[None])[0] * centered, float(seen.sum()) ** 0.5
+        deviations = ((tile - center).nan_to_num_(0).flatten() for tile in row_tiles(values))
+        # Neither of these norms forms a square, which could overflow or vanish.
+        scale = math.hypot(*(norm(part.numpy(), check_finite=False) for part in deviations))
+        return cls(center, center.new_tensor(scale / root if scale else 1.0))
 
     def standardize(self, values: Tensor) -> Tensor:
         return (values - self.center.to(values.device)).div_(self.scale.to(values.device))
 
     def restore(self, values: Tensor) -> Tensor:
         return values.double() * self.scale.to(values.device) + self.center.to(values.device)
-
-
-def row_tiles(values: Tensor) -> tuple[Tensor, ...]:
-    """Views of some rows each, so that temporaries stay small."""
-    return values.split(max(1, _TILE_ELEMENTS // values.shape[-1]), dim=-2)
 
 
 def some_rows(values: Tensor, most: int) -> Tensor:
@@ -53,10 +53,19 @@ def some_rows(values: Tensor, most: int) -> Tensor:
 
 def fill_gaps(values: Tensor) -> Tensor:
     """Bridge gaps with straight lines and hold the ends level. An empty curve becomes zero."""
-    missing = values.isnan()
-    if not missing.any():
+    rows = has_gap(values).nonzero()[:, 0]
+    if not len(rows):
         return values
-    m = values.shape[1]
+    return values.index_copy(0, rows, _bridged(values[rows]))
+
+
+def count_distinct(rows: Tensor) -> int:
+    # Adding zero takes the sign off a zero.
+    return len({row.tobytes() for row in (rows + 0.0).numpy()})
+
+
+def _bridged(values: Tensor) -> Tensor:
+    missing, m = values.isnan(), values.shape[1]
     position = torch.arange(m)
     before = torch.where(missing, -1, position).cummax(1).values
     after = torch.where(missing, m, position).flip(1).cummin(1).values.flip(1)
@@ -75,11 +84,14 @@ def neighbor_differences(standardized: Tensor) -> Tensor:
     references = some_rows(standardized, _REFERENCES)
     probes = references[:_PROBES] if len(standardized) > _REFERENCES else references
     probes = probes[:: math.ceil(len(probes) / _PROBES)]
-    (a, has_a), (b, has_b) = (
-        (side.nan_to_num(0.0), (~side.isnan()).double()) for side in (probes, references)
-    )
-    shared = has_a @ has_b.T
-    distance = (a.square() @ has_b.T + has_a @ b.square().T - 2 * a @ b.T) / shared.clamp(min=1)
+    a, b = probes.nan_to_num(0.0), references.nan_to_num(0.0)
+    if has_gap(references).any():
+        has_a, has_b = (~probes.isnan()).double(), (~references.isnan()).double()
+        shared, squares = has_a @ has_b.T, a.square() @ has_b.T + has_a @ b.square().T
+    else:
+        squares = a.square().sum(1, keepdim=True) + b.square().sum(1)
+        shared = torch.full_like(squares, a.shape[1])
+    distance = (squares - 2 * a @ b.T) / shared.clamp(min=1)
     size = (a.square().sum(1, keepdim=True) / shared.clamp(min=1)).clamp(min=1)
     shared = shared * (distance > _SAME_CURVE * size)
     # Curves that share few points can look close by chance.

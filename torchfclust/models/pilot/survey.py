@@ -4,6 +4,7 @@ from functools import cached_property
 
 from torch import Tensor
 
+from torchfclust.data.tiles import count_gaps
 from torchfclust.models.footprint import require_room_to_look
 from torchfclust.models.pilot.amplitude import Amplitude, typical_rows
 from torchfclust.models.pilot.factors import Factors
@@ -26,12 +27,12 @@ class Survey:
     def __init__(self, values: Tensor, directions: int, power: float | None = None) -> None:
         most = min(max(_MOST_VALUES // values.shape[1], _FEWEST_CURVES), _MOST_CURVES)
         require_room_to_look(min(len(values), most), values.shape[1])
-        has_data = (~values.isnan().all(1)).nonzero()[:, 0]
+        has_data = (count_gaps(values) < values.shape[1]).nonzero()[:, 0]
         self.values = typical_rows(values[some_rows(has_data, most)])
         affordable = len(self.values) // _CURVES_FOR_EACH_DIRECTION
         self._searched = min(max(affordable, 2), _MOST_SEARCHED_DIRECTIONS)
         self.amplitude = Amplitude.fit(self.values, power)
-        tempered = self.amplitude.temper(self.values)
+        tempered, _ = self.amplitude.temper(self.values)
         self.factors = Factors.fit(tempered, max(directions, self._searched))
         self.complete = self.factors.complete(tempered)
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Generator, Tensor
 
+from torchfclust.data.tiles import map_tiles, tile_height
 from torchfclust.kernels import Features, NormalInverseWishart, allocate
 from torchfclust.kernels.allocation import allocate_by_proposal
 from torchfclust.kernels.features import scores
@@ -26,7 +27,8 @@ class Points:
         self.complete = (~has_gap).nonzero()[:, 0].to(exact.device)
         self.incomplete = has_gap.nonzero()[:, 0].to(exact.device)
         self._order = torch.cat([self.complete, self.incomplete])
-        self._features = NormalInverseWishart.features(exact)
+        tiles = exact.split(tile_height(exact.shape[-1] ** 2))
+        self._features = map_tiles(NormalInverseWishart.features, tiles)
         self._rough = self.readings.rough_points()
 
     def stand_ins(self, chains: int) -> Tensor:

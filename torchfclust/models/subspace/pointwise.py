@@ -9,26 +9,22 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
-from torchfclust.kernels.slots import indicator, pick
-from torchfclust.models.pilot import row_tiles
+from torchfclust.data.tiles import has_gap, tile_height
+from torchfclust.kernels.slots import indicator, pick, slot_counts
 
 # The variance within clusters counts as this many curves in each one's own.
 _POOLED_CURVES = 3.0
 # The prior variance of a mean, over the variance of all the curves.
 _VAGUENESS = 4.0
+# With fewer, adding a tile to the sums costs more than its product.
+_FEWEST_TILE_ROWS = 64
 
 
 def draw_pointwise(
     values: Tensor, center: Tensor, labels: Tensor, slots: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """A mean curve and a new curve (chain, i, m) of slots (chain, i), given labels (chain, n)."""
-    tiles, n_slots = row_tiles(values), int(labels.max()) + 1
-    statistics = values.new_zeros(len(labels), n_slots, 3 * values.shape[1])
-    for tile, own in zip(tiles, labels.split(len(tiles[0]), 1), strict=True):
-        seen = (tile - center).nan_to_num(0.0)
-        features = torch.cat([(~tile.isnan()).double(), seen, seen.square()], 1)
-        statistics += indicator(own, n_slots, values.dtype).contiguous() @ features
-    count, sums, squares = statistics.chunk(3, -1)
+    count, sums, squares = _moments(values, center, labels)
     scatter = (squares - sums.square() / count.clamp(min=1)).clamp(min=0)
     degrees = (count - 1).clamp(min=0)
 
@@ -41,6 +37,23 @@ def draw_pointwise(
     noise = random.normal((2, *variance.shape), variance, generator)
     mean = center + sums / weight + (variance / weight).sqrt() * noise[0]
     return mean, mean + variance.sqrt() * noise[1]
+
+
+def _moments(values: Tensor, center: Tensor, labels: Tensor) -> tuple[Tensor, ...]:
+    """Each slot's number of values at each point, and the sums of their deviations from the centre
+    and of the squares of those: each (chain, slot, m)."""
+    chains, slots, m = len(labels), int(labels.max()) + 1, values.shape[1]
+    gaps, sums, squares = values.new_zeros(3, chains * slots, m)
+    height = max(tile_height(max(m, chains * slots)), _FEWEST_TILE_ROWS)
+    for tile, own in zip(values.split(height), labels.split(height, 1), strict=True):
+        members, seen = indicator(own, slots, values.dtype).flatten(0, 1), tile - center
+        if len(gappy := has_gap(seen).nonzero()[:, 0]):
+            gaps.addmm_(members[:, gappy], seen[gappy].isnan().double())
+            seen.nan_to_num_(0.0)
+        sums.addmm_(members, seen)
+        squares.addmm_(members, seen.square_())
+    count = slot_counts(labels, slots).view(-1, 1) - gaps
+    return tuple(part.unflatten(0, (chains, slots)) for part in (count, sums, squares))
 
 
 def _ratio(total: Tensor, count: Tensor, otherwise: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfclust.bases import WaveletBasis
+from torchfclust.data.tiles import count_gaps, map_tiles, tile_height
 from torchfclust.kernels.readings import Readings
 from torchfclust.models.base import Calibration
 from torchfclust.models.pilot.amplitude import Amplitude, surrogates
@@ -13,7 +14,6 @@ from torchfclust.models.pilot.factors import Factors
 from torchfclust.models.pilot.survey import Survey
 from torchfclust.models.subspace.energy import Energy, bands_of
 
-_TILE_VALUES = 2**21
 _SURROGATES = 1000
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 
@@ -42,19 +42,20 @@ class Projection:
         """`axes` (r, rank) picks the shape scores from among the survey's whitened ones."""
         shapes = survey.amplitude._asdict() | survey.factors._asdict() | {"axes": axes}
         projection = cls(shapes, wavelet)
-        deviations = projection._deviations(survey.values, survey.complete)
-        found = projection._energies(deviations, survey.values.isnan())
+        factor = survey.amplitude.factor(survey.values)
+        deviations = projection._deviations(survey.complete, factor)
+        found = projection._energies(deviations) / _observed_share(survey.values)
         look_alikes = surrogates(deviations, min(_SURROGATES, 4 * len(deviations) + 100))
-        gaussian = projection._energies(look_alikes, look_alikes.isnan())
+        gaussian = torch.cat([projection._energies(tile) for tile in look_alikes])
         return shapes | Energy.fit(found, gaussian, energy_rank)._asdict()
 
     def points(self, values: Tensor) -> Tensor:
         """(n, d). For a curve with gaps, it is the best guess before any clustering."""
-        return torch.cat([self._points(tile) for tile in self._tiles(values)])
+        return map_tiles(self._points, self._tiles(values))
 
     def readings(self, values: Tensor) -> Readings:
         """What curves with gaps (g, m) say about their points."""
-        doubt = torch.cat([self._doubt(tile.isnan()) for tile in self._tiles(values)])
+        doubt = map_tiles(lambda tile: self._doubt(tile.isnan()), self._tiles(values))
         return Readings.from_beliefs(self.points(values), doubt)
 
     def complete(self, values: Tensor, points: Tensor) -> Tensor:
@@ -64,34 +65,36 @@ class Projection:
             missing, surprise = tile.isnan(), (known - self._points(tile))[:, :rank, None]
             doubt = self._doubt(missing)[:, :rank, :rank]
             pull = torch.linalg.pinv(doubt, atol=1e-6, hermitian=True) @ surprise
-            tempered = self._complete(tile) + self._factors.shift(
-                missing, pull[..., 0] @ self._axes.T
-            )
-            parts.append(torch.where(missing, self._restore(tempered, tile), tile))
+            tempered, factor = self._complete(tile)
+            tempered += self._factors.shift(missing, pull[..., 0] @ self._axes.T)
+            parts.append(torch.where(missing, self._restore(tempered, factor), tile))
         return torch.cat(parts)
 
     def denoise(self, complete: Tensor) -> Tensor:
         """Keep the directions that stand above the noise, and the rest's large coefficients."""
-        parts, offset = [], self._factors.offset
+        offset = self._factors.offset
         directions = self._factors.directions[:, : int(self._factors.signal_rank)]
         # The universal threshold, raised because a median of few values often falls short.
         m = self.basis.length
         threshold = math.sqrt(2 * math.log(m)) * (1 + 2 / math.sqrt(m))
-        for tile in self._tiles(complete):
-            tempered = self._amplitude.temper(tile)
+
+        def of_tile(tile: Tensor) -> Tensor:
+            tempered, factor = self._amplitude.temper(tile)
             rest = self.basis.analyze(_without(tempered - offset, directions))
             noise = rest.abs().median(1, keepdim=True).values / _MEDIAN_OF_ABSOLUTE_NORMAL
             is_noise = rest.abs() <= noise * threshold
-            parts.append(self._restore(tempered - self.basis.synthesize(rest * is_noise), tile))
-        return torch.cat(parts)
+            return self._restore(tempered - self.basis.synthesize(rest * is_noise), factor)
+
+        return map_tiles(of_tile, self._tiles(complete))
 
     def remoteness(self, values: Tensor) -> Tensor:
         """(n,) the energy that the shape scores do not see; NaN for an empty curve."""
-        parts = [
-            self._energies(self._deviations(tile, self._complete(tile)), tile.isnan()).sum(1)
-            for tile in self._tiles(values)
-        ]
-        return torch.cat(parts)
+
+        def of_tile(tile: Tensor) -> Tensor:
+            residuals = _without(self._deviations(*self._complete(tile)), self._span)
+            return residuals.square_().sum(1) / _observed_share(tile)[:, 0]
+
+        return map_tiles(of_tile, self._tiles(values))
 
     def leverage(self) -> Tensor:
         """(m,) the share of each wavelet coefficient that lies in the subspace."""
@@ -99,32 +102,38 @@ class Projection:
 
     @property
     def _height(self) -> int:
-        return max(1, _TILE_VALUES // (self.basis.length + len(self._axes) ** 2))
+        return tile_height(max(self.basis.length, len(self._axes) ** 2 // 4))
 
     def _tiles(self, values: Tensor) -> tuple[Tensor, ...]:
         return values.split(self._height)
 
-    def _complete(self, values: Tensor) -> Tensor:
-        return self._factors.complete(self._amplitude.temper(values))
+    def _complete(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Tempered and with the gaps filled (n, m), and the factor (n, 1) that tempered them."""
+        tempered, factor = self._amplitude.temper(values)
+        return self._factors.complete(tempered), factor
 
-    def _restore(self, tempered: Tensor, values: Tensor) -> Tensor:
-        return tempered / self._amplitude.factor(values) + self._amplitude.center
+    def _restore(self, tempered: Tensor, factor: Tensor) -> Tensor:
+        return tempered / factor + self._amplitude.center
 
-    def _deviations(self, values: Tensor, tempered: Tensor) -> Tensor:
+    def _deviations(self, tempered: Tensor, factor: Tensor) -> Tensor:
         """With their amplitudes restored, which the energy scores are there to see."""
-        return tempered / (self._amplitude.factor(values) * self._amplitude.radius)
+        return tempered / (factor * self._amplitude.radius)
 
-    def _energies(self, deviations: Tensor, missing: Tensor) -> Tensor:
-        residuals = _without(deviations, self._span)
-        observed_share = (~missing).double().mean(1, keepdim=True)
-        return self.basis.analyze(residuals).square() @ self._bands / observed_share
+    def _energies(self, deviations: Tensor) -> Tensor:
+        def of_tile(tile: Tensor) -> Tensor:
+            return self.basis.analyze(_without(tile, self._span)).square_() @ self._bands
+
+        return map_tiles(of_tile, self._tiles(deviations))
 
     def _points(self, values: Tensor) -> Tensor:
-        tempered, missing = self._complete(values), values.isnan()
+        tempered, factor = self._complete(values)
+        shape = self._factors.whitened(tempered) @ self._axes
         energy = Energy(*(self._calibration[name] for name in Energy._fields))
-        texture = energy.scores(self._energies(self._deviations(values, tempered), missing))
-        texture = texture.nan_to_num(0.0, 0.0, 0.0) * (~missing).double().mean(1, keepdim=True)
-        return torch.cat([self._factors.whitened(tempered) @ self._axes, texture], 1)
+        if not energy.energy_weights.shape[1]:
+            return shape
+        share = _observed_share(values)
+        texture = energy.scores(self._energies(self._deviations(tempered, factor)) / share)
+        return torch.cat([shape, texture.nan_to_num(0.0, 0.0, 0.0) * share], 1)
 
     def _doubt(self, missing: Tensor) -> Tensor:
         """(g, d, d). An energy score is taken to be unknown in the share that is missing."""
@@ -136,6 +145,11 @@ class Projection:
         return doubt
 
 
+def _observed_share(values: Tensor) -> Tensor:
+    """(n, 1)"""
+    return 1 - count_gaps(values).double()[:, None] / values.shape[1]
+
+
 def _without(curves: Tensor, directions: Tensor) -> Tensor:
     """What is left of curves (n, m) beside some orthonormal directions (m, r)."""
-    return curves - curves @ directions @ directions.T
+    return torch.addmm(curves, curves @ directions, directions.T, alpha=-1)

@@ -5,7 +5,13 @@ from torch import Tensor
 
 from torchfclust.bases import Basis
 from torchfclust.kernels import Levels
-from torchfclust.models.pilot import Units, fill_gaps, neighbor_differences, some_rows
+from torchfclust.models.pilot import (
+    Units,
+    count_distinct,
+    fill_gaps,
+    neighbor_differences,
+    some_rows,
+)
 
 LOOK_CURVES = 4096
 # Neighbours this many times further apart than most hold a wild value, not noise.
@@ -58,8 +64,7 @@ class FirstLook:
             pooled = levels.spread(levels.total(own) / levels.sizes)
             typical = ((own + pooled) / 2).clamp(min=1e-6 * float(typical))
             least = min(least, float(typical.min()))
-        complete = sample.nan_to_num(0.0)
-        if len(complete.unique(dim=0)) < len(complete):
+        if count_distinct(sample.nan_to_num(0.0)) < len(sample):
             # A cluster of exact copies has no scatter, so its variance falls far below the prior's.
             least /= sample.numel()
         return typical, least
