@@ -9,15 +9,17 @@ move and its reverse pick a pair with the same probability and the Hastings term
 import math
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.data.tiles import map_tiles
 
 _REFERENCES = 512
 _NEIGHBORS = 8
 _POOL = 128
-_TILE_ROWS = 4000
+_TILE_ROWS = 1000
 
 
 class AnchorSource(Protocol):
@@ -46,8 +48,8 @@ class Anchors:
         """The nearest of 1 to _POOL random curves, that number being log-uniform."""
         points, shape = self._points, first.shape
         pool = random.integers(len(points), (_POOL,), points, generator)
-        rivals = points[pool]
-        distance = torch.addmm(rivals.square().sum(1), points[first.flatten()], rivals.T, alpha=-2)
+        rivals, own = _widened(points[pool]), _widened(points[first.flatten()])
+        distance = torch.addmm(rivals.square().sum(1), own, rivals.T, alpha=-2)
         left_out = torch.arange(1, _POOL + 1, device=pool.device) > (_POOL + 1) ** scale[..., None]
         left_out |= pool == first[..., None]
         nearest = distance.view(*shape, _POOL).masked_fill_(left_out, math.inf).min(-1).indices
@@ -71,17 +73,33 @@ class OwnAnchors:
 
 def _favor_isolated(isolation: Tensor) -> Tensor:
     """Cumulative probabilities (..., n): half are even, and half fall with the rank."""
-    by_rank = 1 / (isolation.argsort(descending=True, stable=True).argsort() + 1).double()
+    order = isolation.argsort(descending=True, stable=True)
+    ranks = torch.arange(1, order.shape[-1] + 1, device=order.device).expand_as(order)
+    by_rank = 1 / torch.empty_like(order).scatter_(-1, order, ranks).double()
     return (by_rank / by_rank.sum(-1, keepdim=True) + 1 / by_rank.shape[-1]).cumsum(-1) / 2
 
 
 def _isolation(points: Tensor) -> Tensor:
     """Each curve's mean distance (n,) to its nearest few among a sample of the others."""
-    references = points[:: math.ceil(len(points) / _REFERENCES)]
+    references = _widened(points[:: math.ceil(len(points) / _REFERENCES)]).contiguous()
     count = min(_NEIGHBORS + 1, len(references))
-    # The very nearest is skipped: for a reference, it is the curve itself.
-    nearest = [
-        torch.cdist(tile, references).topk(count, largest=False).values[:, 1:].mean(1)
-        for tile in points.split(_TILE_ROWS)
-    ]
-    return torch.cat(nearest)
+
+    def of_tile(tile: Tensor) -> Tensor:
+        # The very nearest is skipped: for a reference, it is the curve itself.
+        return _smallest(torch.cdist(_widened(tile), references), count)[:, 1:].mean(1)
+
+    return map_tiles(of_tile, points.split(_TILE_ROWS))
+
+
+def _widened(points: Tensor) -> Tensor:
+    """Points may be kept in a type that is too narrow to compute in."""
+    return points.to(torch.promote_types(points.dtype, torch.float32))
+
+
+def _smallest(rows: Tensor, count: int) -> Tensor:
+    """So many of each row, in order. NumPy's vector instructions beat `topk` on a CPU."""
+    if not rows.is_cpu or torch.compiler.is_compiling():
+        return rows.topk(count, largest=False).values
+    distances = rows.numpy()
+    distances.partition(count - 1)
+    return torch.from_numpy(np.sort(distances[:, :count]))

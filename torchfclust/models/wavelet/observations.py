@@ -1,17 +1,21 @@
 """The data as the wavelet sampler sees them: coefficients, and curves with gaps to fill."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
 
 from torchfclust.bases import Basis
+from torchfclust.data.tiles import map_tiles, tile_height
 from torchfclust.kernels import CoefficientNoise, Features, allocate
 from torchfclust.kernels.allocation import allocate_by_proposal
 from torchfclust.kernels.features import scores
 from torchfclust.kernels.gaps import ColoredGaps, WhiteGaps
 from torchfclust.kernels.nig import SpikeSlabFamily
-from torchfclust.models.pilot import row_tiles
+
+# Anchors only guide proposals, so a copy of more values than this is kept in two bytes each.
+_MOST_PRECISE_POINTS = 2**26
 
 
 class Observations:
@@ -33,14 +37,16 @@ class Observations:
         like: Tensor,
     ) -> None:
         self._basis, self._family = basis, family
-        has_gap = missing.any(1)
+        has_gap = torch.from_numpy(missing.numpy().any(1))
         complete, incomplete = (~has_gap).nonzero()[:, 0], has_gap.nonzero()[:, 0]
         self._complete, self._incomplete = complete.to(like.device), incomplete.to(like.device)
         self.has_gaps = bool(len(incomplete))
 
         def gather(rows: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
-            tiles = rows.split(row_tiles(values)[0].shape[-2])
-            return torch.cat([convert(prepare(values[..., t, :])).to(like) for t in tiles], -2)
+            def of_tile(tile: Tensor) -> Tensor:
+                return convert(prepare(values.index_select(-2, tile))).to(like)
+
+            return map_tiles(of_tile, rows.split(tile_height(values.shape[-1])), dim=-2)
 
         self._complete_features = gather(complete, self._to_features)
         if not self.has_gaps:
@@ -57,6 +63,18 @@ class Observations:
             self._gaps = WhiteGaps(missing[incomplete], like.device)
             self._gap_features = self._gaps.features(self._filled)
 
+    def points(self) -> Tensor:
+        """(n, m) the coefficients, with stand-ins for the gaps. Without gaps, it is no copy."""
+        points = self._complete_features[:, : self._basis.length]
+        if not self.has_gaps:
+            return points
+        shape = len(self._order), self._basis.length
+        dtype = torch.bfloat16 if math.prod(shape) > _MOST_PRECISE_POINTS else points.dtype
+        joined, height = points.new_empty(shape, dtype=dtype), tile_height(shape[1])
+        for rows, tile in zip(self._complete.split(height), points.split(height), strict=True):
+            joined[rows] = tile.to(dtype)
+        return joined.index_copy_(0, self._incomplete, self._basis.analyze(self._filled).to(dtype))
+
     def stand_ins(self, chains: int) -> Tensor:
         """A first value (chain, q) for each missing point."""
         if not self.has_gaps:
@@ -67,9 +85,7 @@ class Observations:
         """Of all the curves, completed by `imputed` (chain, q)."""
         if not self.has_gaps:
             return Features(self._complete_features)
-        completed = self._filled.expand(len(imputed), -1, -1).flatten(1)
-        completed = completed.index_copy(1, self._cells, imputed)
-        own = self._to_features(completed.view(len(imputed), -1, self._basis.length))
+        own = self._family.features(self._basis.analyze(self._completed(imputed)))
         return Features(self._complete_features, own, order=self._order)
 
     def allocate(
@@ -109,6 +125,11 @@ class Observations:
             imputed = self.stand_ins(len(own)) + shifts.to(means)
         labels[:, self._incomplete] = own
         return labels, imputed
+
+    def _completed(self, imputed: Tensor) -> Tensor:
+        """(chain, g, m)"""
+        completed = self._filled.expand(len(imputed), -1, -1).flatten(1)
+        return completed.index_copy(1, self._cells, imputed).unflatten(1, (-1, self._basis.length))
 
     def _to_features(self, curves: Tensor) -> Tensor:
         return self._family.features(self._basis.analyze(curves))

@@ -85,6 +85,7 @@ class NewCurves:
 
     def __init__(self, basis: Basis, filled: Tensor, missing: Tensor) -> None:
         self.coefficients = basis.analyze(filled)
+        self._powers = torch.cat([self.coefficients.square(), self.coefficients], 1)
         self.observed = (~missing).sum(1).double()
         self.incomplete = missing.any(1).nonzero()[:, 0]
         self._basis, self._filled, self._missing = basis, filled, missing
@@ -101,12 +102,10 @@ class NewCurves:
         """The observed points' squared distance from each slot (chain, slot, m), and the log
         determinant of their covariance: both (chain, slot, new)."""
         precision = 1 / variance
-        squares = (
-            precision @ self.coefficients.square().T
-            - 2 * (precision * means) @ self.coefficients.T
-            + (precision * means.square()).sum(-1, keepdim=True)
-        )
-        volume = variance.log().sum(-1, keepdim=True).expand_as(squares).clone()
+        squares = (precision * means.square()).sum(-1, keepdim=True)
+        squares = squares + torch.cat([precision, -2 * precision * means], -1) @ self._powers.T
+        volume = variance.log().sum(-1, keepdim=True).expand_as(squares)
+        volume = volume.clone() if len(self.incomplete) else volume
         for slot in range(means.shape[1] if len(self.incomplete) else 0):
             own = slice(slot, slot + 1)
             fit = self._fit_incomplete(means[:, own], variance[:, own])

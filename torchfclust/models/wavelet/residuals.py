@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchfclust.data.tiles import count_gaps, tile_height
 from torchfclust.models.base import State
 
 if TYPE_CHECKING:
     from torchfclust.models.wavelet.sampler import WaveletSampler
 
 _MOST_VALUES_READ = 2**26
-_TILE_VALUES = 2**21
 
 
 def residual_p_values(sampler: "WaveletSampler", states: list[State]) -> Tensor:
@@ -21,17 +21,21 @@ def residual_p_values(sampler: "WaveletSampler", states: list[State]) -> Tensor:
     """
     (n, m), chains = sampler.values.shape, len(states[0]["labels"])
     states = states[-max(1, _MOST_VALUES_READ // (chains * n * m)) :]
-    first_gap = torch.nn.functional.pad(sampler.missing.sum(1).cumsum(0), (1, 0))
-    total, height = torch.zeros(n, dtype=torch.float64), max(1, _TILE_VALUES // (chains * m))
+    gaps = count_gaps(sampler.values)
+    first_gap = torch.nn.functional.pad(gaps.cumsum(0), (1, 0))
+    total, height = torch.zeros(n, dtype=torch.float64), tile_height(chains * m)
     for start in range(0, n, height):
         rows = slice(start, min(start + height, n))
-        points = sampler.units.standardize(sampler.values[rows])
+        points = sampler.units.standardize(sampler.values[rows]).to(sampler.dtype)
+        coefficients, gappy = sampler.basis.analyze(points), gaps[rows].nonzero()[:, 0]
         for state in states:
-            imputed = state["imputed"][:, first_gap[rows.start] : first_gap[rows.stop]].double()
-            completed = points
-            if imputed.numel():
-                completed = points.expand(chains, -1, -1).masked_scatter(points.isnan(), imputed)
             means, variance = sampler.atoms_of(state, state["labels"][:, rows], rows)
-            squares = ((sampler.basis.analyze(completed) - means).square() / variance).sum(-1)
+            residuals = coefficients - means
+            if len(gappy):
+                own = points[gappy].expand(chains, -1, -1)
+                imputed = state["imputed"][:, first_gap[rows.start] : first_gap[rows.stop]]
+                completed = own.masked_scatter(own.isnan(), imputed.to(own))
+                residuals[:, gappy] = sampler.basis.analyze(completed) - means[:, gappy]
+            squares = residuals.square_().div_(variance.to(residuals)).sum(-1).double()
             total[rows] += torch.special.gammaincc(squares.new_tensor(m / 2), squares / 2).mean(0)
-    return (total / len(states)).masked_fill(sampler.missing.all(1), torch.nan)
+    return (total / len(states)).masked_fill(gaps == m, torch.nan)
