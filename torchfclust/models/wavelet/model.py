@@ -126,10 +126,11 @@ class WaveletMixture(MixtureModel[Curves]):
         (n, m), slots = curves.values.shape, footprint.starting_slots(len(curves))
         width = 2 * m if self.noise == "coefficient" else m
         gappy = footprint.curves_with_gaps(curves)
-        shared = 14 * n * width + 16 * gappy * m
+        shared = 8 * n * width + (4 * n + 16 * gappy) * m * (gappy > 0)
         own = footprint.partition_bytes(n) + 88 * slots * width + 24 * curves.n_missing
         if self.offsets or self.spatial:
-            shared, own = 3 * shared, own + 20 * n * width + 24 * slots * gappy
+            shared = 42 * n * width + 48 * gappy * m
+            own += 20 * n * width + 24 * slots * gappy
         else:
             own += 26 * gappy * width
         return shared + chains * (own + (48 * n * n if self.spatial else 0))

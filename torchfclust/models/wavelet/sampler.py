@@ -26,7 +26,7 @@ from torchfclust.kernels.shard import PartialShard
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import Calibration, Moves, State, is_too_sharp
 from torchfclust.models.mixture import MixtureSampler, counts_of, mean_over_chains
-from torchfclust.models.pilot import Units, fill_gaps, row_tiles
+from torchfclust.models.pilot import Units, fill_gaps
 from torchfclust.models.wavelet.bridge import WaveletBridge
 from torchfclust.models.wavelet.level_priors import LevelPriors
 from torchfclust.models.wavelet.observations import Observations
@@ -70,7 +70,7 @@ class WaveletSampler(MixtureSampler):
         return self._observations(self.values)
 
     def points(self) -> Tensor:
-        return torch.cat([self._prepare(tile).to(self.dtype) for tile in row_tiles(self.values)])
+        return self.data.points()
 
     def features(self, state: State) -> kernels.Features:
         return self.data.features(state["imputed"]).summed(self.shard, self._sum_dtype)
