@@ -49,7 +49,15 @@ def as_partition(partition: Tensor, n: int | None = None) -> np.ndarray:
         raise InputError(f"the partition must have shape (n,), not {array.shape}")
     if n is not None and len(array) != n:
         raise InputError(f"the partition has {len(array)} curves but the draws have {n}")
-    return np.unique(array, return_inverse=True)[1]
+    return without_gaps(array)
+
+
+def without_gaps(labels: np.ndarray) -> np.ndarray:
+    """Renumber (n,) labels 0, 1, ... in their order. Small ones need no sorting."""
+    if labels.max() > 4 * len(labels):
+        return np.unique(labels, return_inverse=True)[1]
+    labels = labels.astype(np.intp, copy=False)
+    return ((np.bincount(labels) > 0).cumsum() - 1)[labels]
 
 
 def check_result_size(name: str, shape: tuple[int, ...], advice: str) -> None:
@@ -75,37 +83,45 @@ def spread(total: int, at_most: int) -> np.ndarray:
 
     Golden-ratio spacing cannot fall in step with a period in the input, as a fixed stride can.
     """
-    return np.sort(np.argsort(np.arange(total) * GOLDEN_RATIO % 1)[:at_most])
+    if at_most >= total:
+        return np.arange(total)
+    return np.sort(np.argpartition(np.arange(total) * GOLDEN_RATIO % 1, at_most)[:at_most])
 
 
 def first_members(draws: np.ndarray) -> np.ndarray:
     """Name each slot of (draw, n) labels after its first curve, so equal partitions look equal."""
-    n = draws.shape[1]
     leaders = np.empty(draws.shape, dtype=np.int32)
     for rows in tiles(*draws.shape):
-        tile = draws[rows]
-        if tile.max() >= n:
-            order = tile.argsort(axis=1)
-            ranks = np.diff(np.take_along_axis(tile, order, axis=1), prepend=-1) > 0
-            tile = np.empty(tile.shape, dtype=np.int64)
-            np.put_along_axis(tile, order, ranks.cumsum(axis=1) - 1, axis=1)
-        slots = tile + n * np.arange(len(tile))[:, None]
-        first = np.full(tile.size, n)
-        np.minimum.at(first, slots.ravel(), np.tile(np.arange(n), len(tile)))
-        leaders[rows] = first[slots]
+        slots, first = first_of_slots(draws[rows])
+        leaders[rows] = first.take(slots)
     return leaders
 
 
 def number_blocks(draws: np.ndarray) -> np.ndarray:
     """Replace (draw, n) labels by (draw, n) block numbers, which rise from draw to draw."""
-    blocks = first_members(draws)
-    n_blocks = 0
-    for rows in tiles(*blocks.shape):
-        leaders = blocks[rows]
-        opened = (leaders == np.arange(blocks.shape[1])).cumsum().reshape(leaders.shape)
-        blocks[rows] = n_blocks + np.take_along_axis(opened, leaders, axis=1) - 1
-        n_blocks += opened[-1, -1]
+    blocks, n, n_blocks = np.empty(draws.shape, dtype=np.int32), draws.shape[1], 0
+    for rows in tiles(*draws.shape):
+        slots, first = first_of_slots(draws[rows])
+        sizes = (first < n).sum(axis=1, keepdims=True)
+        ends = n_blocks + sizes.cumsum()
+        numbers = ends[:, None] - sizes + first.argsort(axis=1).argsort(axis=1)
+        blocks[rows], n_blocks = numbers.take(slots), ends[-1]
     return blocks
+
+
+def first_of_slots(tile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of (draw, n) labels: each one's place (draw, n) in a flattened table (draw, slot), and that
+    table, which holds each slot's first curve, or n if it has none."""
+    n, width = tile.shape[1], int(tile.max()) + 1
+    if width > n:
+        order = tile.argsort(axis=1)
+        ranks = np.diff(np.take_along_axis(tile, order, axis=1), prepend=-1) > 0
+        tile, width = np.empty(tile.shape, dtype=np.int64), n
+        np.put_along_axis(tile, order, ranks.cumsum(axis=1) - 1, axis=1)
+    slots = tile + width * np.arange(len(tile))[:, None]
+    first = np.full(len(tile) * width, n)
+    np.minimum.at(first, slots.ravel(), np.tile(np.arange(n), len(tile)))
+    return slots, first.reshape(-1, width)
 
 
 def incidence(blocks: np.ndarray, n_blocks: int | None = None) -> csr_array:

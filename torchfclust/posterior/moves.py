@@ -115,18 +115,32 @@ def _price_reallocations(current: Candidate) -> tuple[np.ndarray, np.ndarray, np
         values = weight * objective.joining(others, size)
         return dense_if_small(csr_array((values, table.indices, table.indptr), shape=table.shape))
 
-    size_changes = np.flatnonzero(np.diff(objective.unit_size, prepend=0, append=0))
-    for start, stop in pairwise(size_changes.tolist()):
-        size = objective.unit_size[start]
-        gained, lost = overlap(table.data, size), overlap((table.data - size).clip(min=0), size)
-        for rows in tiles(stop - start, max(current.k, len(objective.blocks))):
-            units = slice(start + rows.start, start + rows.stop)
-            members, home = objective.members[units], current.clusters[units]
-            at_home = np.arange(len(home)), home
-            entering = objective.joining(current.sizes, size) - dense_product(members, gained)
-            entering[at_home] = np.inf
-            target[units], entry_price[units] = entering.argmin(axis=1), entering.min(axis=1)
-            exit_price[units] = dense_product(members, lost)[at_home]
+    def note(units: slice, entering: np.ndarray, staying: np.ndarray) -> None:
+        at_home = np.arange(len(entering)), current.clusters[units]
+        exit_price[units] = staying[at_home]
+        entering[at_home] = np.inf
+        target[units] = entering.argmin(axis=1)
+        entry_price[units] = entering[at_home[0], target[units]]
+
+    width = max(current.k, len(objective.blocks))
+    if objective.is_bilinear:
+        # One product serves units of every size. A unit meets itself in every draw, of weight 2.
+        per_curve = overlap(table.data, 1)
+        for units in tiles(len(target), width):
+            size = objective.unit_size[units, None]
+            met = size * dense_product(objective.members[units], per_curve)
+            entering = objective.joining(current.sizes, size) - met
+            note(units, entering, met - 2 * objective.joining(size, size))
+    else:
+        size_changes = np.flatnonzero(np.diff(objective.unit_size, prepend=0, append=0))
+        for start, stop in pairwise(size_changes.tolist()):
+            size = objective.unit_size[start]
+            gained, lost = overlap(table.data, size), overlap((table.data - size).clip(min=0), size)
+            for rows in tiles(stop - start, width):
+                units = slice(start + rows.start, start + rows.stop)
+                members = objective.members[units]
+                entering = objective.joining(current.sizes, size) - dense_product(members, gained)
+                note(units, entering, dense_product(members, lost))
     left_behind = current.sizes[current.clusters] - objective.unit_size
     exit_price -= objective.joining(left_behind, objective.unit_size)
     return target, entry_price + exit_price, np.where(left_behind > 0, exit_price, np.inf)

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 
-from torchfclust.posterior.label_arrays import first_members, incidence, number_blocks
+from torchfclust.posterior.label_arrays import first_members, incidence, number_blocks, without_gaps
 from torchfclust.posterior.partitions import Loss
 
 
@@ -34,6 +35,7 @@ class Objective:
         unit_of_curve: (n,).
         curve_of_unit: (unit,) one curve of each.
         phi: (n + 1,) values of φ.
+        is_bilinear: whether `joining` is proportional to each of its sizes.
         most_clusters: no move that opens a cluster is taken past this many.
         tolerance: a change of cost below this is rounding error.
     """
@@ -41,9 +43,10 @@ class Objective:
     def __init__(
         self, draws: np.ndarray, loss: Loss, loose: int = 0, most_clusters: int | None = None
     ) -> None:
+        self.is_bilinear = loss == "binder"
         self.most_clusters = most_clusters or draws.shape[1]
         leaders = first_members(draws)
-        distinct, _, repeats = _distinct_rows(leaders)
+        _, distinct, repeats = np.unique(_kinds(leaders), return_index=True, return_counts=True)
         commonest = np.lexsort((distinct, -repeats))
         leaders, repeats = leaders[distinct[commonest]], repeats[commonest]
 
@@ -60,12 +63,14 @@ class Objective:
 
     def joining(self, one: np.ndarray, other: np.ndarray | int) -> np.ndarray:
         """φ(one + other) − φ(one) − φ(other), for sizes of any shape."""
+        if self.is_bilinear:
+            return 2.0 * one * other
         # Sums past n arise only for a unit joining its own cluster, which callers discard.
         return self.phi.take(one + other, mode="clip") - self.phi[one] - self.phi[other]
 
     def candidate(self, labels: np.ndarray) -> "Candidate":
         """Score (unit,) labels from scratch."""
-        clusters = np.unique(labels, return_inverse=True)[1]
+        clusters = without_gaps(labels)
         units = np.arange(len(clusters))
         return Candidate(self, clusters, self.tally(units, clusters, clusters.max() + 1))
 
@@ -132,22 +137,25 @@ class Candidate:
         table.resize(k, table.shape[1])
         arriving = self.objective.tally(units, targets, k)
         leaving = self.objective.tally(units, self.clusters[units], k)
-        occupied, clusters = np.unique(labels, return_inverse=True)
+        occupied, clusters = np.flatnonzero(np.bincount(labels)), without_gaps(labels)
         return Candidate(self.objective, clusters, (table + (arriving - leaving))[occupied])
 
 
-def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each distinct row's first index, each row's kind, and each kind's frequency."""
+def _kinds(rows: np.ndarray) -> np.ndarray:
+    """A number for each row, the same for equal rows. Hashing them is faster than sorting."""
     as_bytes = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
-    return np.unique(as_bytes, return_index=True, return_inverse=True, return_counts=True)[1:]
+    return pd.factorize(as_bytes.astype(object))[0]
 
 
 def _find_units(draws: np.ndarray, loose: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From (draw, n) labels: a curve of each unit, the unit of each curve, and the units' sizes."""
-    _, history, repeats = _distinct_rows(draws.T)
-    order = np.argsort(history, kind="stable")
+    history = _kinds(draws.T)
+    order, repeats = np.argsort(history, kind="stable"), np.bincount(history)
     place = np.empty_like(order)
     place[order] = np.arange(len(order)) - np.repeat(repeats.cumsum() - repeats, repeats)
-    first, unit, size = _distinct_rows(np.column_stack([history, place.clip(max=loose)]))
+    keys = history * (loose + 1) + place.clip(max=loose)
+    _, first, unit, size = np.unique(
+        keys, return_index=True, return_inverse=True, return_counts=True
+    )
     smallest = np.lexsort((first, size))
     return first[smallest], smallest.argsort()[unit], size[smallest]

@@ -17,7 +17,7 @@ from torchfclust.posterior.label_arrays import (
     as_draws,
     as_partition,
     check_result_size,
-    first_members,
+    first_of_slots,
     incidence,
     number_blocks,
     tiles,
@@ -52,7 +52,7 @@ class Cells(NamedTuple):
 def by_size(labels: Tensor) -> Tensor:
     """Renumber (n,) labels as (n,) int64: 0 is the largest cluster, ties go by first member."""
     clusters = as_partition(labels)
-    _, first_member, sizes = np.unique(clusters, return_index=True, return_counts=True)
+    [first_member], sizes = first_of_slots(clusters[None])[1], np.bincount(clusters)
     return torch.from_numpy(np.lexsort((first_member, -sizes)).argsort()[clusters])
 
 
@@ -139,8 +139,8 @@ def similarity(draws: Tensor) -> Tensor:
 def count_clusters(draws: Tensor) -> Tensor:
     """The number of occupied slots in each of (..., draw, n), as (..., draw) int64."""
     labels = as_draws(draws)
-    curves = np.arange(labels.shape[1])
-    counts = [(first_members(labels[rows]) == curves).sum(axis=1) for rows in tiles(*labels.shape)]
+    firsts = (first_of_slots(labels[rows])[1] for rows in tiles(*labels.shape))
+    counts = [(first < labels.shape[1]).sum(axis=1) for first in firsts]
     return torch.from_numpy(np.concatenate(counts)).reshape(draws.shape[:-1])
 
 

@@ -1,13 +1,15 @@
 """Where new curves would go, among the clusters of a point estimate."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfclust.data import Curves, Data, Profiles, as_curves, as_data
+from torchfclust.data.fields import spare
 from torchfclust.errors import InputError
-from torchfclust.models.base import PartitionSampler
+from torchfclust.models.base import PartitionSampler, State
 from torchfclust.posterior.membership import match_clusters
 from torchfclust.posterior.samples import Samples
 
@@ -18,22 +20,29 @@ _TILE_VALUES = 2**17
 def predict_proba(
     partition: Tensor, samples: Samples, sampler: PartitionSampler, curves: Data
 ) -> Tensor:
-    """(new, k + 1). The last column is for a cluster that the partition (n,) does not have."""
     states = list(samples.some_states(_STATES))
+    by_batch = (sampler.predict(states, batch) for batch in curves.batches(_TILE_VALUES))
+    return by_cluster(partition, states, by_batch)
+
+
+def by_cluster(
+    partition: Tensor, states: list[State], by_batch: Iterable[Iterable[Tensor]]
+) -> Tensor:
+    """(new, k + 1). The last column is for a cluster that the partition (n,) does not have.
+
+    Args:
+        by_batch: for some new curves at a time, each state's probabilities (chain, slot, new).
+    """
     matchings = [match_clusters(partition, state["labels"]).double() for state in states]
-    chains = sum(len(matching) for matching in matchings)
-    parts = []
-    for batch in curves.batches(_TILE_VALUES):
-        by_slot = sampler.predict(states, batch)
-        known = torch.stack(
-            [
-                torch.einsum("csn,csk->nk", probability[:, : matching.shape[1]], matching)
-                for probability, matching in zip(by_slot, matchings, strict=True)
-            ]
-        ).sum(0)
-        parts.append(known / chains)
-    known = torch.cat(parts)
-    return torch.cat([known, (1 - known.sum(1, keepdim=True)).clamp(min=0)], 1).float()
+    chains, parts = sum(len(matching) for matching in matchings), []
+    for by_slot in by_batch:
+        each = [
+            probability[:, : matching.shape[1]].flatten(0, 1).T @ matching.flatten(0, 1)
+            for probability, matching in zip(by_slot, matchings, strict=True)
+        ]
+        known = torch.stack(each).sum(0) / chains
+        parts.append(torch.cat([known, (1 - known.sum(1, keepdim=True)).clamp(min=0)], 1).float())
+    return torch.cat(parts)
 
 
 def as_new(data: Any, fitted: Data, *, takes_profiles: bool) -> Data:
@@ -46,7 +55,7 @@ def as_new(data: Any, fitted: Data, *, takes_profiles: bool) -> Data:
             raise InputError("the new curves need positions: give Profiles, or Curves with a grid")
         return new
     _require_same_points(new, fitted)
-    return Curves(new.values, grid=fitted.grid)
+    return Curves(spare(new.values), grid=fitted.grid)
 
 
 def _require_same_points(new: Curves, fitted: Curves) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfclust.checks import fraction, whole_number
 from torchfclust.data import Data, list_some
+from torchfclust.data.tiles import count_gaps
 from torchfclust.errors import InputError
 from torchfclust.models.base import Model, PartitionSampler, Sampler, State
 from torchfclust.posterior import bands, model_choice, prediction
@@ -207,6 +208,16 @@ class Posterior:
         tail = int(0.025 * len(counts))
         low, high = int(counts[tail]), int(counts[-1 - tail])
         return f"95% of the draws have {low if low == high else f'{low} to {high}'}."
+
+    def _bands_of_rows(self, rows: list[int], level: float) -> bands.PredictionBands:
+        """`prediction_bands` of a few of the fitted curves, without three copies of them all."""
+        values, ends = self.curves.values[rows], count_gaps(self.curves.values).cumsum(0).tolist()
+        cells = torch.cat([torch.arange(ends[row - 1] if row else 0, ends[row]) for row in rows])
+        found = bands.of_missing_points(
+            self.curves, self._samples, self._sampler, level, is_new=False
+        )
+        mean, lower, upper = (values.masked_scatter(values.isnan(), part[cells]) for part in found)
+        return bands.PredictionBands(mean, lower, upper, level)
 
     def _clusters(self) -> PartitionSampler:
         if not isinstance(self._sampler, PartitionSampler):

@@ -15,11 +15,9 @@ from torchfclust.checks import fraction
 from torchfclust.data import Curves, as_curves
 from torchfclust.errors import InputError
 from torchfclust.kernels.slots import indicator, pick
-from torchfclust.models.base import State
 from torchfclust.models.regions import RegionSampler
 from torchfclust.posterior import bands, prediction
 from torchfclust.posterior.diagnostics import Diagnostics, diagnose
-from torchfclust.posterior.membership import match_clusters
 from torchfclust.posterior.partitions import by_size, distance_for
 from torchfclust.posterior.result import Posterior
 from torchfclust.posterior.supported import supported_estimate
@@ -165,18 +163,9 @@ class SpatialPosterior(Posterior):
         """
         new, partition = self._new_sites(curves), self._or_own(labels)
         states = list(self._samples.some_states(_PREDICTION_STATES))
-        tiles = torch.arange(len(new)).split(_NEW_SITES_AT_ONCE)
-        known = torch.cat([self._place(_some(new, rows), states, partition) for rows in tiles])
-        return torch.cat([known, (1 - known.sum(1, keepdim=True)).clamp(min=0)], 1).float()
-
-    def _place(self, new: Curves, states: list[State], partition: Tensor) -> Tensor:
-        each = []
-        for state in states:
-            by_slot = self._sampler.predict(state, new)
-            each.append(
-                by_slot.mT @ match_clusters(partition, state["labels"], by_slot.shape[1]).double()
-            )
-        return torch.cat(each).mean(0)
+        batches = (_some(new, rows) for rows in torch.arange(len(new)).split(_NEW_SITES_AT_ONCE))
+        by_batch = ([self._sampler.predict(state, batch) for state in states] for batch in batches)
+        return prediction.by_cluster(partition, states, by_batch)
 
     def _new_sites(self, curves: Any) -> Curves:
         new, fitted = as_curves(curves), self.curves

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfclust.posterior.label_arrays import as_draws, spread
 from torchfclust.posterior.membership import membership
-from torchfclust.posterior.partitions import by_size, contingency
+from torchfclust.posterior.partitions import by_size, contingency, count_clusters
 from torchfclust.posterior.point_estimate import point_estimate
 
 _DRAWS = 256
@@ -21,7 +21,7 @@ def supported_estimate(draws: Tensor, *, quick: bool = False) -> Tensor:
     """(n,) labels, numbered by size, from (draw, n) or (chain, draw, n) draws."""
     # Most clusters past the draws' own number would be dissolved, and they are slow to search.
     labels = as_draws(draws)
-    most = max(len(np.unique(draw)) for draw in labels[spread(len(labels), _DRAWS)])
+    most = int(count_clusters(torch.from_numpy(labels[spread(len(labels), _DRAWS)])).max())
     binder = point_estimate(draws, "binder", most_clusters=2 * most, quick=quick)
     return keep_supported_clusters(binder, draws)
 

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchfclust.data import Curves
+from torchfclust.data.tiles import count_gaps
 from torchfclust.posterior import Posterior
 from torchfclust.report.style import (
     INK,
@@ -76,7 +77,7 @@ def by_level_and_position(
     x = np.interp(span, np.linspace(0, len(grid), len(grid)), grid)[:, [0, 1, 1, 0]]
     y = level[:, None] + [-0.45, -0.45, 0.45, 0.45]
     boxes = PolyCollection(
-        list(np.stack([x, y], -1)), array=values.numpy(), cmap="Blues", antialiased=False
+        np.stack([x, y], -1), array=values.numpy(), cmap="Blues", antialiased=False
     )
     boxes.set_clim(0, top or float(values.max()))
     figure, [axes] = panels(1, 1, height=2.6)
@@ -141,19 +142,19 @@ def _map(posterior: Posterior) -> Figure:
 
 def _gaps(posterior: Posterior) -> Figure:
     curves = posterior.curves
-    missing = curves.values.isnan().sum(1)
+    missing = count_gaps(curves.values)
     partly = missing.where(missing < len(curves.grid), 0.5)
     rows = partly.argsort(descending=True, stable=True)[
         : min(_MOST_GAPPY_CURVES, int(missing.count_nonzero()))
     ]
-    bands = posterior.prediction_bands()
+    bands = posterior._bands_of_rows(rows.tolist(), 0.95)
     figure, grid = panels(len(rows), len(rows), height=2.4)
-    for axes, row in zip(grid, rows.tolist(), strict=True):
+    for at, (axes, row) in enumerate(zip(grid, rows.tolist(), strict=True)):
         tint = color(int(posterior.labels[row]))
         axes.fill_between(
-            curves.grid, bands.lower[row], bands.upper[row], color=tint, alpha=0.25, linewidth=0
+            curves.grid, bands.lower[at], bands.upper[at], color=tint, alpha=0.25, linewidth=0
         )
-        axes.plot(curves.grid, bands.mean[row], color=tint, linewidth=1)
+        axes.plot(curves.grid, bands.mean[at], color=tint, linewidth=1)
         axes.plot(*curves.line(row), ".", color=INK, markersize=3)
         label_points(axes, curves)
         title(axes, curves.ids[row][:30])

@@ -21,7 +21,7 @@ from torchfclust.posterior import Posterior
 from torchfclust.report import plots
 from torchfclust.report.pictures import pictures
 from torchfclust.report.style import color
-from torchfclust.report.tables import certainty, summarize
+from torchfclust.report.tables import doubts, summarize
 from torchfclust.runner.storage import write_text
 
 _MOST_CLUSTER_ROWS = 100
@@ -35,8 +35,8 @@ _MOST_METADATA = 6
 
 def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
     """Write the page that a run directory holds as report.html."""
-    summary, sureness = summarize(posterior), certainty(posterior)
-    doubtful = sureness.argsort(stable=True)[: int((sureness < _DOUBTFUL_BELOW).sum())].tolist()
+    summary, sureness = summarize(posterior), doubts(posterior).own
+    doubtful = sureness.argsort(stable=True)[: int((sureness < _DOUBTFUL_BELOW).sum())]
     page = render(
         [f"{posterior.model.name}.html", "page.html"],
         **summary,
@@ -53,7 +53,7 @@ def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
         metadata=_metadata_rows(posterior),
         n_doubtful=len(doubtful),
         doubtful_below=_DOUBTFUL_BELOW,
-        doubtful=_doubtful_rows(posterior, doubtful[:_MOST_DOUBTFUL]),
+        doubtful=_doubtful_rows(posterior, doubtful[:_MOST_DOUBTFUL].tolist()),
         checks=posterior.diagnostics,
     )
     write_text(Path(path), page)
@@ -82,8 +82,9 @@ def _cluster_rows(posterior: Posterior, sureness: Tensor) -> list[dict[str, Any]
     rows = []
     for cluster in range(min(posterior.n_clusters, _MOST_CLUSTER_ROWS)):
         members = (posterior.labels == cluster).nonzero()[:, 0]
-        surest_first = members[sureness[members].argsort(descending=True, stable=True)].tolist()
-        names = list_some([posterior.curves.ids[row] for row in surest_first], _MOST_MEMBERS_NAMED)
+        surest_first = members[sureness[members].argsort(descending=True, stable=True)]
+        named = [posterior.curves.ids[row] for row in surest_first[:_MOST_MEMBERS_NAMED].tolist()]
+        names = list_some(named, _MOST_MEMBERS_NAMED, total=len(members))
         mean = float(sureness[members].mean())
         rows.append({"color": color(cluster), "size": len(members), "mean": mean, "names": names})
     return rows
@@ -113,12 +114,7 @@ def _typical(cells: Iterable[str]) -> str:
 
 
 def _doubtful_rows(posterior: Posterior, rows: list[int]) -> list[dict[str, Any]]:
-    if not rows:
-        return []
-    labels, membership = posterior.labels[rows], posterior.membership()[rows]
-    own = membership.gather(1, labels[:, None])[:, 0]
-    rival, rivals = membership.scatter(1, labels[:, None], -1).max(1)
-    columns = (part.tolist() for part in (labels, own, rivals, rival))
+    columns = (part[rows].tolist() for part in (posterior.labels, *doubts(posterior)))
     return [
         {"id": posterior.curves.ids[row], "cluster": k, "own": p, "other": other, "rival": q}
         for row, k, p, other, q in zip(rows, *columns, strict=True)

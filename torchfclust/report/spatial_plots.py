@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
 from torchfclust.posterior import SpatialPosterior
+from torchfclust.report.once import once
 from torchfclust.report.style import (
     INK,
     Drawers,
@@ -22,6 +23,8 @@ from torchfclust.report.style import (
 _MOST_REGIONS, _MOST_TERMS = 20, 20
 _LANDMARKS = 50
 _FAINTEST_BOUNDARY = 0.01
+
+_effects_of = once(SpatialPosterior.effects)
 
 
 def drawers(posterior: SpatialPosterior) -> Drawers:
@@ -77,7 +80,7 @@ def _variation(posterior: SpatialPosterior) -> Figure:
 
 
 def _effects(posterior: SpatialPosterior) -> Figure:
-    effects, x = posterior.effects(), posterior.curves.grid.numpy()
+    effects, x = _effects_of(posterior), posterior.curves.grid.numpy()
     names = effects.terms[1 : 1 + _MOST_TERMS]
     figure, grid = panels(len(names), 1 + (len(names) > 4), height=2.2)
     for term, (axes, name) in enumerate(zip(grid, names, strict=True), 1):
@@ -93,7 +96,7 @@ def _effects(posterior: SpatialPosterior) -> Figure:
 
 
 def _stretches(posterior: SpatialPosterior) -> Figure:
-    effects, x = posterior.effects(), posterior.curves.grid.numpy()
+    effects, x = _effects_of(posterior), posterior.curves.grid.numpy()
     signs = ((effects.lower > 0).int() - (effects.upper < 0).int())[:_MOST_REGIONS]
     names, rows = effects.terms[1 : 1 + _MOST_TERMS], np.arange(len(signs))
     figure, grid = panels(len(names), min(len(names), 3), height=0.9 + 0.16 * len(rows))

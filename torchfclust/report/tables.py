@@ -5,8 +5,8 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
-from typing import Any
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -17,15 +17,17 @@ from torchfclust.data import list_some
 from torchfclust.errors import notify
 from torchfclust.posterior import LocalPosterior, Posterior
 from torchfclust.posterior.partitions import adjusted_rand
+from torchfclust.report.once import once
 from torchfclust.runner.config import model_to_dict
 from torchfclust.runner.storage import FORMAT_VERSION
 
 # What a spreadsheet would run. A signed number is harmless.
 _FORMULA = re.compile(r"\s*(?![-+][\d.]+([eE][-+]?\d+)?$)[-+=@]")
+_ROWS_AT_ONCE = 4096
 
 
 def labels_csv(posterior: Posterior) -> str:
-    sureness = map(_digits, certainty(posterior).tolist())
+    sureness = map(_digits, doubts(posterior).own.tolist())
     curves = posterior.curves
     columns: dict[str, Iterable[Any]] = {
         "id": curves.ids,
@@ -52,15 +54,29 @@ def predictions_csv(ids: Sequence[str], probabilities: Tensor) -> str:
     ]
     best, cluster = probabilities.max(1)
     clusters = cluster.masked_fill(cluster == known, -1).tolist()
-    parts = zip(ids, clusters, best.tolist(), probabilities.tolist(), strict=True)
+    rows = chain.from_iterable(some.tolist() for some in probabilities.split(_ROWS_AT_ONCE))
+    parts = zip(ids, clusters, best.tolist(), rows, strict=True)
     return _csv(header, ([name, k, *map(_digits, [top, *row])] for name, k, top, row in parts))
 
 
-def certainty(posterior: Posterior) -> Tensor:
-    """(n,) each curve's probability of belonging to the cluster that it is labelled with."""
-    return posterior.membership().gather(1, posterior.labels[:, None])[:, 0]
+class Doubts(NamedTuple):
+    """For each curve (n,): the probability of the cluster that it is labelled with, the likeliest
+    other cluster, and the probability of that."""
+
+    own: Tensor
+    rival: Tensor
+    of_rival: Tensor
 
 
+@once
+def doubts(posterior: Posterior) -> Doubts:
+    membership, labels = posterior.membership(), posterior.labels[:, None]
+    own = membership.gather(1, labels)[:, 0]
+    of_rival, rival = membership.scatter_(1, labels, -1).max(1)
+    return Doubts(own, rival, of_rival)
+
+
+@once
 def summarize(posterior: Posterior) -> dict[str, Any]:
     """The content of summary.json, which docs/runs.md describes."""
     curves, ball = posterior.curves, posterior.credible_ball()
@@ -155,11 +171,17 @@ def _csv(header: list[str], rows: Iterable[Sequence[Any]]) -> str:
     writer = csv.writer(text, lineterminator="\n")
     # The plain writer does not quote a lone carriage return, which readers take for a line's end.
     quoting = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    for row in chain([header], rows):
-        texts = [cell for cell in row if isinstance(cell, str)]
-        formulas |= {cell: f"'{cell}" for cell in texts if _FORMULA.match(cell)}
-        cells = [formulas.get(cell, cell) for cell in row]
-        (quoting if "\r" in "".join(texts) else writer).writerow(cells)
+    left = chain([header], rows)
+    while some := list(islice(left, _ROWS_AT_ONCE)):
+        texts = [cell for cell in dict.fromkeys(chain.from_iterable(some)) if isinstance(cell, str)]
+        found = {cell: f"'{cell}" for cell in filter(_FORMULA.match, texts)}
+        if not found and "\r" not in "".join(texts):
+            writer.writerows(some)
+            continue
+        formulas |= found
+        for row in some:
+            has_return = any(isinstance(cell, str) and "\r" in cell for cell in row)
+            (quoting if has_return else writer).writerow([found.get(cell, cell) for cell in row])
     if formulas:
         notify(
             "a spreadsheet would run these cells as formulas, so the CSV has an apostrophe before "
