@@ -1,0 +1,229 @@
+"""How a fit grows with its size: the memory for a million curves, and the time for ten times more.
+
+python -m scripts.scale_benchmark [--only memory|time] [--cases PATTERN] [--full] [--keep FOLDER]
+
+Every figure is from a process of its own. It needs Linux, 6 GB of memory and 3 GB of disk.
+"""
+
+import argparse
+import io
+import multiprocessing
+import re
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+
+import torchfclust as tfc
+from scripts.memory_benchmark import resident
+from torchfclust import cli
+from torchfclust.models import MODELS
+from torchfclust.report import pictures
+from torchfclust.runner.callbacks import Figures
+from torchfclust.runner.chains import Chains
+from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings
+
+MOST_BYTES, MOST_RATIO = 6e9, 12
+_CLASSES, _ROWS_AT_ONCE, _NEW_CURVES = 8, 2000, 10_000
+_FULL = {"warmup": RunSettings.warmup, "draws": DEFAULT_DRAWS}
+_TIMED = {"warmup": 5, "draws": 5}
+# With a million curves and 4 chains, 16 draws fill the stores of labels and of states.
+_FILLED_AT = 16
+_FILLING = {"warmup": 0, "draws": _FILLED_AT + 1, "checkpoint_every": _FILLED_AT}
+
+
+class Size(NamedTuple):
+    curves: int
+    points: int
+    chains: int
+
+
+class Case(NamedTuple):
+    """`suits` is the model that the curves are made for, and `gappy` the share with gaps."""
+
+    from_python: bool
+    suits: str
+    is_named: bool
+    gappy: float = 0.0
+
+
+MILLION, BASE = Size(1_000_000, 128, 4), Size(30_000, 128, 4)
+CASES = {
+    "python, wavelet, gaps": Case(True, "wavelet", True, 0.03),
+    "command line, subspace chosen": Case(False, "subspace", False),
+    "more: python, wavelet chosen": Case(True, "wavelet", False),
+    "more: python, subspace, gaps": Case(True, "subspace", True, 0.03),
+    "more: command line, wavelet": Case(False, "wavelet", True),
+}
+
+
+def simulate(size: Size, suits: str, gappy: float = 0.0) -> np.ndarray:
+    """Doppler curves in white noise or, for the subspace mixture, with smooth differences too.
+
+    A curve with gaps lacks a tenth of its points.
+    """
+    rng, m = np.random.default_rng(0), size.points
+    signals = tfc.doppler_curves(_CLASSES + 3, m, noise=1e-9)[0].values[:_CLASSES].numpy()
+    waves = np.sin(np.outer([1, 2, 3], np.linspace(0, np.pi, m))) * (suits == "subspace")
+    values = np.empty((size.curves, m))
+    for tile in np.array_split(values, -(-size.curves // _ROWS_AT_ONCE)):
+        noise = rng.standard_normal(tile.shape) + rng.standard_normal((len(tile), 3)) @ waves
+        tile[:] = signals[rng.integers(_CLASSES, size=len(tile))] + 0.1 * noise
+        rows = rng.random(len(tile)) < gappy
+        tile[rows] = np.where(rng.random(tile[rows].shape) < 0.1, np.nan, tile[rows])
+    return values
+
+
+def save_curves(case: Case, folder: Path) -> None:
+    np.save(folder / "curves.npy", simulate(MILLION, case.suits, case.gappy))
+
+
+def fit_a_million(case: Case, folder: Path, lengths: dict[str, int]) -> None:
+    """From Python, the caller keeps its own float64 array throughout."""
+    settings = lengths | {"chains": MILLION.chains, "device": "cpu"}
+    if case.from_python:
+        values, model = np.load(folder / "curves.npy"), MODELS[case.suits]()
+        with _as_in_a_long_run(lengths):
+            tfc.fit(
+                values,
+                model if case.is_named else None,
+                **settings,
+                run_dir=folder / "run",
+                overwrite=True,
+                progress=False,
+            )
+        return
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
+    flags += [f"--out={folder / 'run'}", "--overwrite", "--quiet"]
+    flags += [f"--model={case.suits}"] * case.is_named
+    with redirect_stdout(io.StringIO()):
+        if status := cli.main(["fit", str(folder / "curves.npy"), *flags]):
+            raise RuntimeError(f"the command ended with status {status}")
+
+
+def load_resume_and_predict(folder: Path) -> None:
+    """The loaded posterior stays alive, as it would in a notebook."""
+    loaded = tfc.load(folder / "run")
+    resumed = tfc.resume(folder / "run", draws=loaded.n_draws + 1, progress=False)
+    resumed.predict(resumed.curves.values[:_NEW_CURVES])
+
+
+@contextmanager
+def _as_in_a_long_run(lengths: dict[str, int]) -> Iterator[None]:
+    """A short run draws its figures for TensorBoard too, when its stores are full."""
+
+    def draw(figures: Figures, trainer: Any, *_: Any) -> None:
+        if trainer.lightning_module.sweep == _FILLED_AT:
+            figures.draw(trainer.lightning_module.posterior())
+
+    hook = Figures.on_train_batch_end if lengths == _FULL else draw
+    with mock.patch.object(Figures, "on_train_batch_end", hook):
+        yield
+
+
+def peak_and_seconds(task: Callable[..., None], *arguments: Any) -> tuple[int, float]:
+    warnings.simplefilter("ignore", tfc.Notice)
+    began = time.process_time()
+    task(*arguments)
+    return resident("VmHWM"), time.process_time() - began
+
+
+def time_a_fit(model: str, size: Size, folder: Path, lengths: dict[str, int]) -> dict[str, float]:
+    """CPU-seconds. Rendering the pictures costs the same at any size, and would flatter a ratio."""
+    warnings.simplefilter("ignore", tfc.Notice)
+    values, settings = simulate(size, model), lengths | {"chains": size.chains, "device": "cpu"}
+    with _clocked(Chains, "advance") as sweeps, _clocked(pictures, "as_png") as rendering:
+        began = time.process_time()
+        tfc.fit(values, MODELS[model](), **settings, run_dir=folder, overwrite=True, progress=False)
+        whole = time.process_time() - began
+    return {"whole fit": whole, "less rendering": whole - sum(rendering), "sweeps": sum(sweeps)}
+
+
+@contextmanager
+def _clocked(owner: Any, name: str) -> Iterator[list[float]]:
+    original, seconds = getattr(owner, name), []
+
+    def timed(*arguments: Any, **keywords: Any) -> Any:
+        began = time.process_time()
+        result = original(*arguments, **keywords)
+        seconds.append(time.process_time() - began)
+        return result
+
+    with mock.patch.object(owner, name, timed):
+        yield seconds
+
+
+def in_a_new_process(method: str, task: Callable[..., Any], *arguments: Any) -> Any:
+    """A fork spares the imports, but does not count all their pages as resident."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as process:
+        return process.submit(task, *arguments).result()
+
+
+def measure_memory(cases: dict[str, Case], folder: Path, lengths: dict[str, int]) -> Iterator[bool]:
+    for number, (name, case) in enumerate(cases.items()):
+        in_a_new_process("forkserver", save_curves, case, folder)
+        steps: dict[str, tuple[Any, ...]] = {name: (fit_a_million, case, folder, lengths)}
+        if number == 0:
+            steps["  then load, resume and predict"] = (load_resume_and_predict, folder)
+        for step, task in steps.items():
+            peak, seconds = in_a_new_process("spawn", peak_and_seconds, *task)
+            print(f"{step}: {peak / 1e9:.2f} GB at the peak, {seconds:.0f} CPU-seconds", flush=True)
+            yield peak <= MOST_BYTES
+
+
+def measure_time(models: list[str], folder: Path, lengths: dict[str, int]) -> Iterator[bool]:
+    for model in models:
+        base = in_a_new_process("forkserver", time_a_fit, model, BASE, folder / "timed", lengths)
+        told = ", ".join(f"{part} {seconds:.1f} s" for part, seconds in base.items())
+        print(f"{model}, {BASE.curves:,} × {BASE.points}, {BASE.chains} chains: {told}", flush=True)
+        for axis, count in BASE._asdict().items():
+            size = BASE._replace(**{axis: 10 * count})
+            took = in_a_new_process(
+                "forkserver", time_a_fit, model, size, folder / "timed", lengths
+            )
+            ratios = {part: took[part] / base[part] for part in base}
+            told = ", ".join(f"{part} × {ratio:.1f}" for part, ratio in ratios.items())
+            print(f"  10 × the {axis}: {told}", flush=True)
+            yield max(ratios.values()) <= MOST_RATIO
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["memory", "time"])
+    parser.add_argument(
+        "--cases",
+        default="^(?!more)",
+        metavar="PATTERN",
+        help=f"of these, or '' for all: {'; '.join(CASES)}; and for the times, wavelet; subspace",
+    )
+    parser.add_argument("--full", action="store_true", help="a default run's sweeps: hours")
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for the last case's run")
+    options = parser.parse_args()
+    multiprocessing.set_forkserver_preload(
+        ["torchfclust.report.results", "torchfclust.runner.training"]
+    )
+    passed: list[bool] = []
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = options.keep or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        if options.only != "time":
+            cases = {name: case for name, case in CASES.items() if re.search(options.cases, name)}
+            passed += measure_memory(cases, folder, _FULL if options.full else _FILLING)
+        if options.only != "memory":
+            models = [name for name in ("wavelet", "subspace") if re.search(options.cases, name)]
+            passed += measure_time(models, Path(scratch), _FULL if options.full else _TIMED)
+    if not passed:
+        parser.error(f"no case matches {options.cases!r}")
+    if not all(passed):
+        raise SystemExit(f"over {MOST_BYTES / 1e9:g} GB, or over {MOST_RATIO} times the time")
+
+
+if __name__ == "__main__":
+    main()
