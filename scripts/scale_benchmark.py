@@ -1,6 +1,6 @@
 """How a fit grows with its size: the memory for a million curves, and the time for ten times more.
 
-python -m scripts.scale_benchmark [--only memory|time] [--cases PATTERN] [--full] [--keep FOLDER]
+python -m scripts.scale_benchmark [--only memory|time] [--cases PATTERN] [--curves N] [--full]
 
 Every figure is from a process of its own. It needs Linux, 6 GB of memory and 3 GB of disk.
 """
@@ -178,13 +178,17 @@ def measure_memory(cases: dict[str, Case], folder: Path, lengths: dict[str, int]
             yield peak <= MOST_BYTES
 
 
-def measure_time(models: list[str], folder: Path, lengths: dict[str, int]) -> Iterator[bool]:
+def measure_time(
+    models: list[str], start: Size, folder: Path, lengths: dict[str, int]
+) -> Iterator[bool]:
     for model in models:
-        base = in_a_new_process("forkserver", time_a_fit, model, BASE, folder / "timed", lengths)
+        base = in_a_new_process("forkserver", time_a_fit, model, start, folder / "timed", lengths)
         told = ", ".join(f"{part} {seconds:.1f} s" for part, seconds in base.items())
-        print(f"{model}, {BASE.curves:,} × {BASE.points}, {BASE.chains} chains: {told}", flush=True)
-        for axis, count in BASE._asdict().items():
-            size = BASE._replace(**{axis: 10 * count})
+        print(
+            f"{model}, {start.curves:,} × {start.points}, {start.chains} chains: {told}", flush=True
+        )
+        for axis, count in start._asdict().items():
+            size = start._replace(**{axis: 10 * count})
             took = in_a_new_process(
                 "forkserver", time_a_fit, model, size, folder / "timed", lengths
             )
@@ -203,6 +207,7 @@ def main() -> None:
         metavar="PATTERN",
         help=f"of these, or '' for all: {'; '.join(CASES)}; and for the times, wavelet; subspace",
     )
+    parser.add_argument("--curves", type=int, default=BASE.curves, help="that the times start from")
     parser.add_argument("--full", action="store_true", help="a default run's sweeps: hours")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for the last case's run")
     options = parser.parse_args()
@@ -218,7 +223,8 @@ def main() -> None:
             passed += measure_memory(cases, folder, _FULL if options.full else _FILLING)
         if options.only != "memory":
             models = [name for name in ("wavelet", "subspace") if re.search(options.cases, name)]
-            passed += measure_time(models, Path(scratch), _FULL if options.full else _TIMED)
+            start = BASE._replace(curves=options.curves)
+            passed += measure_time(models, start, Path(scratch), _FULL if options.full else _TIMED)
     if not passed:
         parser.error(f"no case matches {options.cases!r}")
     if not all(passed):
