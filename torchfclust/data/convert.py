@@ -70,8 +70,9 @@ def from_fields(fields: dict[str, Any]) -> Data:
     """The container takes the table of values as its own, without a copy."""
     if "values" not in fields:
         return Profiles(**fields)
-    values = fields["values"]
-    return Curves(**fields | {"values": spare(values) if isinstance(values, Tensor) else values})
+    if isinstance(fields["values"], Tensor):
+        fields = dict(fields, values=spare(fields["values"]))
+    return Curves(**fields)
 
 
 def _on_common_grid(profiles: Profiles) -> Curves:

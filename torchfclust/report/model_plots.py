@@ -77,7 +77,7 @@ def by_level_and_position(
     x = np.interp(span, np.linspace(0, len(grid), len(grid)), grid)[:, [0, 1, 1, 0]]
     y = level[:, None] + [-0.45, -0.45, 0.45, 0.45]
     boxes = PolyCollection(
-        np.stack([x, y], -1), array=values.numpy(), cmap="Blues", antialiased=False
+        list(np.stack([x, y], -1)), array=values.numpy(), cmap="Blues", antialiased=False
     )
     boxes.set_clim(0, top or float(values.max()))
     figure, [axes] = panels(1, 1, height=2.6)
