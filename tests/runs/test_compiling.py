@@ -154,7 +154,8 @@ def test_without_a_compiler_the_run_is_eager_and_says_so(monkeypatch):
 )
 def test_only_runs_that_repay_it_are_compiled(n, settings, compiles):
     curves = tfc.Curves(torch.zeros(n, 128))
-    assert planning.compiles(curves, RunSettings(**settings)) is compiles
+    assert planning.compiles(curves, tfc.WaveletMixture(), RunSettings(**settings)) is compiles
+    assert not planning.compiles(curves, tfc.SpatialPartition(), RunSettings(**settings))
 
 
 def test_a_captured_sweep_goes_through_fixed_buffers(monkeypatch):

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.kernels.devices import reads_are_free
 from torchfclust.kernels.features import Features, scores
+from torchfclust.kernels.metropolis import accepts
 
 # Stands in for a log weight of −inf inside a matrix product, where infinities breed NaN.
 _CLOSED = -1e30
@@ -67,8 +68,7 @@ def allocate_by_proposal(
     def importance(candidate: Tensor) -> Tensor:
         return log_likelihood(candidate) + correction.gather(1, candidate[:, None])[:, 0]
 
-    log_ratio = importance(proposed) - importance(labels)
-    accepted = random.uniform(labels.shape, log_ratio, generator).log() < log_ratio
+    accepted = accepts(importance(proposed) - importance(labels), generator)
     return torch.where(accepted & _is_open(log_weights, labels), proposed, labels)
 
 

@@ -15,6 +15,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.data.tiles import map_tiles
+from torchfclust.kernels.devices import reads_are_free
 
 _REFERENCES = 512
 _NEIGHBORS = 8
@@ -98,7 +99,7 @@ def _widened(points: Tensor) -> Tensor:
 
 def _smallest(rows: Tensor, count: int) -> Tensor:
     """So many of each row, in order. NumPy's vector instructions beat `topk` on a CPU."""
-    if not rows.is_cpu or torch.compiler.is_compiling():
+    if not reads_are_free(rows):
         return rows.topk(count, largest=False).values
     distances = rows.numpy()
     distances.partition(count - 1)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchfclust.kernels.packing import packed_places
+
 
 def slot_counts(labels: Tensor, slots: int) -> Tensor:
     """The number of curves in each slot: labels (chain, n) to float64 (chain, slot)."""
@@ -27,5 +29,4 @@ def pick(table: Tensor, index: Tensor) -> Tensor:
 
 def compact(labels: Tensor, slots: int) -> Tensor:
     """Renumber labels (chain, n) so that each chain's clusters fill its first slots."""
-    occupied = slot_counts(labels, slots) > 0
-    return (occupied.cumsum(1) - 1).gather(1, labels)
+    return packed_places(slot_counts(labels, slots) > 0).gather(1, labels)

@@ -63,6 +63,9 @@ class Bridge(Protocol):
 class Sampler(ABC):
     """A model bound to data, on one device."""
 
+    can_be_captured = True
+    """Whether a sweep calls nothing that waits for a GPU, as a CUDA graph needs."""
+
     @abstractmethod
     def init(self, labels: Tensor, generator: Generator) -> State:
         """A state that starts from these labels (chain, n)."""

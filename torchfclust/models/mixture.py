@@ -22,10 +22,11 @@ from torchfclust.kernels import (
     split_merge,
 )
 from torchfclust.kernels.anchors import AnchorSource
+from torchfclust.kernels.packing import occupied_first, packed_places
 from torchfclust.kernels.partition_laws import PartitionLaw
 from torchfclust.kernels.shard import WHOLE, PartialShard
 from torchfclust.kernels.shared_anchors import SharedAnchors
-from torchfclust.kernels.slots import slot_counts
+from torchfclust.kernels.slots import pick, slot_counts
 from torchfclust.models.base import Moves, PartitionSampler, State
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.priors import Gamma
@@ -135,10 +136,9 @@ class MixtureSampler(PartitionSampler):
         is_tight = slots - clusters < max(2, clusters // 8)
         if not ((is_tight and wanted > slots) or (warming_up and wanted < slots)):
             return state
-        occupied_first = (counts == 0).byte().argsort(dim=1, stable=True)[..., None]
-        statistics = state["statistics"].take_along_dim(occupied_first, dim=1)
+        statistics = pick(state["statistics"], occupied_first(counts > 0))
         state = state | {
-            "labels": ((counts > 0).cumsum(1) - 1).gather(1, state["labels"]),
+            "labels": packed_places(counts > 0).gather(1, state["labels"]),
             "statistics": pad(statistics, (0, 0, 0, wanted - slots)),
         }
         return state | self.draw_atoms(state, generator)

@@ -89,7 +89,7 @@ class Chains:
         if needs_float64 and settings.dtype == "float32":
             notify("the noise is too small beside the signal for float32, so float64 is used")
         dtype = "float64" if needs_float64 or settings.dtype == "float64" else "float32"
-        compiles = planning.compiles(curves, settings)
+        compiles = planning.compiles(curves, model, settings)
         settings = replace(settings, init=start, dtype=dtype, compile=compiles)
         return cls(curves, model, settings, calibration, reason)
 

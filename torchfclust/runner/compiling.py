@@ -20,8 +20,10 @@ _FAILURE = "the sweep could not be {what}, so it runs more slowly ({reason})"
 class Compiled(Generic[Result]):
     """`function(state, generator)`, compiled afresh whenever the state's shapes change."""
 
-    def __init__(self, function: Callable[[State, Generator], Result]) -> None:
-        self._function = function
+    def __init__(
+        self, function: Callable[[State, Generator], Result], captures: bool = True
+    ) -> None:
+        self._function, self._captures = function, captures
         self._shapes: list[tuple[str, torch.Size]] = []
         self._built: tuple[Flat, Recording] | None = None
         self._has_failed = False
@@ -45,7 +47,7 @@ class Compiled(Generic[Result]):
         except Exception as error:  # a missing compiler, a full cache, a fault in the backend
             notify(_FAILURE.format(what="compiled", reason=_first_line(error)))
             return None
-        if inputs[0].is_cuda:
+        if self._captures and inputs[0].is_cuda:
             try:
                 run = Captured(run, inputs, generator)
             except RuntimeError as error:

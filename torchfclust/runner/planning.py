@@ -11,7 +11,8 @@ from torchfclust.models import MODELS, Model
 from torchfclust.runner.settings import RunSettings
 from torchfclust.runner.sharding import teams_of
 
-# Compiling and what it saves both grow with a sweep's operations, so one length suits all models.
+# Only this model's gain has been measured. The others give up CPU shortcuts to be compiled.
+_COMPILED = ("wavelet",)
 _DRAWS_THAT_REPAY_COMPILING = 25_000
 # Past this many values in all chains, a CPU's time goes to a few large operations. Threads share
 # those well, and a compiler has little to fuse.
@@ -23,10 +24,10 @@ _MOST_RANKS = 16
 _BYTES_OF_A_PROCESS = 6 * 10**8
 
 
-def compiles(curves: Data, settings: RunSettings) -> bool:
+def compiles(curves: Data, model: Model, settings: RunSettings) -> bool:
     if isinstance(settings.compile, bool):
         return settings.compile
-    if settings.shard == "curves" or settings.until_converged:
+    if settings.shard == "curves" or settings.until_converged or model.name not in _COMPILED:
         return False
     is_long = (settings.draws or 0) >= _DRAWS_THAT_REPAY_COMPILING
     return is_long and (settings.device.startswith("cuda") or _is_small(curves, settings))

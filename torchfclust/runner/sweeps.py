@@ -29,8 +29,9 @@ class CompiledSweeps(Sweeps):
     def __init__(self, sampler: Sampler) -> None:
         super().__init__(sampler)
         # With static shapes every sweep counts afresh, so only the jumps make a second kind.
-        self._steps = {jump: Compiled(partial(sampler.step, jump=jump)) for jump in (False, True)}
-        self._watch = Compiled(Sweeps(sampler).watch)
+        compiled = partial(Compiled, captures=sampler.can_be_captured)
+        self._steps = {jump: compiled(partial(sampler.step, jump=jump)) for jump in (False, True)}
+        self._watch = compiled(Sweeps(sampler).watch)
 
     def step(
         self, state: State, generator: Generator, *, jump: bool, recount: bool

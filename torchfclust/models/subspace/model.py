@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from torchfclust.bases.wavelet import WaveletBasis, low_pass_filter
 from torchfclust.checks import fraction, positive_number, whole_number
 from torchfclust.data import Curves
+from torchfclust.data.tiles import has_gap
 from torchfclust.errors import InputError
 from torchfclust.models import footprint
 from torchfclust.models.base import Calibration
@@ -101,8 +102,8 @@ class SubspaceMixture(MixtureModel[Curves]):
         return shared + chains * own
 
     def columns_of_curves(self, curves: Curves) -> dict[str, Tensor]:
-        has_gap = curves.values.isnan().any(1).long()
-        return {"labels": torch.ones_like(has_gap), "imputed": has_gap}
+        is_gappy = has_gap(curves.values).long()
+        return {"labels": torch.ones_like(is_gappy), "imputed": is_gappy}
 
     def calibrate(self, curves: Curves) -> Calibration:
         survey = Survey(curves.values, self.rank or directions.MOST_LEADING, self.amplitude_power)

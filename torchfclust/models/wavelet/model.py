@@ -18,6 +18,7 @@ from torchfclust.bases import Basis
 from torchfclust.checks import flag, fraction, one_of, positive_number
 from torchfclust.data import Curves
 from torchfclust.data.places import distances
+from torchfclust.data.tiles import count_gaps
 from torchfclust.errors import InputError
 from torchfclust.kernels.gaps import ColoredGaps
 from torchfclust.models import basis_choice, footprint
@@ -142,7 +143,7 @@ class WaveletMixture(MixtureModel[Curves]):
     def columns_of_curves(self, curves: Curves) -> dict[str, torch.Tensor]:
         if self.offsets or self.spatial:
             raise InputError("curves with offsets cannot be sharded: shard the chains")
-        gaps = curves.values.isnan().sum(1)
+        gaps = count_gaps(curves.values)
         return {"labels": torch.ones_like(gaps), "imputed": gaps}
 
     def calibrate(self, curves: Curves) -> Calibration:

@@ -21,6 +21,7 @@ from torch.nn.functional import embedding_bag
 from torchfclust import kernels, random
 from torchfclust.bases import Basis
 from torchfclust.data import Data, as_curves
+from torchfclust.data.tiles import map_tiles, tile_height
 from torchfclust.kernels.nig import KnownNoise, SpikeSlabFamily
 from torchfclust.kernels.shard import PartialShard
 from torchfclust.kernels.slots import pick
@@ -199,12 +200,15 @@ class WaveletSampler(MixtureSampler):
         return self._as_curves(means), self._as_curves(coefficients)
 
     def denoised(self, states: list[State]) -> Tensor:
-        total = torch.zeros_like(self.values)
-        for state in states:
-            chains, slots = state["means"].shape[:2]
-            rows = (state["labels"] + slots * torch.arange(chains)[:, None]).T.contiguous()
-            total += embedding_bag(rows, state["means"].flatten(0, 1).double(), mode="sum")
-        return self._as_curves(total / sum(len(state["labels"]) for state in states))
+        means = torch.cat([state["means"].flatten(0, 1) for state in states]).double()
+        labels = torch.cat([state["labels"] for state in states])
+        slots = torch.tensor([s["means"].shape[1] for s in states for _ in s["means"]])
+        first_rows = slots.cumsum(0) - slots
+
+        def of_tile(own: Tensor) -> Tensor:
+            return self._as_curves(embedding_bag((own + first_rows).contiguous(), means))
+
+        return map_tiles(of_tile, labels.T.split(tile_height(self.basis.length)))
 
     def imputed(self, states: list[State]) -> Tensor:
         return self.in_data_units(mean_over_chains(states, "imputed"), self.missing)
