@@ -50,6 +50,10 @@ class CheckError(Exception):
     """The device gave a wrong answer."""
 
 
+class NotApplicableError(Exception):
+    """The check says nothing about this model."""
+
+
 class Check(NamedTuple):
     """`run(model's name, device)` says what it found, or raises. It can need GPUs to run at all."""
 
@@ -86,6 +90,8 @@ def same_numbers(name: str, device: torch.device) -> str:
 def no_synchronisation(name: str, device: torch.device) -> str:
     for curves in (WHOLE, GAPPY):
         sampler, generator = bind(MODELS[name], curves, device), random.seeded(1, device)
+        if not sampler.can_be_captured:
+            raise NotApplicableError("its eigendecompositions are known to wait")
         with full_precision():
             # The first sweep may send to the device what the later ones share.
             state = _swept(sampler, device, torch.tensor(_CLASSES).expand(4, -1), 1)
@@ -285,6 +291,8 @@ def outcome(check: Check, model: str, device: torch.device) -> tuple[str, str]:
     try:
         with warnings.catch_warnings(action="ignore", category=tfc.Notice):
             return "pass", check.run(model, device)
+    except NotApplicableError as error:
+        return "skip", str(error)
     except CheckError as error:
         return "FAIL", str(error)
     except Exception as error:

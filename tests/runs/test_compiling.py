@@ -96,7 +96,7 @@ def test_the_rewrites_change_no_result(monkeypatch):
     torch.testing.assert_close(tuple(graph(*state.values())), function(state, None))
 
 
-@pytest.mark.parametrize("fused", [False, long_case(True)])
+@pytest.mark.parametrize("fused", [long_case(False), long_case(True)])
 def test_a_compiled_run_resumes_exactly(fused, tmp_path, request, without_figures):
     if not fused:
         request.getfixturevalue("unfused")

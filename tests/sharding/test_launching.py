@@ -110,10 +110,10 @@ def test_a_module_comes_back_from_spawned_processes(monkeypatch):
     ("shape", "settings", "threads", "ranks"),
     [
         ((200, 128), {}, 8, 1),
-        ((200, 128), {"chains": 64}, 1, 1),
-        ((200, 128), {"chains": 64}, 2, 2),
-        ((200, 128), {"chains": 64}, 6, 4),
-        ((200, 128), {"chains": 64, "warmup": 20}, 2, 1),
+        ((200, 128), {"chains": 64, "warmup": 2000}, 1, 1),
+        ((200, 128), {"chains": 64, "warmup": 2000}, 2, 2),
+        ((200, 128), {"chains": 64, "warmup": 2000}, 6, 4),
+        ((200, 128), {"chains": 64}, 2, 1),
         ((20_000, 128), {"chains": 64}, 2, 1),
     ],
 )

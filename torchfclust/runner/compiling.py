@@ -57,11 +57,13 @@ class Compiled(Generic[Result]):
 
 def fuse(graph: fx.GraphModule) -> Callable[..., Sequence[Tensor]]:
     # `Compiled` checks the shapes itself, and nothing else in a recording can change.
-    unchecked: dict[str, Any] = {
+    options: dict[str, Any] = {
         "guard_filter_fn": torch.compiler.skip_all_guards_unsafe,
         "size_asserts": False,
     }
-    return torch.compile(graph, fullgraph=True, dynamic=False, options=unchecked)
+    # Calling the kernels from C++ saves time that on a GPU the CUDA graph saves.
+    options["cpp_wrapper"] = next(iter(graph.graph.nodes)).meta["val"].is_cpu
+    return torch.compile(graph, fullgraph=True, dynamic=False, options=options)
 
 
 def _first_line(error: Exception) -> str:

@@ -18,7 +18,7 @@ _DRAWS_THAT_REPAY_COMPILING = 25_000
 # those well, and a compiler has little to fuse.
 _MOST_VALUES_OF_A_SMALL_SWEEP = 2**23
 # The chains' working bytes times the sweeps of warm-up, past which ranks repay their start.
-_WORK_THAT_REPAYS_RANKS = 2**32
+_WORK_THAT_REPAYS_RANKS = 2**34
 _FEWEST_CHAINS_FOR_A_RANK = 4
 _MOST_RANKS = 16
 _BYTES_OF_A_PROCESS = 6 * 10**8

@@ -41,6 +41,8 @@ _BY_SLOT = ("centers", "ranks", "effects", "scale", "variance", "structure")
 
 
 class SpatialSampler(RegionSampler):
+    can_be_captured = False  # `eigh` waits for the GPU
+
     def __init__(
         self,
         parts_on: Callable[[torch.device], Parts],

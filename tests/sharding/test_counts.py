@@ -1,0 +1,35 @@
+"""The counts of a sweep's work, and of what ranks exchange."""
+
+import pytest
+import torch
+
+import torchfclust as tfc
+from scripts import sweep_counts
+from tests.support.pages import ROOT
+from tests.support.simulations import three_waves
+
+
+@pytest.mark.parametrize(
+    "model", [tfc.WaveletMixture(), tfc.SubspaceMixture(rank=2)], ids=["wavelet", "subspace"]
+)
+def test_what_ranks_exchange_does_not_grow_with_the_curves(model):
+    def exchanges(n):
+        values, classes = three_waves(n)
+        return sweep_counts.exchanges(model, tfc.Curves(values), classes)
+
+    plain, jumping = exchanges(60)
+    assert [plain, jumping] == exchanges(600)
+    assert 0 < plain.bytes < jumping.bytes
+
+
+def test_a_view_is_an_operation_and_no_launch():
+    values = torch.empty(10, device="meta")
+    with sweep_counts.Counter() as counter:
+        values.expand(3, 10).sum(0)
+    assert (counter.operations, counter.launches, counter.bytes) == (2, 1, 80)
+
+
+@pytest.mark.long
+def test_the_manual_gives_the_counts_of_this_code():
+    page = (ROOT / "docs" / "scaling.md").read_text("utf-8")
+    assert all(table in page for table in sweep_counts.tables())
