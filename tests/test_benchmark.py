@@ -126,6 +126,7 @@ def test_a_case_with_no_peer_installed(case, monkeypatch):
     monkeypatch.setattr(contests, "Hosted", lambda contender, task: contender.build(task))
     absent = {"module": None, "program": "a-program-that-is-absent"}
     contenders = [replace(c, **absent) if c.module or c.program else c for c in CONTENDERS]
+    contenders = [c for c in contenders if not c.device]  # those need processes of their own
     results, paragraphs = contests.hold(task(replace(case.shrunk(), rounds=4)), contenders)
     assert KEPT in [each.contender.name for each in results]
     assert "Skipped JAGS: the program `a-program-that-is-absent` is not installed." in paragraphs

@@ -167,9 +167,13 @@ def test_hard_kills_in_warm_up_and_among_the_draws(fit, unbroken, tmp_path):
     assert [event.step for event in logged] == [7, 10, 14, 20, 21, 28, 30]
 
 
+def then_fill_the_disk(call, write, *arguments):
+    write(*arguments)
+    limit(resource.RLIMIT_FSIZE, 200)()
+
+
 def test_a_full_disk_stops_the_log_first_and_spares_the_checkpoints(run, unbroken):
-    full = limit(resource.RLIMIT_FSIZE, (run / "config.yaml").stat().st_size)
-    status, errors, _ = Child(extend(run), full).finish()
+    status, errors, _ = Child(extend(run), partial(wrap, WRITE_CONFIG, then_fill_the_disk)).finish()
     note, error = errors.splitlines()
     assert status == 1
     assert "tensorboard cannot be written" in note

@@ -4,10 +4,13 @@ import errno
 import os
 import shutil
 import signal
+import warnings
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import yaml
@@ -25,6 +28,7 @@ from torchfclust.runner import chains, history
 from torchfclust.runner.sharding import ByChains
 
 SWEEP = "torchfclust.runner.chains.Chains._sweep_once"
+SAVED = Path(__file__).parent / "saved"
 WAVELET = tfc.WaveletMixture()
 both_kinds = pytest.mark.parametrize("shard", ["chains", "curves"])
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -48,7 +52,12 @@ def error_of(function, ranks):
 
 @pytest.mark.parametrize(
     ("name", "shard"),
-    [("wavelet", "chains"), ("wavelet", "curves"), ("subspace", "curves"), ("local", "chains")]
+    [
+        ("wavelet", "chains"),
+        ("wavelet", "curves"),
+        ("local", "chains"),
+        long_case("subspace", "curves"),
+    ]
     + [long_case(name, "chains") for name in EVERY_MODEL if name not in ("wavelet", "local")],
 )
 def test_a_run_resumes_exactly_after_one_rank_is_killed(name, shard, tmp_path):
@@ -260,3 +269,19 @@ def test_a_run_of_more_ranks_than_the_machine_has_goes_on_in_one(tmp_path, monke
     with pytest.warns(tfc.Notice) as notices:
         assert tfc.resume(folder, draws=25, progress=False).n_draws == 25
     assert "the run had 2 ranks" in str(notices[0].message)
+
+
+def resume_with_its_own_streams(ranks, folder):
+    with warnings.catch_warnings(action="error", category=tfc.Notice):
+        return resume(ranks, folder, draws=25)
+
+
+@pytest.mark.parametrize("saved", sorted(SAVED.glob("*/*")), ids=lambda path: path.name)
+def test_a_released_sharded_run_opens_and_resumes(saved, tmp_path):
+    """Never regenerate these runs: add new ones."""
+    folder = shutil.copytree(saved, tmp_path / "run")
+    before = tfc.load(folder)
+    assert before.labels.tolist() == pd.read_csv(folder / "labels.csv")["cluster"].tolist()
+    after, _ = on_ranks(partial(resume_with_its_own_streams, folder=folder))
+    assert after["labels"].shape == (4, 25, 30)
+    assert torch.equal(after["labels"][:, :20], before.draws["labels"])

@@ -43,7 +43,7 @@ def select_chains(state: State, chains: slice | Tensor) -> State:
 def is_too_sharp(calibration: Calibration, summed: int = 1) -> bool:
     """For float32 to score a curve, or to hold the sum of so many."""
     limit = _SHARPEST_FOR_FLOAT32 / math.sqrt(max(summed / _CURVES_SUMMED_FREELY, 1))
-    return "sharpness" in calibration and bool(calibration["sharpness"] > limit)
+    return "sharpness" in calibration and bool(calibration["sharpness"].max() > limit)
 
 
 class Bridge(Protocol):
