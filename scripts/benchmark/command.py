@@ -1,6 +1,6 @@
 """Time our samplers beside their peers, on whatever device there is.
 
-A full run takes about ten minutes on two cores, and writes its tables into docs/speed.md.
+A full run takes about 17 minutes on two cores, and writes its tables into docs/speed.md.
 """
 
 import argparse
