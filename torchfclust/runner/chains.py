@@ -93,6 +93,10 @@ class Chains:
         settings = replace(settings, init=start, dtype=dtype, compile=compiles)
         return cls(curves, model, settings, calibration, reason)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A generator does not survive the pickler that spawns processes, and `attach` makes one.
+        return vars(self) | ({} if self._sweeps else {"_generator": None})
+
     @property
     def draws(self) -> int:
         """The sweeps made since warm-up."""
