@@ -26,6 +26,7 @@ def test_draws_match_exact_enumeration():
     assert p_value(drawn, weights / weights.sum()) > PASS_ABOVE
 
 
+@pytest.mark.long
 def test_the_benchmark_gives_both_samplers_the_same_problem(capsys):
     local_benchmark.compare(tfc.Curves(three_waves()[0]), 1.0, warmup=60, sweeps=16)
     ours, theirs = map(float, re.findall(r"noise: mean ([\d.]+)", capsys.readouterr().out))

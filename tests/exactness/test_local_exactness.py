@@ -87,6 +87,7 @@ def test_enumeration(move):
     assert complete_agreement(move) > PASS_ABOVE
 
 
+@pytest.mark.long
 def test_many_proposals_at_once(monkeypatch):
     monkeypatch.setattr("torchfclust.models.local.sampler._SLOTS_FOR_EACH_PROPOSAL", 1)
     sampler, state = started(FIXED, FIVE_CURVES, move=split_merge_alone, chains=6000)

@@ -41,6 +41,7 @@ def fitted():
     return quick_fit(GAPPY, tfc.SpatialPartition(), chains=2, warmup=120, draws=32, init="random")
 
 
+@pytest.mark.long
 def test_a_winding_boundary_is_found_from_many_regions_despite_gaps():
     posterior = fitted()
     modal, share = posterior.modal_partition()

@@ -65,6 +65,7 @@ def test_memory_for_draws_is_bounded(monkeypatch, posterior):
     torch.testing.assert_close(thinned.draws, expected, rtol=0, atol=0)
 
 
+@pytest.mark.long
 def test_a_run_can_stop_once_converged():
     posterior = quick_fit(VALUES, chains=8, draws=5000, until_converged=True)
     assert posterior.n_draws < 5000

@@ -12,6 +12,7 @@ from tests.support.simulations import three_waves
 @pytest.mark.parametrize(
     "model", [tfc.WaveletMixture(), tfc.SubspaceMixture(rank=2)], ids=["wavelet", "subspace"]
 )
+@pytest.mark.long
 def test_what_ranks_exchange_does_not_grow_with_the_curves(model):
     def exchanges(n):
         values, classes = three_waves(n)

@@ -105,6 +105,7 @@ def test_two_ranks_write_one_run_that_one_process_opens_and_extends(shard, tmp_p
     assert longer.labels.tolist() == classes.tolist()
 
 
+@pytest.mark.long
 def test_ranks_take_up_a_run_that_one_process_began(tmp_path):
     before = fit(None, shard=None, run_dir=tmp_path)
     after, _ = on_ranks(partial(resume, folder=tmp_path, draws=30, ranks=2))
@@ -128,6 +129,7 @@ def test_the_rank_with_the_most_clusters_sets_the_slots_of_all():
     assert on_ranks(slots_after_adapting) == [[15, 12, 12]] * 2
 
 
+@pytest.mark.long
 def test_each_concentration_keeps_its_own_chains():
     model = tfc.LocalFeatureMixture(concentration=(0.05, 30.0))
     (few, many), _ = on_ranks(partial(values_by_concentration, model))
@@ -145,6 +147,7 @@ def keep_few_draws():
 
 
 @both_kinds
+@pytest.mark.long
 def test_the_ranks_thin_their_draws_as_one_process_would(shard):
     draws, _ = on_ranks(partial(fit, shard=shard), keep_few_draws)
     assert draws["labels"].shape == (4, 5, 30)
@@ -200,6 +203,7 @@ def fill_the_disk():
     wrap("torchfclust.runner.callbacks.save_tensors", save)
 
 
+@pytest.mark.long
 def test_a_full_disk_on_the_lead_stops_all_and_keeps_the_draws(tmp_path):
     found = on_ranks(partial(error_of, partial(fit, run_dir=tmp_path)), fill_the_disk)
     assert [(arguments[0], has_draws) for arguments, has_draws in found] == [
@@ -262,6 +266,7 @@ def test_a_launchers_rank_that_asks_for_no_sharding_works_alone():
     assert on_ranks(fit_by_itself)[1]["labels"].shape == (4, 20, 21)
 
 
+@pytest.mark.long
 def test_a_run_of_more_ranks_than_the_machine_has_goes_on_in_one(tmp_path, monkeypatch):
     on_ranks(partial(fit, run_dir=tmp_path / "run"))
     folder = shutil.move(tmp_path / "run", tmp_path / "elsewhere")
