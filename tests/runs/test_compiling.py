@@ -78,7 +78,7 @@ def test_a_compiled_sweep_is_exact():
 def test_every_model_can_be_recorded(name):
     model = EVERY_MODEL[name]
     posterior = tfc.fit(data_for(model), model, **BRIEF, compile=True, progress=False)
-    assert len(posterior.draws["log_posterior"].unique()) > BRIEF["draws"]
+    assert len(posterior.traces["log_posterior"].unique()) > BRIEF["draws"]
 
 
 def test_the_rewrites_change_no_result(monkeypatch):
