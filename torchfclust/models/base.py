@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Generic, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import torch
 from torch import Generator, Tensor
@@ -28,6 +28,12 @@ Moves = dict[str, tuple[Tensor, Tensor]]
 Calibration = dict[str, Tensor]
 """What a model takes from the data before sampling: centre, scale, default priors. It is saved
 with a run, so that the run means the same on another machine and in a later version."""
+
+Ladder = tuple[float, ...]
+"""The powers of the likelihood in parallel tempering, falling from 1. Each chain has a replica at
+each, and the state's first axis runs through all the chains at one power, then at the next."""
+
+UNTEMPERED: Ladder = (1.0,)
 
 # A calibration's "sharpness" is the largest squared norm over the least variance. Past this,
 # float32 rounds a log likelihood by more than 0.01.
@@ -65,6 +71,9 @@ class Sampler(ABC):
 
     can_be_captured = True
     """Whether a sweep calls nothing that waits for a GPU, as a CUDA graph needs."""
+
+    can_temper = False
+    """Whether `models.tempering` can run replicas of its chains."""
 
     @abstractmethod
     def init(self, labels: Tensor, generator: Generator) -> State:
@@ -165,6 +174,33 @@ class PartitionSampler(Sampler):
         raise InputError("Bayes factors compare two settings of a WaveletMixture")
 
 
+class FusedSampler(ABC):
+    """A sampler's twin for the fused engine: the same posterior and state, on a CPU.
+
+    Making one compiles its kernel, or loads it from the disk cache.
+    """
+
+    can_temper = False
+
+    @abstractmethod
+    def sweep(
+        self, state: State, generator: Generator, scans: int = 1, ladder: Ladder = UNTEMPERED
+    ) -> tuple[State, State, Moves]:
+        """So many scans of every replica, leaving `state` as it is.
+
+        Returns:
+            The entries of the new state that the next sweep reads; what `Sampler.trace` gives for
+            the untempered chains; and the moves, as counts (chain, 1).
+        """
+
+    @abstractmethod
+    def complete(self, state: State, generator: Generator) -> State:
+        """With the entries that `sweep` leaves out, so that the tensor sampler could go on.
+
+        It changes none that `sweep` reads, so the draws do not depend on when it is called.
+        """
+
+
 @dataclass(frozen=True)
 class Settings:
     """Of a model, or of one of its optional parts."""
@@ -215,6 +251,15 @@ class Model(Settings, ABC, Generic[DataT]):
         self, curves: DataT, calibration: Calibration, device: torch.device, dtype: torch.dtype
     ) -> Sampler:
         """`dtype` is that of the large products; sums over clusters are always float64."""
+
+    def scan_cost(self, curves: DataT, calibration: Calibration) -> float | None:
+        """Roughly the arithmetic operations in one fused scan of one chain, or None if the fused
+        engine does not cover these settings."""
+        return None
+
+    def fuse(self, sampler: Any) -> FusedSampler:
+        """The twin of what `bind` gave on a CPU, for a model that has a `scan_cost`."""
+        raise NotImplementedError
 
     def needs_float64(self, calibration: Calibration, n: int) -> bool:
         """Whether rounding in float32 would distort the posterior of these n curves."""

@@ -1,0 +1,147 @@
+"""How the fused kernels are compiled, cached on disk, and spread over threads.
+
+Compiled code allocates nothing: the caller provides every array, scratch space included. That lets
+Numba leave out reference counting, which would cost more than the arithmetic.
+"""
+
+import functools
+import hashlib
+import inspect
+import itertools
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+import torch
+from numba.core import event
+from numba.extending import overload_method
+from numpy.typing import NDArray
+
+from torchfclust.errors import notify
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Function = TypeVar("Function", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
+
+# Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": False}
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_METHOD_NAMES: set[str] = set()
+
+
+def compiled(function: Function) -> Function:
+    """For a function that only compiled code calls."""
+    return cast(Function, numba.njit(**_INTERNAL)(function))
+
+
+def inlined(function: Function) -> Function:
+    """`compiled`, for an inner loop. A call would copy out every array's shape and strides."""
+    return cast(Function, numba.njit(**_INTERNAL, forceinline=True)(function))
+
+
+def with_compiled_methods(cls: Class) -> Class:
+    """Let compiled code call a NamedTuple's public methods, which are inlined.
+
+    Methods of one name must have the same arguments in every class.
+    """
+    for name, method in vars(cls).items():
+        if inspect.isfunction(method) and not name.startswith("_") and name not in _METHOD_NAMES:
+            _METHOD_NAMES.add(name)
+            _register(name, method)
+    return cls
+
+
+def _register(name: str, example: Callable[..., Any]) -> None:
+    @functools.wraps(example)
+    def look_up(self: Any, *arguments: Any) -> Any:
+        return getattr(self.instance_class, name, None)
+
+    options = _INTERNAL | {"forceinline": True}
+    overload_method(numba.types.BaseNamedTuple, name, jit_options=options, strict=False)(look_up)
+
+
+def load(function: Function, *arguments: Any) -> Function:
+    """`function` compiled for arguments of these types, from the disk cache if it is there.
+
+    The result releases the GIL. It does not check its arguments: they must keep these types, with
+    the same dtypes, numbers of axes and contiguity.
+    """
+    return cast(Function, _load(function, tuple(map(numba.typeof, arguments))))
+
+
+@functools.cache
+def _load(function: FunctionType, signature: tuple[Any, ...]) -> Any:
+    # Numba would overlook a change in another file, and two processes that add signatures to one
+    # function's cache can overwrite each other. A name for each source and signature mends both.
+    digest = hashlib.sha256((_sources() + str(signature)).encode()).hexdigest()[:16]
+    twin = FunctionType(function.__code__, function.__globals__)
+    twin.__qualname__ = f"{function.__name__}_{digest}"
+    with event.install_listener("numba:compile", _Announcer()):
+        dispatcher = numba.njit(**_OPTIONS, nogil=True, no_cfunc_wrapper=True)(twin)
+        try:
+            dispatcher.enable_caching()
+            return dispatcher.compile(signature)
+        except numba.NumbaError:
+            raise
+        except Exception as error:  # no folder is writable, the disk is full, or a file is damaged
+            notify(
+                f"Numba's cache cannot be used ({error}), so every process compiles the fused "
+                "engine anew, which is slower. Set NUMBA_CACHE_DIR to an empty, writable folder"
+            )
+        if not dispatcher.signatures:
+            dispatcher = numba.njit(**_OPTIONS, nogil=True, no_cfunc_wrapper=True)(twin)
+        return dispatcher.compile(signature)
+
+
+@functools.cache
+def _sources() -> str:
+    return "".join(path.read_text("utf-8") for path in sorted(Path(__file__).parent.rglob("*.py")))
+
+
+class _Announcer(event.Listener):
+    """Explains the wait, even to a user who asked for no progress bar."""
+
+    has_spoken = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.has_spoken:
+            self.has_spoken = True
+            print("Compiling the fused engine, once for this installation...", file=sys.stderr)
+
+    def on_end(self, event: Any) -> None:
+        """Nothing more needs saying."""
+
+
+class Threads:
+    """As many as PyTorch may use.
+
+    Kernels draw from Numba's generator, of which each thread has its own. A kernel seeds it for
+    each chain, so draws do not depend on which thread runs a chain. The caller's thread runs none,
+    so its generator is left alone.
+    """
+
+    def __init__(self) -> None:
+        self.count = torch.get_num_threads()
+        self._pool = ThreadPoolExecutor(self.count, "torchfclust")
+
+    def share(self, kernel: Callable[..., None], items: int, arguments: Sequence[tuple]) -> None:
+        """Call `kernel(first, past, *arguments[thread])` on stretches that cover `range(items)`."""
+        edges = [-(-items * thread // self.count) for thread in range(self.count + 1)]
+        calls = [
+            self._pool.submit(kernel, first, past, *own)
+            for (first, past), own in zip(itertools.pairwise(edges), arguments, strict=True)
+            if past > first
+        ]
+        try:
+            for call in calls:
+                call.result()
+        except BaseException:
+            wait(calls)  # they are still writing to the caller's arrays
+            raise
