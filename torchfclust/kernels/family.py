@@ -1,6 +1,6 @@
 """What split-merge needs to know about a kind of cluster."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Generator, Tensor
 
@@ -29,3 +29,20 @@ class ClusterFamily(Protocol):
 
         They only shape proposals, so they may depend on nothing that a move changes.
         """
+
+
+class TemperedFamily(NamedTuple):
+    """A `ClusterFamily` with its likelihood raised to a float64 `power` (chain, 1, 1)."""
+
+    family: ClusterFamily
+    power: Tensor
+
+    def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
+        return self.family.propose_evidence(statistics * self.power, generator)
+
+    def log_marginal(self, evidence: Tensor) -> Tensor:
+        return self.family.log_marginal(evidence)
+
+    def fit_roughly(self, statistics: Tensor) -> Tensor:
+        power = self.power.to(statistics)
+        return self.family.fit_roughly(statistics * power) * power

@@ -11,7 +11,7 @@ With V_t = included_t · slab_scale_j, a cluster's log marginal likelihood is
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Generator, Tensor
@@ -28,11 +28,13 @@ class SpikeSlabFamily(ABC):
 
     Statistics are float64 (chain, slot, feature), `included` is (chain, m), and a variance
     broadcasts against (chain, slot, m). `shape` and `rate` are the noise's inverse-gamma prior.
+    Tempered statistics come scaled by their `power` (chain, 1, 1), which is then one curve's count.
     """
 
     prior: SpikeSlab
     shape: float | Tensor
     rate: Tensor
+    power: float | Tensor = field(default=1.0, kw_only=True)
 
     @staticmethod
     @abstractmethod
@@ -109,7 +111,7 @@ class ClusterNoise(SpikeSlabFamily):
         return torch.cat([linear, -0.5 / variance, -0.5 * constant], -1)
 
     def evidence(self, statistics: Tensor, variance: Tensor) -> Tensor:
-        return self._evidence(_Scatter(statistics), variance)
+        return self._evidence(_Scatter(statistics, self.power), variance)
 
     def log_bayes_factors(self, statistics: Tensor, variance: Tensor) -> Tensor:
         sums, _, count = _unpack(statistics)
@@ -119,14 +121,14 @@ class ClusterNoise(SpikeSlabFamily):
         return (gain * slab - self.prior.levels.spread(occam)) / 2
 
     def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
-        scatter = _Scatter(statistics)
+        scatter = _Scatter(statistics, self.power)
         return self._evidence(scatter, self._propose_variance(scatter, generator))
 
     def fit_roughly(self, statistics: Tensor) -> Tensor:
         sums, squares, count = _unpack(statistics)
         means = sums / count
         within = (squares - (means * sums).sum(-1, keepdim=True)).clamp(min=0)
-        degrees = (count - 1) * sums.shape[-1]
+        degrees = (count - self.power).to(sums) * sums.shape[-1]
         return self.natural(means, (2 * self.rate + within) / (2 * self.shape + degrees))
 
     def variance_posterior(self, statistics: Tensor, included: Tensor) -> tuple[Tensor, Tensor]:
@@ -145,7 +147,8 @@ class ClusterNoise(SpikeSlabFamily):
         gain = levels.spread(ratio / ((1 + ratio) * 2 * variance))
         factors = levels.spread(-0.5 * ratio.log1p()).addcmul_(gain, scatter.energy)
         # The sample mean with no coefficient included, and then the scatter around it.
-        mean_part = scatter.m * (variance.log() + LOG_TWO_PI) + scatter.between / variance
+        volume = self.power * scatter.m * (variance.log() + LOG_TWO_PI)
+        mean_part = volume + scatter.between / variance
         baseline = self._log_within(scatter, variance) - mean_part / 2
         return torch.cat([baseline * (count > 0), factors], -1)
 
@@ -188,14 +191,14 @@ class KnownNoise(SharedNoise):
 class _Scatter:
     """A cluster's sum of squares, divided into its mean's part and the scatter around the mean."""
 
-    def __init__(self, statistics: Tensor) -> None:
+    def __init__(self, statistics: Tensor, power: float | Tensor) -> None:
         sums, squares, self.count = _unpack(statistics)
         self.m = sums.shape[-1]
-        divisor = self.count.clamp(min=1)
+        divisor = self.count.clamp(min=power)
         self.energy = sums.square().mul_(1 / divisor)
         self.between = self.energy.sum(-1, keepdim=True)
         self.within = (squares - self.between).clamp(min=0)
-        self.half_degrees = (divisor - 1) * (self.m / 2)
+        self.half_degrees = (divisor - power) * (self.m / 2)
 
 
 def _widening(count: Tensor, slab: Tensor) -> Tensor:

@@ -37,7 +37,8 @@ class CoefficientNoise(SpikeSlabFamily):
         sums, squares, count = _unpack(statistics)
         means = sums / count
         within = (squares - means * sums).clamp(min=0)
-        return self.natural(means, (2 * self.rate.to(sums) + within) / (2 * self.shape + count - 1))
+        degrees = (count - self.power).to(sums)
+        return self.natural(means, (2 * self.rate.to(sums) + within) / (2 * self.shape + degrees))
 
     def variance_posterior(self, statistics: Tensor, included: Tensor) -> tuple[Tensor, Tensor]:
         sums, squares, count = _unpack(statistics)

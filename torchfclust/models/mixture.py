@@ -22,6 +22,7 @@ from torchfclust.kernels import (
     split_merge,
 )
 from torchfclust.kernels.anchors import AnchorSource
+from torchfclust.kernels.family import TemperedFamily
 from torchfclust.kernels.packing import occupied_first, packed_places
 from torchfclust.kernels.partition_laws import PartitionLaw
 from torchfclust.kernels.shard import WHOLE, PartialShard
@@ -44,6 +45,8 @@ class MixtureSampler(PartitionSampler):
     The state holds "labels" (chain, n), their float64 "statistics" (chain, slot, feature) and
     "concentration" (chain,). Subclasses add the atoms. Whatever is as large as the data is built
     on first use, so that binding a sampler only to summarise its draws is cheap.
+
+    A sampler that `can_temper` raises the likelihood to the state's "power" (chain,), if any.
     """
 
     launch_rounds = 3
@@ -105,6 +108,8 @@ class MixtureSampler(PartitionSampler):
     ) -> tuple[State, Tensor, Moves]:
         """The new partition, its summed evidence, and how the proposals fared."""
         chains, slots = evidence.shape[:2]
+        if "power" in state:
+            family = TemperedFamily(family, state["power"][:, None, None])
         proposals = min(1 + slots // _SLOTS_FOR_EACH_PROPOSAL, _MOST_PROPOSALS)
         partition, info = split_merge(
             features,
@@ -210,6 +215,16 @@ class MixtureSampler(PartitionSampler):
 def counts_of(state: State) -> Tensor:
     """The size of each slot's cluster, (chain, slot)."""
     return state["statistics"][..., -1]
+
+
+def tempered(state: State, terms: Tensor) -> Tensor:
+    """Statistics or natural parameters (chain, slot, feature), times each chain's power if any."""
+    return terms * state["power"][:, None, None].to(terms) if "power" in state else terms
+
+
+def tempered_statistics(state: State) -> Tensor:
+    """The statistics as the likelihood counts them."""
+    return tempered(state, state["statistics"])
 
 
 def mean_over_chains(states: list[State], name: str) -> Tensor:

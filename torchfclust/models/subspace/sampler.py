@@ -20,7 +20,13 @@ from torchfclust.kernels.niw import Gaussians
 from torchfclust.kernels.shard import PartialShard
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import Calibration, Moves, State
-from torchfclust.models.mixture import MixtureSampler, counts_of, mean_over_chains
+from torchfclust.models.mixture import (
+    MixtureSampler,
+    counts_of,
+    mean_over_chains,
+    tempered,
+    tempered_statistics,
+)
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.models.subspace.points import Points
 from torchfclust.models.subspace.pointwise import draw_pointwise
@@ -44,6 +50,7 @@ class SubspaceSampler(MixtureSampler):
         super().__init__(model, len(curves), device, dtype)
         self._values, self._center = curves.values, calibration["center"]
         self._has_gap = curves.values.isnan().any(1)
+        self.can_temper = not self._has_gap.any()
         self.projection = Projection(calibration, wavelet)
         self.family = kernels.NormalInverseWishart(
             float(calibration["mean_precision"]),
@@ -81,18 +88,22 @@ class SubspaceSampler(MixtureSampler):
     def draw_labels_and_points(self, state: State, generator: Generator) -> State:
         log_weights = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
         own = random.for_curves(generator)
+        if "power" in state:
+            natural, features = tempered(state, _atoms(state).natural()), self.features(state)
+            labels = kernels.allocate(features, state["labels"], log_weights, natural, own)
+            return {"labels": labels, "imputed": state["imputed"]}
         labels, imputed = self.data.allocate(state["labels"], log_weights, _atoms(state), own)
         return {"labels": labels, "imputed": imputed}
 
     def draw_partition(
         self, state: State, features: kernels.Features, generator: Generator
     ) -> tuple[State, Moves]:
-        evidence = self.family.evidence(state["statistics"])
+        evidence = self.family.evidence(tempered_statistics(state))
         partition, _, moves = self.split_or_merge(state, features, evidence, self.family, generator)
         return partition, moves
 
     def draw_atoms(self, state: State, generator: Generator) -> State:
-        return self.family.draw(state["statistics"], generator)._asdict()
+        return self.family.draw(tempered_statistics(state), generator)._asdict()
 
     def init(self, labels: Tensor, generator: Generator) -> State:
         state = {"imputed": self.data.stand_ins(len(labels))}
@@ -100,7 +111,7 @@ class SubspaceSampler(MixtureSampler):
         return state | self.draw_atoms(state, generator)
 
     def log_marginal(self, state: State) -> Tensor:
-        return self.family.evidence(state["statistics"]).sum((1, 2))
+        return self.family.evidence(tempered_statistics(state)).sum((1, 2))
 
     def log_joint(self, state: State) -> Tensor:
         readings = self.shard.total(self.data.readings.log_density(state["imputed"]).sum(1))

@@ -46,6 +46,7 @@ class OffsetSampler(WaveletSampler):
         distances: Tensor | None,
     ) -> None:
         super().__init__(model, values, basis, calibration, device, dtype)
+        self.can_temper = False
         parts = basis.parts.shape[-1]
         self._sizes = basis.parts.sum(-2).view(-1, 1, parts).to(device)
         # Level 0 is in the same columns for every chain.

@@ -26,7 +26,13 @@ from torchfclust.kernels.nig import KnownNoise, SpikeSlabFamily
 from torchfclust.kernels.shard import PartialShard
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import Calibration, Moves, State, is_too_sharp
-from torchfclust.models.mixture import MixtureSampler, counts_of, mean_over_chains
+from torchfclust.models.mixture import (
+    MixtureSampler,
+    counts_of,
+    mean_over_chains,
+    tempered,
+    tempered_statistics,
+)
 from torchfclust.models.pilot import Units, fill_gaps
 from torchfclust.models.wavelet.bridge import WaveletBridge
 from torchfclust.models.wavelet.level_priors import LevelPriors
@@ -57,6 +63,7 @@ class WaveletSampler(MixtureSampler):
         super().__init__(model, values.shape[-2], device, dtype)
         self.model, self.basis = model, basis
         self.values, self.missing = values, values.isnan()
+        self.can_temper = not self.missing.any()
         self.units = Units(calibration["center"], calibration["scale"])
         self.levels = kernels.Levels(basis.levels, device)
         self.level_priors = LevelPriors(self.levels, model.inclusion, calibration)
@@ -106,6 +113,12 @@ class WaveletSampler(MixtureSampler):
     def draw_labels_and_missing_points(self, state: State, generator: Generator) -> State:
         log_weights = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
         atoms, own = (state["means"], state["variance"]), random.for_curves(generator)
+        if "power" in state:
+            natural = tempered(state, self._family_type.natural(*atoms))
+            labels = kernels.allocate(
+                self.features(state), state["labels"], log_weights, natural, own
+            )
+            return {"labels": labels, "imputed": state["imputed"]}
         labels, imputed = self.data.allocate(state["labels"], log_weights, *atoms, own)
         return {"labels": labels, "imputed": imputed}
 
@@ -114,27 +127,32 @@ class WaveletSampler(MixtureSampler):
     ) -> tuple[State, Moves]:
         """Split-merge with the means and the indicators integrated out, then the indicators."""
         family = self.family(state)
-        evidence = family.evidence(state["statistics"], state["variance"])
+        evidence = family.evidence(tempered_statistics(state), state["variance"])
         partition, total, moves = self.split_or_merge(state, features, evidence, family, generator)
         return partition | {"included": family.prior.draw_included(total[:, 1:], generator)}, moves
 
     def draw_included(self, state: State, generator: Generator) -> State:
         family = self.family(state)
-        factors = family.log_bayes_factors(state["statistics"], state["variance"])
+        factors = family.log_bayes_factors(tempered_statistics(state), state["variance"])
         return {"included": family.prior.draw_included(factors, generator)}
 
     def draw_atoms(self, state: State, generator: Generator) -> State:
-        family, statistics, included = self.family(state), state["statistics"], state["included"]
+        family, statistics, included = (
+            self.family(state),
+            tempered_statistics(state),
+            state["included"],
+        )
         variance = family.draw_variance(family.variance_posterior(statistics, included), generator)
         sums = statistics[..., : self.basis.length].to(self.dtype)
-        means = family.prior.draw_means(sums, counts_of(state), variance, included, generator)
+        means = family.prior.draw_means(sums, statistics[..., -1], variance, included, generator)
         return {"means": means, "variance": variance}
 
     def family(self, state: State) -> SpikeSlabFamily:
         prior = kernels.SpikeSlab(self.levels, state["slab_scale"], state["inclusion_log_odds"])
+        power = state["power"][:, None, None] if "power" in state else 1.0
         if issubclass(self._family_type, kernels.SharedNoise):
-            return self._family_type(prior, *self._noise_prior, state["variance"])
-        return self._family_type(prior, *self._noise_prior)
+            return self._family_type(prior, *self._noise_prior, state["variance"], power=power)
+        return self._family_type(prior, *self._noise_prior, power=power)
 
     def init(self, labels: Tensor, generator: Generator) -> State:
         state = self.typical_state(len(labels))
@@ -151,9 +169,13 @@ class WaveletSampler(MixtureSampler):
         }
 
     def log_marginal(self, state: State) -> Tensor:
-        family, included = self.family(state), state["included"]
-        update = family.variance_posterior(state["statistics"], included)
-        return family.log_marginal_given(counts_of(state), included, update)
+        family, statistics, included = (
+            self.family(state),
+            tempered_statistics(state),
+            state["included"],
+        )
+        update = family.variance_posterior(statistics, included)
+        return family.log_marginal_given(statistics[..., -1], included, update)
 
     def log_joint(self, state: State) -> Tensor:
         total = self.log_marginal(state) + self.family(state).prior.log_prior(state["included"])

@@ -1,0 +1,90 @@
+"""Parallel tempering for the tensor engine, with the replicas along the chain axis.
+
+A replica at power β follows prior × likelihood^β, with the atoms inside the power. Each curve then
+counts as β of a curve, so every conjugate update holds with the statistics scaled by β. The prior
+on partitions sees the true counts, and the state keeps the plain sums. Hot replicas cross between
+modes that the posterior keeps apart, and swaps hand what they find down to power 1.
+"""
+
+import torch
+from torch import Generator, Tensor
+
+from torchfclust.errors import InputError
+from torchfclust.kernels.metropolis import accepts
+from torchfclust.models.base import Ladder, Moves, Sampler, State, select_chains
+from torchfclust.models.mixture import MixtureSampler
+
+
+class Tempered:
+    """Sweeps a state of `chains * len(ladder)` rows, whose first `chains` are at power 1.
+
+    It lends the state a "power" (row,) while the sampler works on it.
+    """
+
+    def __init__(self, sampler: Sampler, ladder: Ladder) -> None:
+        if not (sampler.can_temper and isinstance(sampler, MixtureSampler)):
+            raise InputError(
+                "tempering needs a SubspaceMixture or a WaveletMixture, with no gaps or offsets"
+            )
+        self.sampler, self.ladder = sampler, ladder
+        self._powers = torch.tensor(ladder, dtype=torch.float64, device=sampler.device)
+
+    def step(
+        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+    ) -> tuple[State, Moves]:
+        """One sweep of every replica, then a swap offered to each pair of neighbouring rungs.
+
+        The moves are those at power 1, and "swap" (chain, rung − 1) for the pairs.
+        """
+        sampler, state = self.sampler, self._with_powers(state)
+        if recount:
+            state |= sampler.tally(state, state["labels"], sampler.features(state), recount)
+        # The atoms that came with the state may have been drawn at other powers.
+        state |= sampler.draw_atoms(state, generator)
+        state, moves = sampler.step(state, generator, jump=jump, recount=False)
+        state, swapped = self.swap(state, generator)
+        state |= sampler.draw_atoms(state, generator)
+
+        cold = slice(len(swapped))
+        moves = {kind: (taken[cold], offered[cold]) for kind, (taken, offered) in moves.items()}
+        return _without_powers(state), moves | {"swap": (swapped, torch.ones_like(swapped))}
+
+    def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
+        """`Sampler.adapt`, with any new atoms drawn at their replica's power."""
+        lent = self._with_powers(state)
+        adapted = self.sampler.adapt(lent, generator, warming_up=warming_up)
+        return state if adapted is lent else _without_powers(adapted)
+
+    def swap(self, state: State, generator: Generator) -> tuple[State, Tensor]:
+        """Metropolis swaps with the atoms integrated out, so redraw those afterwards.
+
+        Even pairs and odd pairs take turns, which keeps a replica travelling in one direction
+        along the ladder (Syed et al. 2022). Returns which pairs swapped, (chain, rung − 1).
+        """
+        rungs, power = len(self.ladder), state["power"]
+        rows = torch.arange(len(power), device=power.device).view(rungs, -1)
+        rung = torch.arange(rungs, device=power.device)
+        swapped = torch.zeros_like(rows, dtype=torch.bool)
+        for parity in range(min(2, rungs - 1)):
+            # A rung that is left over at either end is its own partner.
+            partner = (rung + 1 - 2 * ((rung + parity) % 2)).clamp(0, rungs - 1)
+            gain = self._gain(state, power[rows[partner].flatten()]).view_as(rows)
+            # The colder of a pair decides for both.
+            decided = accepts(gain + gain[partner], generator) & (partner > rung)[:, None]
+            source = torch.where(decided | decided[partner], rows[partner], rows)
+            state = select_chains(state, source.flatten()) | {"power": power}
+            swapped = swapped | decided
+        return state, swapped[:-1].T
+
+    def _gain(self, state: State, power: Tensor) -> Tensor:
+        """In each row's log target if it moved to another power. The priors cancel."""
+        log_marginal = self.sampler.log_marginal
+        return log_marginal(state | {"power": power}) - log_marginal(state)
+
+    def _with_powers(self, state: State) -> State:
+        chains = len(state["labels"]) // len(self.ladder)
+        return state | {"power": self._powers[:, None].expand(-1, chains).flatten()}
+
+
+def _without_powers(state: State) -> State:
+    return {name: value for name, value in state.items() if name != "power"}
