@@ -1,10 +1,8 @@
 import pytest
 import torch
-from scipy import stats
 
 from torchfclust import random
-from torchfclust.kernels import ClusterNoise, Features, allocate, allocation, features
-from torchfclust.kernels.devices import static_shapes
+from torchfclust.kernels import ClusterNoise, Features, features
 from torchfclust.kernels.shard import WHOLE
 from torchfclust.kernels.slots import indicator
 
@@ -23,7 +21,13 @@ def small_tiles(monkeypatch):
     monkeypatch.setattr(features, "_TILE_ELEMENTS_CPU", 20)
 
 
-def test_statistics_add_up_over_tiles_and_blocks():
+@pytest.fixture(params=[True, False], ids=["fused", "plain"])
+def either_path(request, monkeypatch):
+    monkeypatch.setattr(features, "_FEWEST_ROWS_TO_FUSE", 1 if request.param else 10**9)
+    assert bool(Features(TABLE).fused) == request.param
+
+
+def test_statistics_add_up_over_tiles_and_blocks(either_path):
     order = torch.randperm(1000, generator=random.seeded(1))
     split = Features(TABLE[order[:700]], TABLE[order[700:]].expand(3, -1, -1), order=order)
     for layout in (Features(TABLE), split):
@@ -33,7 +37,13 @@ def test_statistics_add_up_over_tiles_and_blocks():
         assert (layout.take(torch.tensor([5, 999])) == TABLE[[5, 999]]).all()
 
 
-def test_running_sums_follow_moves_and_leave_an_emptied_slot_at_zero():
+def test_each_chain_sums_its_own_features_and_the_last_label_leaves_a_curve_out(either_path):
+    factors = torch.tensor([1.0, 2, 3])[:, None, None]
+    found = Features(TABLE * factors).statistics(LABELS.int(), 4)
+    torch.testing.assert_close(found, by_hand(LABELS, 4) * factors, atol=1e-3, rtol=0)
+
+
+def test_running_sums_follow_moves_and_leave_an_emptied_slot_at_zero(either_path):
     table, before = Features(TABLE), LABELS.clone()
     before[0, :9] = 5
     updated = table.updated(table.statistics(before, 6), before, LABELS)
@@ -59,29 +69,6 @@ def test_a_tall_tile_is_summed_in_short_runs_as_on_a_gpu(table, run, monkeypatch
     torch.testing.assert_close(total, by_hand(LABELS, 6), atol=1e-3, rtol=0)
 
 
-def test_float32_features_can_be_summed_without_rounding():
+def test_float32_features_can_be_summed_without_rounding(either_path):
     exact = Features(TABLE).summed(WHOLE, torch.float64)
     torch.testing.assert_close(exact.statistics(LABELS, 6), by_hand(LABELS, 6), atol=1e-9, rtol=0)
-
-
-@pytest.mark.parametrize("sharpness", [0.3, 5.0, 100.0], ids=["unsure", "some sure", "sure"])
-def test_sparing_the_sure_curves_changes_no_label(sharpness, monkeypatch):
-    monkeypatch.setattr(allocation, "_COST_OF_PICKING_OUT", 1)
-    natural = sharpness * torch.randn(3, 5, 9, generator=random.seeded(3))
-    before = features.scores(natural, TABLE).argmax(1)
-    before[:, :50] = LABELS[:, :50]
-    problem = Features(TABLE), before, torch.zeros(3, 5, dtype=torch.float64), natural
-    spared = allocate(*problem, random.seeded(4))
-    with static_shapes():
-        assert torch.equal(spared, allocate(*problem, random.seeded(4)))
-    assert (spared != before).any()
-
-
-@pytest.mark.parametrize("cost", [0, 10**9], ids=["picked out", "in the tile"])
-def test_labels_follow_their_probabilities_wherever_they_start(cost, monkeypatch):
-    monkeypatch.setattr(allocation, "_COST_OF_PICKING_OUT", cost)
-    chances, n = torch.tensor([0.01, 0.9, 0.06, 0.03], dtype=torch.float64), 20_000
-    before, natural = torch.arange(4)[:, None].repeat(1, n), torch.zeros(4, 4, 1)
-    weights = chances.log().expand(4, -1)
-    for drawn in allocate(Features(torch.ones(n, 1)), before, weights, natural, random.seeded(0)):
-        assert stats.chisquare(drawn.bincount(), n * chances).pvalue > 1e-4

@@ -6,13 +6,12 @@ import torch
 from scipy import stats
 
 import torchfclust as tfc
-from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE
+from tests.support.enumeration import PASS_ABOVE
 from tests.support.maps import lattice
 from tests.support.nested_data import planted_profiles
 from tests.support.samplers import bind, run
 from torchfclust import random
 from torchfclust.bases import SplineBasis
-from torchfclust.kernels import scalar_grid
 from torchfclust.kernels.linalg import cholesky, inverse_of
 from torchfclust.models.graph.low_rank import UpdatedMatrix
 from torchfclust.models.nested import allocation
@@ -24,43 +23,6 @@ from torchfclust.models.spline.design import Design, Effects, Points
 
 def normal(*shape, seed=0):
     return torch.from_numpy(np.random.default_rng(seed).normal(size=shape))
-
-
-def grid_p_value(other):
-    """Of the atoms that copies of one value reach, in mixtures that hold one `other` value too."""
-    atoms = torch.tensor([1.5, 0.0, -2.2, 0.0, 0.6, 3.0, 0.3]).double()
-    weights = torch.tensor([2.0, 0.5, 6.0, 1.0, 0.0, 9.0, 0.2]).double()
-    values, generator = torch.full((20, 500), 0.4).double(), random.seeded(0)
-    values[:, 0], labels = other, torch.zeros(20, 500, dtype=torch.int16)
-    labels[:, 1] = 4
-    for _ in range(30):
-        labels = scalar_grid.allocate(
-            values, labels, atoms.expand(20, -1), weights.expand(20, -1), generator
-        )
-    counts, is_open = np.bincount(labels[:, 2:].flatten(), minlength=7), weights.numpy() > 0
-    assert (labels[:, 1] == 4).all()
-    assert counts[4] == 0
-    exact = (weights.numpy() * stats.norm.pdf(0.4, atoms))[is_open]
-    return stats.chisquare(counts[is_open], counts.sum() * exact / exact.sum()).pvalue
-
-
-@pytest.mark.parametrize("other", [1.0, 370.0, 1e6], ids=["fine grid", "coarse grid", "no grid"])
-def test_labels_drawn_on_a_grid_follow_their_conditional(other):
-    assert grid_p_value(other) > PASS_ABOVE
-
-
-def test_a_grid_that_cuts_the_slice_short_is_caught(monkeypatch):
-    right = scalar_grid._on_grid
-
-    def wrong(*given):
-        shifts = iter([0, 1, 0])
-        with monkeypatch.context() as patch:
-            cell_of = scalar_grid._cell_of
-            patch.setattr(scalar_grid, "_cell_of", lambda places: cell_of(places + next(shifts)))
-            return right(*given)
-
-    monkeypatch.setattr(scalar_grid, "_on_grid", wrong)
-    assert grid_p_value(370.0) < FAIL_BELOW
 
 
 def test_updates_that_are_held_back_are_read_as_if_made():

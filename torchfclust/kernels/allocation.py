@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
-from torchfclust.kernels.devices import reads_are_free
-from torchfclust.kernels.features import Features, scores
+from torchfclust.kernels.features import Features, Rows, scores
 from torchfclust.kernels.metropolis import accepts
+
+if TYPE_CHECKING:
+    from torchfclust.kernels.fused.tiles import TileKernels
 
 # Stands in for a log weight of −inf inside a matrix product, where infinities breed NaN.
 _CLOSED = -1e30
-# A curve that is picked out of a tile costs about as much as this many that are left in it.
-_COST_OF_PICKING_OUT = 6
 
 
 def allocate(
@@ -29,11 +31,11 @@ def allocate(
     """
     weighted = natural.to(features.dtype, copy=True)
     weighted[..., -1] += log_weights.clamp(min=_CLOSED)
-    drawn = labels.clone()
+    if fused := features.fused:
+        return _allocate_fused(fused, features, labels, log_weights, weighted, generator)
+    drawn = torch.empty_like(labels)
     for rows, tile in features.tiles(log_weights.numel()):
-        drawn[:, rows] = _redraw(scores(weighted, tile), labels[:, rows], generator)
-    if reads_are_free(labels) and log_weights.min() > -math.inf:
-        return drawn
+        drawn[:, rows] = random.categorical(scores(weighted, tile), generator, dim=1)
     return torch.where(_is_open(log_weights, labels), drawn, labels)
 
 
@@ -72,36 +74,25 @@ def allocate_by_proposal(
     return torch.where(accepted & _is_open(log_weights, labels), proposed, labels)
 
 
-def _redraw(log_odds: Tensor, labels: Tensor, generator: Generator) -> Tensor:
-    """Labels (chain, n) from log odds (chain, slot, n), which it overwrites.
+def _allocate_fused(
+    fused: "TileKernels",
+    features: Features,
+    labels: Tensor,
+    log_weights: Tensor,
+    weighted: Tensor,
+    generator: Generator,
+) -> Tensor:
+    """The same draw for a large table on a CPU, where each thread takes whole tiles."""
+    drawn, is_open = torch.empty_like(labels), log_weights > -math.inf
 
-    The inverse CDF takes the current slot last. Most curves are sure of theirs, and then the best
-    rival alone shows that the uniform falls in it, so a CPU spares them the exponentials.
-    """
-    slots, labels = log_odds.shape[1], labels[:, None]
-    own = log_odds.gather(1, labels)
-    rivals = log_odds.scatter_(1, labels, _CLOSED)
-    best = rivals.amax(1, keepdim=True)
-    uniform = 1 - random.uniform(own.shape, own, generator)
-    if reads_are_free(labels):
-        in_doubt = ((uniform / slots).log_() <= best - own).view(-1).nonzero()[:, 0]
-        if len(in_doubt) * _COST_OF_PICKING_OUT < labels.numel():
-            drawn, n = labels.flatten(), labels.shape[2]
-            if len(in_doubt):
-                parts = (part.take(in_doubt)[:, None] for part in (own, best, uniform, labels))
-                found = _invert(rivals[in_doubt // n, :, in_doubt % n], *parts)
-                drawn = drawn.index_copy(0, in_doubt, found)
-            return drawn.view(-1, n)
-    return _invert(rivals, own, best, uniform, labels)
+    def redraw(rows: Rows, tile: Tensor, uniforms: Tensor) -> None:
+        drawn[:, rows] = fused.redraw(scores(weighted, tile), uniforms, is_open, labels[:, rows])
 
-
-def _invert(rivals: Tensor, own: Tensor, best: Tensor, uniform: Tensor, labels: Tensor) -> Tensor:
-    """The slots are along axis 1 of `rivals`, where the others have length 1."""
-    top = torch.maximum(best, own)
-    cumulative = rivals.sub_(top).clamp_(min=random.LOWEST_LOG_PROBABILITY).exp_().cumsum_(1)
-    threshold = uniform * (cumulative[:, -1:] + (own - top).exp_())
-    passed = cumulative.lt_(threshold).sum(1).long()
-    return torch.where(passed < rivals.shape[1], passed, labels[:, 0])
+    fused.on_threads(
+        partial(redraw, rows, tile, random.uniform((len(labels), tile.shape[-2]), tile, generator))
+        for rows, tile in features.tiles(log_weights.numel())
+    )
+    return drawn
 
 
 def _is_open(log_weights: Tensor, labels: Tensor) -> Tensor:

@@ -7,14 +7,19 @@ sum of its curves' features. The last feature is always 1, so the last statistic
 
 import copy
 from collections.abc import Iterator
-from typing import Self
+from functools import cache
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
 
+from torchfclust.errors import notify
 from torchfclust.kernels.devices import reads_are_free
 from torchfclust.kernels.shard import WHOLE, Shard
 from torchfclust.kernels.slots import indicator, pick
+
+if TYPE_CHECKING:
+    from torchfclust.kernels.fused.tiles import TileKernels
 
 Rows = slice | Tensor
 
@@ -26,8 +31,7 @@ _PRODUCT_TILES_CPU = 8
 _FEWEST_TILE_ROWS = 250
 # Longer sums in float32 round away the scatter within a cluster.
 _MOST_ROWS_SUMMED = 1000
-# Moving one curve between two sums costs about as much as adding it to this many in a product.
-_SPARSE_COST = 200
+_FEWEST_ROWS_TO_FUSE = 4000
 # `@` goes to MKL, which on AMD processors runs at half the speed of oneDNN.
 _HAS_ONEDNN = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
@@ -63,6 +67,14 @@ class Features:
         """Float32 values add up in float64 with next to no error, however often."""
         return self._sum_dtype == self.dtype
 
+    @property
+    def fused(self) -> "TileKernels | None":
+        """Compiled kernels, for a table on a CPU that is large enough to repay compiling them."""
+        if self.n < _FEWEST_ROWS_TO_FUSE or self.dtype not in (torch.float32, torch.float64):
+            return None
+        is_plain = all(reads_are_free(block) and not block.requires_grad for block in self.blocks)
+        return _tile_kernels(self.dtype) if is_plain else None
+
     def tiles(self, width: int, most: int | None = None) -> Iterator[tuple[Rows, Tensor]]:
         """Some curves and their features, in turn, few enough to hold `width` numbers for each."""
         first = self.blocks[0]
@@ -70,12 +82,7 @@ class Features:
         height = max(_FEWEST_TILE_ROWS, elements // width)
         height = min(height, most or height)
         height -= height % 10  # a stride that is a power of two thrashes the cache
-        start = 0
-        for block in self.blocks:
-            for tile in block.split(height, dim=-2):
-                rows = slice(start, start + tile.shape[-2])
-                yield rows if self.order is None else self.order[rows], tile
-                start = rows.stop
+        return self._pieces(height)
 
     def take(self, curves: Tensor) -> Tensor:
         """The features of curves (i,) or (chain, i), as (i, feature) or (chain, i, feature)."""
@@ -96,6 +103,9 @@ class Features:
         """
         shape = (len(labels), slots, self.blocks[0].shape[-1])
         total = labels.new_zeros(shape, dtype=torch.float64)
+        if fused := self.fused:
+            self._move(fused, total, torch.full_like(labels, slots), labels)
+            return self.shard.total(total)
         # A GPU sums many short runs of rows in one batch. A CPU keeps to one, which stays in cache.
         most = _MOST_ROWS_SUMMED if labels.is_cpu else None
         for rows, tile in self.tiles(max(len(labels) * slots, shape[2]), most):
@@ -106,25 +116,37 @@ class Features:
     def updated(self, statistics: Tensor, before: Tensor, after: Tensor) -> Tensor:
         """The statistics of the labels `after`, given those of the labels `before`.
 
-        On a CPU it reads only the curves that moved. Listing them would stall a GPU.
+        On a large table whose features never change, a CPU reads only the curves that moved.
         """
-        (chains, slots, width), block = statistics.shape, self.blocks[0]
-        is_fixed = block.ndim == 2 and self.order is None
-        if not (reads_are_free(block) and is_fixed and self.shard is WHOLE):
-            return self.statistics(after, slots)
-        chain, curve = (before != after).nonzero().T
-        if len(curve) * _SPARSE_COST > chains * slots * self.n:
-            return self.statistics(after, slots)
-        if not len(curve):
-            return statistics
-        total = statistics.flatten(0, 1).clone()
-        height = max(1, _TILE_ELEMENTS_CPU // width)
-        for own, rows in zip(chain.split(height), curve.split(height), strict=True):
-            moved, left = block[rows].double(), own * slots + before[own, rows]
-            total.index_add_(0, own * slots + after[own, rows], moved)
-            total.index_add_(0, left, moved, alpha=-1)
-            total.index_fill_(0, left[total[left, -1] == 0], 0)
-        return total.view_as(statistics)
+        is_fixed = all(block.ndim == 2 for block in self.blocks) and self.order is None
+        if not (is_fixed and self.shard is WHOLE and (fused := self.fused)):
+            return self.statistics(after, statistics.shape[1])
+        total = statistics.to(torch.float64, copy=True).contiguous()
+        self._move(fused, total, before, after)
+        return total
+
+    def _move(self, fused: "TileKernels", total: Tensor, before: Tensor, after: Tensor) -> None:
+        for rows, block in self._pieces(self.n):
+            fused.move(total, block, before[:, rows], after[:, rows])
+
+    def _pieces(self, height: int) -> Iterator[tuple[Rows, Tensor]]:
+        start = 0
+        for block in self.blocks:
+            for tile in block.split(height, dim=-2):
+                rows = slice(start, start + tile.shape[-2])
+                yield rows if self.order is None else self.order[rows], tile
+                start = rows.stop
+
+
+@cache
+def _tile_kernels(dtype: torch.dtype) -> "TileKernels | None":
+    try:
+        from torchfclust.kernels.fused.tiles import TileKernels  # Numba is slow to import
+
+        return TileKernels(dtype)
+    except Exception as error:  # a broken installation can raise anything
+        notify(f"Numba does not work here ({error}), so sweeps of large data are slower")
+        return None
 
 
 def scores(natural: Tensor, tile: Tensor) -> Tensor:
