@@ -13,7 +13,6 @@ from tests.support.local_reference import complete_weights
 from tests.support.simulations import three_waves
 
 
-@pytest.mark.long
 def test_draws_match_exact_enumeration():
     values, chains, sure = np.array([[0.7, 0.9, -0.6, 0.1]]), 3000, 1e9
     priors = (sure, 0.1 * sure), (sure, 6 * sure), (0.7 * sure, 0.3 * sure)

@@ -87,7 +87,6 @@ def test_enumeration(move):
     assert complete_agreement(move) > PASS_ABOVE
 
 
-@pytest.mark.long
 def test_many_proposals_at_once(monkeypatch):
     monkeypatch.setattr("torchfclust.models.local.sampler._SLOTS_FOR_EACH_PROPOSAL", 1)
     sampler, state = started(FIXED, FIVE_CURVES, move=split_merge_alone, chains=6000)
@@ -96,7 +95,7 @@ def test_many_proposals_at_once(monkeypatch):
 
 def test_running_short_of_slots_conditions_on_their_number(monkeypatch):
     monkeypatch.setattr("torchfclust.models.local.sampler._SLOTS_FOR_EACH_PROPOSAL", 1)
-    monkeypatch.setattr(LocalSampler, "_slots_for", lambda *_: 3)
+    monkeypatch.setattr(LocalSampler, "slots_for", lambda *_: 3)
     sampler, state = started(replace(FIXED, inclusion=9.0, concentration=4.0), FIVE_CURVES)
     weights = complete_weights(pywt.wavedec(FIVE_CURVES, "haar")[1][:, 0], 4.0, 1.0, 6, VARIANCE)
     weights *= [max(pattern[:-1]) < 3 for pattern in partitions(6)]
@@ -110,22 +109,30 @@ def test_each_concentration_of_a_batch_has_its_own_posterior():
         assert agreement(sampler, own, weights_of(FOUR, concentration)) > PASS_ABOVE
 
 
-def test_the_finest_level():
-    sampler, state = started(replace(FIXED, finest_level=tfc.Poisson(1.0)), FOUR, sweeps=25)
+def finest_level_agreement(sampler, state):
+    """For `FOUR`, under a Poisson(1) prior."""
     prior = np.array([np.exp(-1), 1 - np.exp(-1)])
     given = np.array([weights_of(FOUR, finest=finest) for finest in (0, 1)])
     law = prior * given.sum(2).prod(1)
     law /= law.sum()
     assert 0.1 < law[1] < 0.9
-    assert stats.binomtest(int(state["finest_level"].sum()), 4000, law[1]).pvalue > PASS_ABOVE
+    finest = state["finest_level"]
     mixed = np.einsum("j,jtp->tp", law, given / given.sum(2, keepdims=True))
-    assert agreement(sampler, state, mixed) > PASS_ABOVE
+    of_the_level = stats.binomtest(int(finest.sum()), len(finest), law[1]).pvalue
+    return min(of_the_level, agreement(sampler, state, mixed))
 
 
-def test_enumeration_with_gaps():
-    """Curves of two points, of which one lacks a point and one lacks both."""
-    values = with_gaps(FOUR[:, 1:3], (0, 0), (2, slice(None)))
-    sampler, state = started(FIXED, values)
+def test_the_finest_level():
+    model = replace(FIXED, finest_level=tfc.Poisson(1.0))
+    assert finest_level_agreement(*started(model, FOUR, sweeps=25)) > PASS_ABOVE
+
+
+# One curve lacks a point, and one lacks both.
+TWO_POINTS_WITH_GAPS = with_gaps(FOUR[:, 1:3], (0, 0), (2, slice(None)))
+
+
+def weights_with_gaps(sampler):
+    values = TWO_POINTS_WITH_GAPS
     (center, scale), seen = map(float, sampler.data.units), ~np.isnan(values.ravel())
     heights = scale**2 * sampler.data.height_variance * np.kron(np.eye(4), np.full((2, 2), 0.5))
 
@@ -134,7 +141,12 @@ def test_enumeration_with_gaps():
         covariance = (heights + details + VARIANCE * np.eye(8))[np.ix_(seen, seen)]
         return stats.multivariate_normal.pdf(values.ravel()[seen] - center, cov=covariance)
 
-    assert agreement(sampler, state, [pattern_weights(4, 1.5, 0.7, density)]) > PASS_ABOVE
+    return pattern_weights(4, 1.5, 0.7, density)
+
+
+def test_enumeration_with_gaps():
+    sampler, state = started(FIXED, TWO_POINTS_WITH_GAPS)
+    assert agreement(sampler, state, [weights_with_gaps(sampler)]) > PASS_ABOVE
 
 
 def test_the_log_posterior_ranks_partitions_as_enumeration_does():
@@ -178,27 +190,23 @@ LONGER = np.hstack([FIVE_CURVES, FIVE_CURVES[::-1]])
 GAPPY = with_gaps(LONGER, (0, slice(3, None)), (1, 2), (3, slice(None)))
 
 
-def geweke(values, sweeps=20):
-    sampler = bind(LEARNED, values)
-
+def summarize_with_residuals(sampler):
     def with_residuals(state, data):
         signal, noise = sampler.signal(state)
         return summarize(state, data) | {"residual": (data - signal)[:, 0, :3].norm(dim=1) / noise}
 
-    return smallest_p_value(sampler, with_residuals, chains=2000, sweeps=sweeps)
+    return with_residuals
+
+
+def geweke(values, sweeps=20):
+    sampler = bind(LEARNED, values)
+    return smallest_p_value(sampler, summarize_with_residuals(sampler), chains=2000, sweeps=sweeps)
 
 
 @pytest.mark.parametrize("values", [LONGER, GAPPY], ids=["complete", "gaps"])
 def test_geweke(values, monkeypatch):
     monkeypatch.setattr("torchfclust.kernels.features._TILE_ELEMENTS_CPU", 30_000)  # a few tiles
     assert geweke(values) > PASS_ABOVE
-
-
-@pytest.mark.long
-def test_geweke_on_a_grid(monkeypatch):
-    monkeypatch.setattr("torchfclust.kernels.scalar_grid._FEWEST_VALUES", 0)
-    monkeypatch.setattr("torchfclust.kernels.scalar_grid._CELLS", 24)
-    assert geweke(LONGER) > PASS_ABOVE
 
 
 @pytest.fixture
@@ -214,7 +222,6 @@ def many_gap_moves(monkeypatch):
     monkeypatch.setattr("torchfclust.models.local.sampler.draw_gaps", repeated)
 
 
-@pytest.mark.long
 def test_geweke_with_many_gap_moves(many_gap_moves):
     assert geweke(GAPPY, sweeps=10) > PASS_ABOVE
 
@@ -243,7 +250,6 @@ class TestPlantedBugs:
         monkeypatch.setattr(LevelPrior, "slab_terms", wrong)
         assert geweke(LONGER) < FAIL_BELOW
 
-    @pytest.mark.long
     def test_gap_moves_that_ignore_the_observed_points(self, monkeypatch, many_gap_moves):
         monkeypatch.setattr(Coefficients, "misfit", lambda _, residuals: 0 * residuals[..., 0])
         assert geweke(GAPPY, sweeps=10) < FAIL_BELOW

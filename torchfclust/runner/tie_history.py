@@ -25,11 +25,14 @@ class TieHistory(History):
         self.labels, self.states = Thinned(_COMPARE_EVERY), Thinned(_COMPARE_EVERY)
         self._means: list[State] = []
 
+    def wants_state(self, draw: int) -> bool:
+        return draw % _COMPARE_EVERY == 0
+
     def record(
         self, draw: int, state: State, sampler: Sampler, whole: WholeShape = own_shape
     ) -> None:
         assert isinstance(sampler, TieSampler)
-        if draw % _COMPARE_EVERY:
+        if not self.wants_state(draw):
             return
         codes = sampler.tie_codes(state)
         self._average(codes, state, sampler, weight=1 / (1 + draw // _COMPARE_EVERY))

@@ -29,9 +29,10 @@ class LevelPrior:
         finest: int | Poisson | None,
     ) -> None:
         device, depth = slab.rate.device, torch.arange(int(level_of.max()) + 1).double()
-        self._levels, self._slab, self._depth = Levels(level_of, device), slab, depth.to(device)
-        self._decay = (2 ** (-decays[0] * depth)).clamp(min=1e-100)[level_of].to(device)
-        self._beta = inclusion if isinstance(inclusion, Beta) else None
+        self._levels, self.slab, self._depth = Levels(level_of, device), slab, depth.to(device)
+        self.decay_by_level = (2 ** (-decays[0] * depth)).clamp(min=1e-100)
+        self._decay = self.decay_by_level[level_of].to(device)
+        self.beta = inclusion if isinstance(inclusion, Beta) else None
         if isinstance(inclusion, Beta):
             inclusion = inclusion.a / (inclusion.a + inclusion.b)
         self._log_odds = (inclusion * 2 ** (-decays[1] * depth)).clamp(max=1).logit().to(device)
@@ -42,19 +43,19 @@ class LevelPrior:
             # Any level from the last one on means the same for these curves.
             law = poisson(finest.mean)
             log_prior = np.append(law.logpmf(range(last)), law.logsf(last - 1))
-            self._log_finest = torch.from_numpy(log_prior).to(device)
+            self.log_finest = torch.from_numpy(log_prior).to(device)
 
     def typical(self, chains: int) -> State:
         return {
-            "slab_scale": self._slab.typical(chains),
+            "slab_scale": self.slab.typical(chains),
             "inclusion_log_odds": self._log_odds.expand(chains, -1),
             "finest_level": self._depth.new_full((chains,), self._finest, dtype=torch.long),
         }
 
     def simulate(self, chains: int, generator: Generator) -> State:
-        state = self.typical(chains) | {"slab_scale": self._slab.simulate(chains, generator)}
+        state = self.typical(chains) | {"slab_scale": self.slab.simulate(chains, generator)}
         if self.learns_finest:
-            log_prior = self._log_finest.expand(chains, -1)
+            log_prior = self.log_finest.expand(chains, -1)
             state["finest_level"] = random.categorical(log_prior, generator)
         none = torch.zeros_like(state["inclusion_log_odds"])
         return state | self._draw_inclusion(none, none, generator)
@@ -75,7 +76,7 @@ class LevelPrior:
         sums = state["sums"] * state["variance"].rsqrt()[..., None]
         evidence = self.base(state, every_level=True).log_evidence(state["counts"], sums)
         up_to = self._levels.total(evidence.sum(2)).cumsum(1)
-        return {"finest_level": random.categorical(self._log_finest + up_to, generator)}
+        return {"finest_level": random.categorical(self.log_finest + up_to, generator)}
 
     def slab_terms(self, state: State) -> tuple[Tensor, Tensor]:
         """The number of occupied atoms that are not zero, and their Σ β² 2^(γ₁ j): (chain, 1)."""
@@ -86,7 +87,7 @@ class LevelPrior:
     def draw(self, state: State, generator: Generator) -> State:
         """The slab scale and the inclusion, from the occupied atoms alone."""
         count, energy = self.slab_terms(state)
-        update = {"slab_scale": self._slab.draw(count, energy / state["variance"], generator)}
+        update = {"slab_scale": self.slab.draw(count, energy / state["variance"], generator)}
         occupied, is_zero = state["counts"] > 0, state["atoms"] == 0
         slabs, spikes = (
             self._levels.total((occupied & kind).sum(2).double()) * self._is_on(state)
@@ -95,15 +96,15 @@ class LevelPrior:
         return update | self._draw_inclusion(slabs, spikes, generator)
 
     def log_density(self, state: State) -> Tensor:
-        total = self._slab.log_density(state["slab_scale"])
+        total = self.slab.log_density(state["slab_scale"])
         if self.learns_finest:
-            total = total + self._log_finest[state["finest_level"]]
-        if self._beta:
-            total = total + self._beta.log_density_at_odds(state["inclusion_log_odds"]).sum(1)
+            total = total + self.log_finest[state["finest_level"]]
+        if self.beta:
+            total = total + self.beta.log_density_at_odds(state["inclusion_log_odds"]).sum(1)
         return total
 
     def _draw_inclusion(self, slabs: Tensor, spikes: Tensor, generator: Generator) -> State:
-        if not (beta := self._beta):
+        if not (beta := self.beta):
             return {}
         log_odds = random.beta_log_odds(beta.a + slabs, beta.b + spikes, generator)
         return {"inclusion_log_odds": log_odds}

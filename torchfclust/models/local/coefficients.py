@@ -30,6 +30,7 @@ class Coefficients:
     Attributes:
         levels, spans: of the detail coefficients, on the CPU.
         gappy: (g,) the rows of those curves.
+        missing: (g, m) where their gaps are, on the CPU.
     """
 
     def __init__(
@@ -43,29 +44,32 @@ class Coefficients:
         self.levels, self.spans = basis.levels[is_detail] - 1, basis.spans[is_detail]
         self._sizes = [int((~is_detail).sum()), len(self.levels)]
         self._order = is_detail.byte().argsort(stable=True)
-        self._bridged = fill_gaps((values - calibration["center"]) / calibration["scale"])
+        self._first_points = fill_gaps((values - calibration["center"]) / calibration["scale"])
 
         rows = values.isnan().any(1).nonzero()[:, 0]
-        self._missing = values[rows].isnan()
-        self.gappy, self._observed = rows.to(device), (~self._missing).to(device)
-        self._cells = self._missing.flatten().nonzero()[:, 0].to(device)
+        self.missing = values[rows].isnan()
+        self.gappy, self._observed = rows.to(device), (~self.missing).to(device)
+        self._cells = self.missing.flatten().nonzero()[:, 0].to(device)
         self._forward, self._backward = self._order.to(device), self._order.argsort().to(device)
-        self._points = self._bridged.to(device)[None]
+        self._points = self._first_points.to(device)[None]
 
     def rough_details(self) -> Tensor:
         """(t, n) on the CPU, with the gaps bridged."""
-        return self._basis.analyze(self._bridged)[:, self._order[self._sizes[0] :]].T.contiguous()
+        return self._basis.analyze(self._first_points)[
+            :, self._order[self._sizes[0] :]
+        ].T.contiguous()
 
-    def first_guess(self, chains: int) -> Tensor:
-        """(chain, q)"""
-        return self.gappy_points.flatten(1)[:, self._cells].expand(chains, -1)
+    @property
+    def bridges(self) -> Tensor:
+        """(1 or chain, q) a first guess at the missing points."""
+        return self.gappy_points.flatten(1)[:, self._cells]
 
     def complete(self, state: State) -> Transformed:
         """(1 or chain, ·, n)"""
         if not len(self.gappy):
-            return self._whole
+            return self.bridged
         chains = len(state["imputed"])
-        whole = Transformed(*(part.expand(chains, -1, -1).clone() for part in self._whole))
+        whole = Transformed(*(part.expand(chains, -1, -1).clone() for part in self.bridged))
         points = self.gappy_points.expand(chains, -1, -1)
         for tile in self.chain_tiles(chains):
             filled = points[tile].flatten(1).index_copy(1, self._cells, state["imputed"][tile])
@@ -103,11 +107,11 @@ class Coefficients:
     def freedom(self) -> Transformed:
         """(·, g) how far, in units of the noise, a curve's coefficients can all move at once before
         its observed points object; 0 for those that lie mostly on observed points."""
-        like = self._bridged
-        generator, seen = random.seeded(0), torch.zeros(self._missing.shape).to(like)
+        like = self._first_points
+        generator, seen = random.seeded(0), torch.zeros(self.missing.shape).to(like)
         # Noise at the observed points measures the share of each wavelet that lies on them.
         for _ in range(_PROBES):
-            probe = random.normal(seen.shape, like, generator) * ~self._missing
+            probe = random.normal(seen.shape, like, generator) * ~self.missing
             seen += self._basis.analyze(probe).square() / _PROBES
         is_loose = seen < _HELD_ABOVE
         reach = is_loose * (seen * is_loose.sum(1, keepdim=True)).clamp(min=1e-30).rsqrt()
@@ -117,13 +121,14 @@ class Coefficients:
         """With other curves (chain, n, m) in the data's units, but the same gaps."""
         other = copy.copy(self)
         other._points = self.units.standardize(values)
-        other._whole = other.analyze(other._points)
+        other.bridged = other.analyze(other._points)
         other.gappy_points = other._points[:, self.gappy]
         other.freedom = self.freedom
         return other
 
     @cached_property
-    def _whole(self) -> Transformed:
+    def bridged(self) -> Transformed:
+        """(1 or chain, ·, n) with the gaps bridged."""
         return self.analyze(self._points)
 
     @cached_property

@@ -15,7 +15,7 @@ class Concentration:
     """Of the state's "concentration", (chain,)."""
 
     def __init__(self, setting: float | Sequence[float] | Gamma, device: torch.device) -> None:
-        self._prior = setting if isinstance(setting, Gamma) else None
+        self.prior = setting if isinstance(setting, Gamma) else None
         if isinstance(setting, Gamma):
             setting = setting.shape / setting.rate
         self._values = tuple(setting) if isinstance(setting, Sequence) else (setting,)
@@ -25,7 +25,7 @@ class Concentration:
         """Neighbouring chains, so that each team gets every kind of start."""
         count = len(self._values)
         edges = itertools.pairwise(-(-team * chains // count) for team in range(count + 1))
-        names = (None,) if self._prior else self._values
+        names = (None,) if self.prior else self._values
         return {name: slice(*edge) for name, edge in zip(names, edges, strict=True)}
 
     def typical(self, chains: int) -> Tensor:
@@ -35,16 +35,16 @@ class Concentration:
 
     def simulate(self, chains: int, generator: Generator) -> Tensor:
         typical = self.typical(chains)
-        if not self._prior:
+        if not self.prior:
             return typical
-        shape = torch.full_like(typical, self._prior.shape)
-        return random.gamma(shape, generator) / self._prior.rate
+        shape = torch.full_like(typical, self.prior.shape)
+        return random.gamma(shape, generator) / self.prior.rate
 
     def draw(self, current: Tensor, counts: Tensor, generator: Generator) -> Tensor:
         """Given counts (chain, t, slot). Groups at zero count too: they keep their own labels."""
-        if not self._prior:
+        if not self.prior:
             return current
-        return draw_breaks(counts, current, generator).draw_concentration(self._prior, generator)
+        return draw_breaks(counts, current, generator).draw_concentration(self.prior, generator)
 
     def log_density(self, value: Tensor) -> Tensor:
-        return self._prior.log_density(value) if self._prior else torch.zeros_like(value)
+        return self.prior.log_density(value) if self.prior else torch.zeros_like(value)

@@ -20,7 +20,7 @@ from torchfclust.checks import non_negative_number, positive_number, whole_numbe
 from torchfclust.data import Curves
 from torchfclust.errors import InputError
 from torchfclust.models import basis_choice, footprint
-from torchfclust.models.base import Calibration, Model
+from torchfclust.models.base import Calibration, FusedSampler, Model
 from torchfclust.models.local.base_measure import LevelPrior
 from torchfclust.models.local.coefficients import Coefficients
 from torchfclust.models.local.concentration import Concentration
@@ -37,6 +37,9 @@ _MOST_SIMILARITY_BYTES = 4e9
 # Ward's tree and the results take this many float32 a pair, beside each level's running mean and
 # the two copies that update it.
 _WORKING_TABLES = 12
+# The fused engine holds every wavelet's value at each position that some curve lacks.
+_MOST_WAVELET_VALUES = 2**24
+_TERMS_AT_ONCE = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,8 +112,7 @@ class LocalFeatureMixture(Model[Curves]):
 
     def memory_needed(self, curves: Curves, chains: int) -> int:
         (n, m), gappy = curves.values.shape, footprint.curves_with_gaps(curves)
-        largest = Concentration(self.concentration, torch.device("cpu")).largest
-        slots = min(n, 6 + math.ceil(max(16, 1.25 * largest * math.log1p(n / largest))))
+        slots = min(n, 6 + math.ceil(max(16, 1.25 * self._expected_clusters(n))))
         own = m * (16 * n + 96 * slots + (32 * n if gappy else 0))
         return self._similarity_bytes(curves) + 64 * n * m + chains * own
 
@@ -141,6 +143,18 @@ class LocalFeatureMixture(Model[Curves]):
         noise = ScalePrior.read(calibration, "noise", device)
         return LocalSampler(data, levels, Concentration(self.concentration, device), noise)
 
+    def scan_cost(self, curves: Curves, calibration: Calibration) -> float | None:
+        """In vector operations: each value weighs every cluster, and each gap every wavelet."""
+        (n, m), missing = curves.values.shape, curves.values.isnan()
+        if m * int(missing.any(0).sum()) > _MOST_WAVELET_VALUES:
+            return None
+        return n * m + m * (n * self._expected_clusters(n) + int(missing.sum())) / _TERMS_AT_ONCE
+
+    def fuse(self, sampler: LocalSampler) -> FusedSampler:
+        from torchfclust.models.local.fused import FusedLocalSampler  # it imports Numba
+
+        return FusedLocalSampler(sampler)
+
     def basis(self, curves: Curves) -> Basis:
         """Of a resolved model."""
         assert self.wavelet is not None
@@ -154,6 +168,11 @@ class LocalFeatureMixture(Model[Curves]):
             isinstance(level, int) and f"Levels finer than {level} are taken for noise.",
         ]
         return [remark for remark in in_force if isinstance(remark, str)]
+
+    def _expected_clusters(self, n: int) -> float:
+        """Of one coefficient, under the prior."""
+        largest = Concentration(self.concentration, torch.device("cpu")).largest
+        return largest * math.log1p(n / largest)
 
     def _similarity_bytes(self, curves: Curves) -> int:
         n, levels = len(curves), max(curves.parts).bit_length()

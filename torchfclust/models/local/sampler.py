@@ -15,7 +15,7 @@ import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Generator, Tensor
@@ -23,7 +23,7 @@ from torch.nn.functional import pad
 
 from torchfclust import random
 from torchfclust.data import Data
-from torchfclust.kernels import PitmanYorLaw, scalar_atoms, scalar_grid
+from torchfclust.kernels import PitmanYorLaw, scalar_atoms
 from torchfclust.kernels.dirichlet import log_partition_prior
 from torchfclust.kernels.features import tile_elements
 from torchfclust.kernels.packing import occupied_first, packed_places
@@ -39,6 +39,15 @@ from torchfclust.models.ties import TieSampler
 
 _SLOTS_FOR_EACH_PROPOSAL = 4
 _FEWEST_SPARE_SLOTS = 6
+
+
+class Totals(NamedTuple):
+    """Sums over a chain's coefficients, each (chain,), that either engine makes for the trace."""
+
+    log_partitions: Tensor  # their prior and their evidence, over the likelihood at zero
+    squares: Tensor  # (chain, 2) as in the state
+    distinct: Tensor  # values
+    ties: Tensor  # ordered pairs of curves
 
 
 class LocalSampler(TieSampler):
@@ -117,8 +126,8 @@ class LocalSampler(TieSampler):
         noise, labels = state["variance"].sqrt()[..., None], torch.empty_like(state["labels"])
         for rows in self._tiles(len(labels)):
             values, atoms = data.details[:, rows] / noise, state["atoms"][:, rows] / noise
-            labels[:, rows] = scalar_grid.allocate(
-                values, state["labels"][:, rows], atoms, weights[:, rows], generator
+            labels[:, rows] = scalar_atoms.allocate(
+                values, state["labels"][:, rows].long(), atoms, weights[:, rows], generator
             )
         return {"labels": labels}
 
@@ -147,11 +156,11 @@ class LocalSampler(TieSampler):
         """Every coefficient starts from the one partition."""
         chains, largest = len(labels), self.concentration.largest
         expected = math.ceil(largest * math.log1p(self.n / largest))
-        slots = self._slots_for(max(int(labels.max()) + 1, expected))
+        slots = self.slots_for(max(int(labels.max()) + 1, expected))
         state = self.prior.typical(chains) | {
             "labels": labels.to(self.device, torch.int16)[:, None].repeat(1, len(self.levels), 1),
             "concentration": self.concentration.typical(chains),
-            "imputed": self.data.first_guess(chains),
+            "imputed": self.data.bridges.expand(chains, -1),
         }
         state["atoms"] = state["slab_scale"].new_zeros(chains, len(self.levels), slots)
         state["variance"] = torch.ones_like(state["slab_scale"])
@@ -163,7 +172,7 @@ class LocalSampler(TieSampler):
         """Keep slots to spare for every coefficient. After warm-up they only grow, so this ends."""
         occupied = state["counts"] > 0
         slots, groups = occupied.shape[2], int(occupied.sum(2).max())
-        wanted = self._slots_for(groups if groups < slots else 2 * groups)
+        wanted = self.slots_for(groups if groups < slots else 2 * groups)
         is_tight = 2 * (slots - groups) < wanted - groups
         if not (is_tight or (warming_up and wanted < slots)):
             return state
@@ -176,31 +185,38 @@ class LocalSampler(TieSampler):
             },
         }
 
+    def slots_for(self, groups: int) -> int:
+        return min(self.n, groups + max(_FEWEST_SPARE_SLOTS, groups // 4))
+
     def log_joint(self, state: State) -> Tensor:
-        concentration = state["concentration"]
-        groups = sum(
+        return self.trace(state)["log_posterior"]
+
+    def trace(self, state: State) -> dict[str, Tensor]:
+        log_partitions = [
             base.log_evidence(counts, sums).sum((1, 2))
-            + log_partition_prior(counts, concentration).sum(1)
+            + log_partition_prior(counts, state["concentration"]).sum(1)
             for _, base, counts, sums in self._slot_tiles(state)
-        )
+        ]
+        counts, zeros = _nonzero_counts(state)
+        ties = (counts.square().sum(2) + zeros.square() - self.n).sum(1)
+        distinct = _distinct(counts, zeros).sum(1)
+        totals = Totals(torch.stack(log_partitions).sum(0), state["squares"], distinct, ties)
+        return self.trace_from(state, totals)
+
+    def trace_from(self, state: State, totals: Totals) -> dict[str, Tensor]:
         variance, details = state["variance"][:, 0], len(self.levels)
-        at_zero = _log_normal(state["squares"][:, 1], self.n * details, variance) + _log_normal(
-            state["squares"][:, 0],
+        at_zero = _log_normal(totals.squares[:, 1], self.n * details, variance) + _log_normal(
+            totals.squares[:, 0],
             self.n * (self.data.m - details),
             variance + self.data.height_variance,
         )
-        priors = self.prior.log_density(state) + self.concentration.log_density(concentration)
-        priors += self.noise.log_density(state["variance"])
-        return at_zero + groups + priors
-
-    def trace(self, state: State) -> dict[str, Tensor]:
-        counts, zeros = _nonzero_counts(state)
-        pairs = (counts.square().sum(2) + zeros.square() - self.n).mean(1)
+        priors = self.prior.log_density(state) + self.noise.log_density(state["variance"])
+        priors += self.concentration.log_density(state["concentration"])
         return {
-            "log_posterior": self.log_joint(state),
-            "n_clusters": _distinct(counts, zeros).mean(1),
-            "similarity": pairs / (self.n * (self.n - 1)),
-            "noise": state["variance"][:, 0].sqrt() * self.data.units.scale,
+            "log_posterior": at_zero + totals.log_partitions + priors,
+            "n_clusters": totals.distinct / details,
+            "similarity": totals.ties / (details * self.n * (self.n - 1)),
+            "noise": variance.sqrt() * self.data.units.scale,
             "slab_scale": state["slab_scale"][:, 0],
             "concentration": state["concentration"],
         } | ({"finest_level": state["finest_level"]} if self.prior.learns_finest else {})
@@ -278,9 +294,6 @@ class LocalSampler(TieSampler):
         for rows in self._tiles(len(noise)):
             own = BaseMeasure(*(part[:, rows] for part in base))
             yield rows, own, state["counts"][:, rows], state["sums"][:, rows] / noise
-
-    def _slots_for(self, groups: int) -> int:
-        return min(self.n, groups + max(_FEWEST_SPARE_SLOTS, groups // 4))
 
 
 def _distinct(nonzero_counts: Tensor, zeros: Tensor) -> Tensor:
