@@ -69,18 +69,17 @@ def test_uniforms_that_lean_to_one_side_are_caught(is_fused, monkeypatch):
     assert p_value(allocate(*problem(), random.seeded(0))) < FAIL_BELOW
 
 
-@pytest.mark.filterwarnings("ignore:overflow")
 def test_a_curve_that_is_taken_for_sure_too_soon_is_caught(monkeypatch):
     """The kernel runs as plain Python, with and without a bound that forgets the lesser rivals."""
 
     def p_value_with(bound):
         names = vars(tiles) | {"_invert": tiles._invert.py_func}
-        exec(inspect.getsource(tiles._redraw).replace("slots * math.exp(lead)", bound), names)
+        exec(inspect.getsource(tiles._redraw).replace("math.log(slots)", bound), names)
         monkeypatch.setattr(problem()[0].fused, "_redraw", names["_redraw"])
         return p_value(allocate(*problem(), random.seeded(0)))
 
-    assert p_value_with("slots * math.exp(lead)") > PASS_ABOVE
-    assert p_value_with("math.exp(lead)") < FAIL_BELOW
+    assert p_value_with("math.log(slots)") > PASS_ABOVE
+    assert p_value_with("0.0") < FAIL_BELOW
 
 
 def test_curves_in_several_blocks_get_their_own_labels(is_fused):
@@ -109,9 +108,9 @@ def test_the_number_of_threads_changes_no_label_and_no_sum(monkeypatch):
 def test_a_stray_label_is_refused_before_compiled_code_follows_it(stray):
     table, labels, *atoms = problem()
     labels[2, 7] = stray
-    with pytest.raises(IndexError, match="between 0 and 4"):
+    with pytest.raises(IndexError, match="names no slot"):
         allocate(table, labels, *atoms, random.seeded(0))
-    with pytest.raises(IndexError, match="between 0 and 5"):
+    with pytest.raises(IndexError, match="names no slot"):
         table.statistics(labels, 5)
 
 

@@ -86,7 +86,12 @@ def _allocate_fused(
     drawn, is_open = torch.empty_like(labels), log_weights > -math.inf
 
     def redraw(rows: Rows, tile: Tensor, uniforms: Tensor) -> None:
-        drawn[:, rows] = fused.redraw(scores(weighted, tile), uniforms, is_open, labels[:, rows])
+        # The product is transposed, so that each curve's log odds lie side by side.
+        if tile.ndim == 2:
+            log_odds = scores(tile, weighted.flatten(0, 1)).unflatten(1, weighted.shape[:2])
+        else:
+            log_odds = scores(tile, weighted).transpose(0, 1)
+        drawn[:, rows] = fused.redraw(log_odds, uniforms, is_open, labels[:, rows])
 
     fused.on_threads(
         partial(redraw, rows, tile, random.uniform((len(labels), tile.shape[-2]), tile, generator))

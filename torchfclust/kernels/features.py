@@ -26,8 +26,6 @@ Rows = slice | Tensor
 # Elements in a tile's largest temporary: what stays in cache on a CPU, and fills a GPU.
 _TILE_ELEMENTS_CPU = 2**19
 _TILE_ELEMENTS_GPU = 2**26
-# A product's scores are read only a few times, and taller tiles give the threads enough to share.
-_PRODUCT_TILES_CPU = 8
 _FEWEST_TILE_ROWS = 250
 # Longer sums in float32 round away the scatter within a cluster.
 _MOST_ROWS_SUMMED = 1000
@@ -77,9 +75,7 @@ class Features:
 
     def tiles(self, width: int, most: int | None = None) -> Iterator[tuple[Rows, Tensor]]:
         """Some curves and their features, in turn, few enough to hold `width` numbers for each."""
-        first = self.blocks[0]
-        elements = tile_elements(first.device) * (_PRODUCT_TILES_CPU if first.is_cpu else 1)
-        height = max(_FEWEST_TILE_ROWS, elements // width)
+        height = max(_FEWEST_TILE_ROWS, tile_elements(self.blocks[0].device) // width)
         height = min(height, most or height)
         height -= height % 10  # a stride that is a power of two thrashes the cache
         return self._pieces(height)

@@ -27,18 +27,23 @@ class TileKernels:
 
     def __init__(self, dtype: torch.dtype) -> None:
         self._dtype = dtype
-        vector, matrix, cube = (torch.empty([1] * axes, dtype=dtype).numpy() for axes in (1, 2, 3))
+        matrix, cube = (torch.empty([1] * axes, dtype=dtype).numpy() for axes in (2, 3))
         labels, is_open = np.empty((1, 1), np.int64), np.empty((1, 1), bool)
-        self._redraw = jit.load(_redraw, cube, matrix, is_open, labels, vector, vector)
+        self._redraw = jit.load(_redraw, cube, matrix, is_open, labels)
         self._move = jit.load(_move, 0, 1, cube, labels, labels, np.empty((1, 1, 1)))
 
     def redraw(self, log_odds: Tensor, uniforms: Tensor, is_open: Tensor, labels: Tensor) -> Tensor:
-        """New labels (chain, rows), from log odds (chain, slot, rows) that it overwrites."""
-        chains, slots, rows = log_odds.shape
-        drawn = _checked(labels, (chains, rows), slots - 1).clone()
-        is_open = is_open.expand(chains, slots)
-        scratch = log_odds.new_empty(2, rows)
-        self._redraw(*_arrays(log_odds, uniforms, is_open, drawn, *scratch))
+        """New labels (chain, rows), from log odds (rows, chain, slot) that it overwrites.
+
+        Args:
+            uniforms: (chain, rows) on [0, 1).
+            is_open: (chain, slot). A curve in a closed slot stays there.
+        """
+        # Compiled code checks no shapes, and `expand` does.
+        rows, chains, slots = log_odds.shape
+        drawn = torch.empty(chains, rows, dtype=torch.long).copy_(labels)
+        log_uniforms = (1 - uniforms).log_().expand(chains, rows)
+        self._redraw(*_arrays(log_odds, log_uniforms, is_open.expand(chains, slots), drawn))
         return drawn
 
     def move(self, total: Tensor, block: Tensor, before: Tensor, after: Tensor) -> None:
@@ -48,8 +53,8 @@ class TileKernels:
             total: float64 (chain, slot, feature), contiguous. The label `slots` is in no sum.
             block: (rows, feature) or (chain, rows, feature).
         """
-        (chains, slots, width), rows = total.shape, block.shape[-2]
-        before, after = (_checked(each, (chains, rows), slots) for each in (before, after))
+        (chains, _, width), rows = total.shape, block.shape[-2]
+        before, after = (each.long().expand(chains, rows) for each in (before, after))
         block = block.to(self._dtype).expand(chains if block.ndim == 3 else 1, rows, width)
         threads = jit.Threads()
         threads.share(self._move, chains, [_arrays(block, before, after, total)] * threads.count)
@@ -80,52 +85,46 @@ def _pytorch_on_one_thread() -> Iterator[int]:
         torch.set_num_threads(threads)
 
 
-def _checked(labels: Tensor, shape: tuple[int, int], most: int) -> Tensor:
-    """Compiled code would write wherever a stray label points."""
-    lowest, highest = labels.aminmax()
-    if labels.shape != shape or lowest < 0 or highest > most:
-        raise IndexError(f"labels must have shape {shape}, and lie between 0 and {most}")
-    return labels.long().contiguous()
-
-
 def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
     return tuple(tensor.detach().contiguous().numpy() for tensor in tensors)
 
 
-def _redraw(
-    log_odds: Floats, uniforms: Floats, is_open: Flags, labels: Integers, own: Floats, best: Floats
-) -> None:
-    """By the inverse CDF, with the current slot last. `own` and `best` are scratch space.
+def _redraw(log_odds: Floats, log_uniforms: Floats, is_open: Flags, labels: Integers) -> None:
+    """By the inverse CDF, with the current slot last.
 
-    Most curves are sure of their slot. Their best rival alone then shows that the uniform falls in
-    it, which spares them an exponential for each slot.
+    Most curves are sure of their slot. If each rival has less than 1/slots of the uniform, they
+    cannot reach it together, and the curve stays without a single exponential being taken.
     """
-    chains, slots, rows = log_odds.shape
-    for chain in range(chains):
-        rivals = log_odds[chain]
-        for i in range(rows):
-            own[i], best[i] = rivals[labels[chain, i], i], -math.inf
-            rivals[labels[chain, i], i] = -math.inf
-        for slot in range(slots):
-            for i in range(rows):
-                best[i] = rivals[slot, i] if rivals[slot, i] > best[i] else best[i]
-        for i in range(rows):
-            label, uniform, lead = labels[chain, i], 1.0 - uniforms[chain, i], best[i] - own[i]
-            if is_open[chain, label] and lead > NEGLIGIBLE and uniform <= slots * math.exp(lead):
-                labels[chain, i] = _invert(rivals[:, i], own[i], best[i], uniform, label)
+    rows, chains, slots = log_odds.shape
+    log_slots = math.log(slots)
+    for i in range(rows):
+        for chain in range(chains):
+            label, log_uniform = labels[chain, i], log_uniforms[chain, i]
+            if not 0 <= label < slots:
+                raise IndexError("a label names no slot")
+            odds = log_odds[i, chain]
+            bar = odds.dtype.type(odds[label] + log_uniform - log_slots)
+            contenders = np.int32(0)  # narrow types let a CPU compare more slots at once
+            for slot in range(slots):
+                contenders = np.int32(contenders + (odds[slot] >= bar))
+            if contenders > 1 and is_open[chain, label]:
+                labels[chain, i] = _invert(odds, label, math.exp(log_uniform))
 
 
 @inlined
-def _invert(rivals: Floats, own: float, best: float, uniform: float, label: int) -> int:
-    """The first rival at which the CDF reaches `uniform`, or else `label`. Overwrites `rivals`."""
-    top, total = max(own, best), 0.0
-    for slot in range(len(rivals)):
-        if rivals[slot] - top > NEGLIGIBLE:
-            total += math.exp(rivals[slot] - top)
-        rivals[slot] = total
-    threshold = uniform * (rivals[-1] + math.exp(own - top))
-    for slot in range(len(rivals)):
-        if rivals[slot] >= threshold:
+def _invert(log_odds: Floats, label: int, uniform: float) -> int:
+    """The first rival at which the CDF reaches `uniform`, or else `label`. Overwrites the odds."""
+    own = top = log_odds[label]
+    for slot in range(len(log_odds)):
+        top = max(top, log_odds[slot])
+    cumulative, total = log_odds, 0.0
+    for slot in range(len(log_odds)):
+        if slot != label and log_odds[slot] - top > NEGLIGIBLE:
+            total += math.exp(log_odds[slot] - top)
+        cumulative[slot] = total
+    threshold = uniform * (cumulative[-1] + math.exp(own - top))
+    for slot in range(len(log_odds)):
+        if cumulative[slot] >= threshold:
             return slot
     return label
 
@@ -140,6 +139,8 @@ def _move(
             left, joined = before[chain, i], after[chain, i]
             if left == joined:
                 continue
+            if not (0 <= left <= slots and 0 <= joined <= slots):
+                raise IndexError("a label names no slot")
             curve = block[chain if len(block) > 1 else 0, i]
             if joined < slots:
                 for j in range(width):
