@@ -1,7 +1,9 @@
 """How a fit grows with its size: the memory for a million curves, and the time for ten times more.
 
 python -m scripts.scale_benchmark [--only memory|time] [--cases PATTERN] [--curves N] [--full]
+python -m scripts.scale_benchmark --only default [--full]
 
+The second makes one default fit of a million curves, which must find their planted classes.
 Every figure is from a process of its own. It needs Linux, 6 GB of memory and 3 GB of disk.
 """
 
@@ -20,23 +22,26 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+import torch
 
 import torchfclust as tfc
 from scripts.memory_benchmark import resident
 from torchfclust import cli
 from torchfclust.models import MODELS
+from torchfclust.posterior.partitions import adjusted_rand
 from torchfclust.report import pictures
 from torchfclust.runner.callbacks import Figures
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings
 
-MOST_BYTES, MOST_RATIO = 6e9, 12
+MOST_BYTES, MOST_RATIO, LEAST_AGREEMENT = 6e9, 12, 0.999
 _CLASSES, _ROWS_AT_ONCE, _NEW_CURVES = 8, 2000, 10_000
 _FULL = {"warmup": RunSettings.warmup, "draws": DEFAULT_DRAWS}
 _TIMED = {"warmup": 5, "draws": 5}
 # With a million curves and 4 chains, 16 draws fill the stores of labels and of states.
 _FILLED_AT = 16
 _FILLING = {"warmup": 0, "draws": _FILLED_AT + 1, "checkpoint_every": _FILLED_AT}
+_SHORTENED = {"warmup": 10, "draws": _FILLED_AT + 1}
 
 
 class Size(NamedTuple):
@@ -54,6 +59,15 @@ class Case(NamedTuple):
     gappy: float = 0.0
 
 
+class Found(NamedTuple):
+    """`agreement` is the adjusted Rand index of the clusters and the planted classes."""
+
+    clusters: int
+    agreement: float
+    peak_bytes: int
+    seconds: float
+
+
 MILLION, BASE = Size(1_000_000, 128, 4), Size(30_000, 128, 4)
 CASES = {
     "python, wavelet, gaps": Case(True, "wavelet", True, 0.03),
@@ -65,20 +79,35 @@ CASES = {
 
 
 def simulate(size: Size, suits: str, gappy: float = 0.0) -> np.ndarray:
+    return planted(size, suits, gappy)[0]
+
+
+def planted(size: Size, suits: str, gappy: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """Doppler curves in white noise or, for the subspace mixture, with smooth differences too.
 
-    A curve with gaps lacks a tenth of its points.
+    A curve with gaps lacks a tenth of its points. Returns the curves and their classes.
     """
     rng, m = np.random.default_rng(0), size.points
     signals = tfc.doppler_curves(_CLASSES + 3, m, noise=1e-9)[0].values[:_CLASSES].numpy()
     waves = np.sin(np.outer([1, 2, 3], np.linspace(0, np.pi, m))) * (suits == "subspace")
-    values = np.empty((size.curves, m))
+    values, classes = np.empty((size.curves, m)), []
     for tile in np.array_split(values, -(-size.curves // _ROWS_AT_ONCE)):
         noise = rng.standard_normal(tile.shape) + rng.standard_normal((len(tile), 3)) @ waves
-        tile[:] = signals[rng.integers(_CLASSES, size=len(tile))] + 0.1 * noise
+        classes.append(rng.integers(_CLASSES, size=len(tile)))
+        tile[:] = signals[classes[-1]] + 0.1 * noise
         rows = rng.random(len(tile)) < gappy
         tile[rows] = np.where(rng.random(tile[rows].shape) < 0.1, np.nan, tile[rows])
-    return values
+    return values, np.concatenate(classes)
+
+
+def fit_by_default(size: Size, lengths: dict[str, int]) -> Found:
+    """The caller keeps its own float64 array throughout, as a user would."""
+    warnings.simplefilter("ignore", tfc.Notice)
+    values, classes = planted(size, "wavelet")
+    began = time.perf_counter()
+    labels = tfc.fit(values, **lengths, chains=size.chains, device="cpu").labels
+    seconds, agreement = time.perf_counter() - began, adjusted_rand(torch.tensor(classes), labels)
+    return Found(len(labels.unique()), float(agreement), resident("VmHWM"), seconds)
 
 
 def save_curves(case: Case, folder: Path) -> None:
@@ -178,6 +207,19 @@ def measure_memory(cases: dict[str, Case], folder: Path, lengths: dict[str, int]
             yield peak <= MOST_BYTES
 
 
+def measure_a_default_fit(lengths: dict[str, int]) -> None:
+    size = MILLION._replace(chains=RunSettings.chains)
+    found = in_a_new_process("spawn", fit_by_default, size, lengths)
+    print(
+        f"{size.curves:,} × {size.points}: {found.clusters} clusters, ARI {found.agreement:.5f}, "
+        f"{found.peak_bytes / 1e9:.2f} GB at the peak, {found.seconds:.0f} seconds"
+    )
+    if found.agreement < LEAST_AGREEMENT or found.clusters != _CLASSES:
+        raise SystemExit(f"the {_CLASSES} planted classes were not found")
+    if found.peak_bytes > MOST_BYTES:
+        raise SystemExit(f"over {MOST_BYTES / 1e9:g} GB")
+
+
 def measure_time(
     models: list[str], start: Size, folder: Path, lengths: dict[str, int]
 ) -> Iterator[bool]:
@@ -200,7 +242,7 @@ def measure_time(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["memory", "time"])
+    parser.add_argument("--only", choices=["memory", "time", "default"])
     parser.add_argument(
         "--cases",
         default="^(?!more)",
@@ -211,6 +253,9 @@ def main() -> None:
     parser.add_argument("--full", action="store_true", help="a default run's sweeps: hours")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for the last case's run")
     options = parser.parse_args()
+    if options.only == "default":
+        measure_a_default_fit({} if options.full else _SHORTENED)
+        return
     multiprocessing.set_forkserver_preload(
         ["torchfclust.report.results", "torchfclust.runner.training"]
     )

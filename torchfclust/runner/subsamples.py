@@ -16,6 +16,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.data import Curves, Data
+from torchfclust.data.fields import spare
 from torchfclust.kernels.slots import compact
 from torchfclust.models import SubspaceMixture, WaveletMixture
 from torchfclust.models.base import Calibration, Model
@@ -83,7 +84,7 @@ class _Subsampler:
         if isinstance(self.model, SubspaceMixture):
             # Ψ is added to a cluster's sum of squares, and would swamp that of a subsample.
             calibration = calibration | {"scale": calibration["scale"] * len(rows) / len(curves)}
-        some = Curves(curves.values[rows], grid=curves.grid, parts=curves.parts)
+        some = Curves(spare(curves.values[rows]), grid=curves.grid, parts=curves.parts)
         sampler = self.model.bind(some, calibration, self.device, self.dtype)
         assert isinstance(sampler, MixtureSampler)
         return sampler
