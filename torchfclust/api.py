@@ -1,6 +1,5 @@
 """Fit a model, resume a run, or open one."""
 
-import random
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,11 +14,11 @@ from torchfclust.checks import whole_number
 from torchfclust.errors import InputError, Notice
 from torchfclust.models import Model
 from torchfclust.posterior import Posterior
-from torchfclust.runner import budget, placement, signals, workers
+from torchfclust.runner import budget, loop, placement, signals, workers
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.directory import RunDirectory
 from torchfclust.runner.ranks import ALONE, Ranks
-from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings, resolve_device
+from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings, device_for, resolve_device
 from torchfclust.runner.sharding import require_shardable
 
 
@@ -43,6 +42,7 @@ def fit(
     compile: bool | str = RunSettings.compile,
     ranks: int | str = RunSettings.ranks,
     shard: str | None = RunSettings.shard,
+    engine: str = RunSettings.engine,
 ) -> Posterior:
     """Sample the posterior over the clusterings of some curves.
 
@@ -51,7 +51,7 @@ def fit(
         model: by default one is chosen from the data; `posterior.reason` says why.
         chains: how many chains run at once.
         warmup: sweeps of each chain that are discarded.
-        draws: sweeps of each chain that are kept.
+        draws: sweeps of each chain that are kept. Warm-up sets how many scans make a sweep.
         seed: the same seed gives the same draws. The global random state is left alone.
         device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
         dtype: "float32", "float64", or "auto" for float32 wherever that is accurate enough.
@@ -62,10 +62,13 @@ def fit(
         checkpoint_every: sweeps between checkpoints. By default they are 30 seconds apart.
         overwrite: replace a run that is already in `run_dir`.
         progress: say what is being fitted and show a progress bar, on standard error.
-        compile: fuse the kept sweeps with torch.compile; "auto" does if the run will repay it.
-        ranks: how many processes share the run. "auto" is one, or several where they fill a CPU
-            better than threads do; with `shard`, it is all of torchrun's, or of this machine's.
+        compile: run the tensor engine's kept sweeps through torch.compile. "auto" does in a long
+            run on a GPU.
+        ranks: how many processes share the run. "auto" is one or, with `shard`, all of torchrun's
+            or of this machine's.
         shard: what the ranks share out: "chains", or "curves" for data too large for one device.
+        engine: "fused" for compiled loops on a CPU, "tensor" for batched PyTorch on any device, or
+            "auto" for the fused one wherever it applies and the data are not large.
 
     Raises:
         InputError: the data or a setting cannot be used, or the run would not fit in memory.
@@ -78,7 +81,7 @@ def fit(
         warmup=warmup,
         draws=whole_number("draws", draws, 1),
         seed=seed,
-        device=resolve_device(device),
+        device=device_for(device, engine),
         dtype=dtype,
         init=init,
         checkpoint_every=checkpoint_every,
@@ -86,6 +89,7 @@ def fit(
         compile=compile,
         ranks=ranks,
         shard=shard,
+        engine=engine,
     )
     joins = placement.wants_ranks(settings) and placement.is_launched()
     team = placement.join(resolve_device(settings.device)) if joins else ALONE
@@ -95,7 +99,6 @@ def fit(
         settings = placement.placed(settings, team)
         run = team.each(lambda: Chains.prepare(budget.checked_data(curves), model, settings))
         run.agree_with(team)
-        placement.fill_the_cores(run)
 
         def create() -> None:
             if directory:
@@ -120,7 +123,8 @@ def resume(
 
     Args:
         draws: a new total for each chain, to extend the run. It turns `until_converged` off.
-        device: by default, the one that the run last used.
+        device: by default, the one that the run last used. A run keeps its engine, except that
+            the tensor engine stands in for the fused one on a GPU or over ranks.
         ranks: by default, as many as it last used. Another number reseeds the random streams.
     """
     directory = RunDirectory(run_dir)
@@ -209,16 +213,22 @@ def _run(run: Chains, directory: RunDirectory | None, progress: bool, team: Rank
 
 def _sample(
     run: Chains, directory: RunDirectory | None, progress: bool, team: Ranks
-) -> Callable[[Posterior], None]:
+) -> Callable[[Posterior], None] | None:
     """To the end. Returns what sends a posterior's figures to TensorBoard."""
     with workers.started(run) if team is ALONE else nullcontext(team) as ranks:
-        stream = random.getstate()
-        # Lightning and Matplotlib take seconds to import, which bad input should not wait for.
-        from torchfclust.report.pictures import pictures
-        from torchfclust.runner.training import sample
+        device = resolve_device(run.settings.device)
+        if ranks is ALONE:
+            run.attach(device)  # it may compile, which Ctrl-C should not wait for
+        if progress:
+            engine = run.sampling.engine if ranks is ALONE else "tensor"
+            print(f"Engine: {engine}, on {device}.", file=sys.stderr)
+        return loop.sample(run, directory, _pictures, progress=progress, ranks=ranks)
 
-        random.setstate(stream)  # Lightning imports Rich, which draws a number as it loads
-        return sample(run, directory, pictures, progress=progress, ranks=ranks).draw
+
+def _pictures(posterior: Posterior) -> dict[str, bytes]:
+    from torchfclust.report.pictures import pictures  # Matplotlib takes a second to import
+
+    return pictures(posterior)
 
 
 def _only_the_lead_speaks(team: Ranks) -> AbstractContextManager[Any]:

@@ -20,6 +20,7 @@ _RUN_OPTIONS = (
     "device",
     "checkpoint_every",
     "until_converged",
+    "engine",
     "compile",
     "ranks",
     "shard",
@@ -233,6 +234,7 @@ def _add_fit_options(
     add("--warmup", type=int, metavar="N", help=f"sweeps discarded (default: {warmup})")
     add("--draws", type=int, metavar="N", help=f"sweeps kept (default: {draws})")
     add("--seed", type=int, metavar="N", help="(default: 0)")
+    add("--engine", metavar="NAME", help="fused or tensor (default: auto, by device and size)")
 
 
 def _add_stopping_options(parser: argparse.ArgumentParser) -> None:
@@ -251,7 +253,7 @@ def _add_speed_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--compile",
         action=argparse.BooleanOptionalAction,
-        help="fuse the kept sweeps (default: if the run will repay it)",
+        help="torch.compile the tensor engine's kept sweeps (default: in a long run on a GPU)",
     )
-    add("--ranks", type=int, metavar="N", help="processes that share the run (default: auto)")
+    add("--ranks", type=int, metavar="N", help="processes that share the run (default: 1)")
     add("--shard", metavar="WHAT", help="what they share out: chains (default) or curves")

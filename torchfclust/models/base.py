@@ -180,7 +180,11 @@ class FusedSampler(ABC):
     Making one compiles its kernel, or loads it from the disk cache.
     """
 
-    can_temper = False
+    can_temper = can_search = False
+
+    def search(self, state: State, generator: Generator) -> State:
+        """For warm-up only: let each untempered chain move to a mode that is clearly better."""
+        return state
 
     @abstractmethod
     def sweep(

@@ -70,7 +70,7 @@ def diagnose(traces: Mapping[str, Tensor], labels: Tensor, start_groups: Tensor)
     rhat = {name: rank_rhat(trace) for name, trace in traces.items()}
     nested = {name: nested_rhat(trace, start_groups) for name, trace in traces.items()}
     ess = {name: effective_sample_size(trace) for name, trace in traces.items()}
-    nearly_constant = tuple(name for name, trace in values.items() if _is_nearly_constant(trace))
+    nearly_constant = tuple(name for name, trace in values.items() if is_nearly_constant(trace))
     judged = [name for name in traces if name not in nearly_constant]
 
     n_draws = min([labels.shape[1], *(trace.shape[1] for trace in values.values())])
@@ -88,7 +88,7 @@ def diagnose(traces: Mapping[str, Tensor], labels: Tensor, start_groups: Tensor)
     return Diagnostics(rhat, nested, ess, nearly_constant, agreement, not problems, verdict)
 
 
-def _is_nearly_constant(trace: np.ndarray) -> bool:
+def is_nearly_constant(trace: np.ndarray) -> bool:
     """Whether a (chain, draw) trace nearly always has one value, and mostly so in every chain.
 
     R-hat then measures only which chain happened to make the longest excursion.

@@ -36,6 +36,8 @@ class Posterior:
         reason: why that model was chosen, or None if it was given.
         warmup, n_draws: the sweeps of each chain that were discarded, and that were made since.
         traces: the scalars of `draws`, each (chain, draw), at every sweep of any but a vast run.
+        sampling: the `engine` and `device` of the draws, and the `scans` in a sweep and the
+            tempering `ladder` that warm-up chose.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Posterior:
     ) -> None:
         self.curves, self.model, self.reason = curves, model, reason
         self.warmup, self.n_draws, self.traces = samples.warmup, samples.draws, samples.traces
+        self.sampling = samples.sampling
         self._samples, self._sampler = samples, sampler
 
     @cached_property

@@ -3,12 +3,28 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfclust.models.base import State, select_chains
 from torchfclust.posterior.label_arrays import spread
+
+
+class Sampling(NamedTuple):
+    """How the latest draws were made.
+
+    Attributes:
+        engine: "fused" or "tensor".
+        scans: passes over the curves from one draw to the next.
+        ladder: the powers of the likelihood in parallel tempering; (1.0,) if there was none.
+    """
+
+    engine: str
+    device: str
+    scans: int = 1
+    ladder: tuple[float, ...] = (1.0,)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +47,7 @@ class Samples:
     start_groups: Tensor
     warmup: int
     draws: int
+    sampling: Sampling
 
     def some_states(self, most: int) -> Iterator[State]:
         """States with about `most` chains in all, spread over the sweeps and the chains."""

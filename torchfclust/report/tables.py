@@ -94,6 +94,7 @@ def summarize(posterior: Posterior) -> dict[str, Any]:
         "warmup": posterior.warmup,
         "draws": posterior.n_draws,
         "thinning": posterior.thinning,
+        **posterior.sampling._asdict(),
         "n_clusters": posterior.n_clusters,
         "cluster_sizes": posterior.labels.bincount().tolist(),
         "n_clusters_distribution": None if is_local else posterior.n_clusters_distribution(),

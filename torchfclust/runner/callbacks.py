@@ -9,12 +9,12 @@ from typing import Any
 
 import pytorch_lightning as pl
 from pytorch_lightning.plugins.io import TorchCheckpointIO
-from tqdm.auto import tqdm
 
 from torchfclust.posterior import Posterior
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.directory import RunDirectory
 from torchfclust.runner.events import EventLog
+from torchfclust.runner.progress import Progress
 from torchfclust.runner.ranks import Ranks
 from torchfclust.runner.storage import save_tensors
 
@@ -29,14 +29,10 @@ _SAMPLING_PER_DRAWING = 10
 
 class ProgressBar(pl.Callback):
     def __init__(self, chains: Chains) -> None:
-        self._chains = chains
-        self._bar = tqdm(total=chains.last_sweep, initial=chains.sweep, unit="sweep")
+        self._bar = Progress(chains)
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
-        clusters = float(trainer.callback_metrics["n_clusters"])
-        self._bar.set_description("sampling" if self._chains.draws else "warm-up", refresh=False)
-        self._bar.set_postfix_str(f"{clusters:.1f} clusters", refresh=False)
-        self._bar.update(self._chains.sweep - self._bar.n)
+        self._bar.show(float(trainer.callback_metrics["n_clusters"]))
 
     def on_train_end(self, *_: Any) -> None:
         self._bar.close()

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
@@ -19,7 +19,9 @@ from torchfclust.models.choice import choose_model
 from torchfclust.models.starts import check_start, start_groups, start_labels
 from torchfclust.models.ties import TieSampler
 from torchfclust.posterior import LocalPosterior, Posterior, Samples, posterior_type
+from torchfclust.posterior.samples import Sampling
 from torchfclust.runner import budget, planning, streams
+from torchfclust.runner.engines import Engine, engine_for, reladdered, untempered
 from torchfclust.runner.finite import FiniteCheck
 from torchfclust.runner.history import History, combine
 from torchfclust.runner.identity import Identity, choices, fingerprints, require_same
@@ -29,15 +31,13 @@ from torchfclust.runner.ranks import ALONE, Ranks
 from torchfclust.runner.settings import DTYPES, FIRST_CONVERGENCE_CHECK, RunSettings
 from torchfclust.runner.sharding import Sharding, Watched, require_shardable, sharding_for
 from torchfclust.runner.storage import FORMAT_VERSION, require_known_format
-from torchfclust.runner.sweeps import CompiledSweeps, Sweeps
+from torchfclust.runner.subsamples import warmed_labels
 from torchfclust.runner.tie_history import TieHistory
+from torchfclust.runner.tuning import Tuning
 
 Result = TypeVar("Result")
 
-# Adapting reads the state from the device, so it is not done at every sweep.
-ADAPT_EVERY = 5
-# Sums start afresh this often. Chains that end warm-up in agreement jump only this often too.
-_THOROUGH_EVERY = 10
+SWEEPS_PER_STEP = 10
 _SHORTEST_WARMUP_TO_SETTLE = 100
 
 
@@ -59,15 +59,19 @@ class Chains:
         self.calibration, self.reason = calibration, reason
         self.sweep = 0
         self.converged = self.settled = False
+        # Of every replica. While the fused engine runs, it lacks what that engine does not read.
         self.state: State = {}
+        self.tuning = Tuning()
+        # The engine that the run began with, and how its latest draws were made.
+        self.engine: str | None = None
+        self.sampling = Sampling("tensor", "cpu")
         self.history = TieHistory() if isinstance(model, LocalFeatureMixture) else History()
         self._generator = random.seeded(settings.seed)
         self._sharding = Sharding()
         self._saved_streams = streams.to_saved(
             [streams.states_of(self._generator)], self._generator.device, self._sharding
         )
-        # Of warm-up, whose shapes change too often to compile, and of the kept draws.
-        self._sweeps: tuple[Sweeps, Sweeps] | None = None
+        self._engine: Engine | None = None
 
     @classmethod
     def prepare(cls, curves: Data, model: Model | None, settings: RunSettings) -> "Chains":
@@ -89,13 +93,15 @@ class Chains:
         if needs_float64 and settings.dtype == "float32":
             notify("the noise is too small beside the signal for float32, so float64 is used")
         dtype = "float64" if needs_float64 or settings.dtype == "float64" else "float32"
-        compiles = planning.compiles(curves, model, settings)
+        compiles = planning.compiles(model, settings)
         settings = replace(settings, init=start, dtype=dtype, compile=compiles)
+        if settings.engine == "fused" and settings.device != "auto":
+            planning.engine(curves, model, calibration, settings)  # refuse before any writing
         return cls(curves, model, settings, calibration, reason)
 
     def __getstate__(self) -> dict[str, Any]:
         # A generator does not survive the pickler that spawns processes, and `attach` makes one.
-        return vars(self) | ({} if self._sweeps else {"_generator": None})
+        return vars(self) | ({} if self._engine else {"_generator": None})
 
     @property
     def draws(self) -> int:
@@ -109,6 +115,15 @@ class Chains:
     @property
     def finished(self) -> bool:
         return self.converged or (self.last_sweep is not None and self.sweep >= self.last_sweep)
+
+    @property
+    def chains_state(self) -> State:
+        """The state without the tempered replicas."""
+        return untempered(self.state, self.tuning.plan.ladder)
+
+    @property
+    def is_attached(self) -> bool:
+        return self._engine is not None
 
     @cached_property
     def identity(self) -> Identity:
@@ -145,6 +160,9 @@ class Chains:
         sharding = sharding_for(ranks, self.curves, self.model, self.settings)
         sampler = self._bind(device)
         sharding.prepare(sampler)
+        settings = replace(self.settings, device=device, ranks=ranks.size)
+        problem = self.curves, self.model, self.calibration
+        engine = engine_for(*problem, settings, self.engine, sampler, sharding)
         generator = streams.fresh(self.settings.seed, self.sweep, device, sharding)
         if self.state:
             streams.take_up(generator, self._saved_streams, sharding)
@@ -155,17 +173,18 @@ class Chains:
             kept = self.history.state_dict()
             self.history.load_state_dict(combine([kept], lambda whole: sharding.own(*whole)))
         self.state = {name: value.to(device).contiguous() for name, value in state.items()}
-        self._sharding, self._generator = sharding, generator
-        kept_kind = CompiledSweeps if self.settings.compile is True else Sweeps
-        self._sweeps = Sweeps(sampler), kept_kind(sampler)
+        self._sharding, self._generator, self._engine = sharding, generator, engine
+        self.engine = self.engine or engine.name
+        self._retune(self.tuning.moved(engine.limits, sharding.own))
 
     def detach(self) -> None:
         """Free what the sampler holds, and be whole again; `attach` takes the run up."""
         if self._sharding.kind:
             whole = self.state_dict()
             self.load_state_dict(self.ranks.on_lead(lambda: whole))
-        elif self._sweeps:
-            self._saved_streams, self._sweeps = self._streams(), None
+        elif self._engine:
+            self.state, self._saved_streams = self._whole_state(), self._streams()
+            self._engine = None
 
     def advance(
         self, sweeps: int, must_stop: Callable[[], bool] = lambda: False
@@ -174,8 +193,8 @@ class Chains:
 
         If it raises, the chains are as they were before the call.
         """
-        assert self._sweeps is not None, "attach a device first"
-        (warming, keeping), began, first = self._sweeps, time.perf_counter(), self.sweep
+        assert self._engine is not None, "attach a device first"
+        engine, began, first = self._engine, time.perf_counter(), self.sweep
         tallies: list[Moves] = []
         check = FiniteCheck(range(self.settings.chains)[self._sharding.own_chains])
         with full_precision(), self._all_or_nothing():
@@ -183,11 +202,11 @@ class Chains:
                 # Ranks can stop only together, which they settle between calls.
                 if self.ranks is ALONE and must_stop():
                     break
-                tallies.append(self._sweep_once(warming if self._is_warming else keeping))
+                tallies.append(self._sweep_once(engine))
                 if self.draws:
-                    self._keep_draw(keeping, check)
+                    self._keep_draw(engine, check)
             if not check.traces:
-                check.note(self.sweep, *warming.watch(self.state, self._generator))
+                check.note(self.sweep, *engine.watch(self.chains_state, is_warming=True))
             watched = self._sharding.pool(self.ranks.together(lambda: _watched(check, tallies)))
             self.history.offload()
         watched["sweeps_per_second"] = [(self.sweep - first) / (time.perf_counter() - began)]
@@ -221,14 +240,11 @@ class Chains:
 
         While ranks share the run, the lead gets all of it and the others nothing.
         """
-        state = {name: value.cpu() for name, value in self.state.items()}
-        parts, saved_streams = (
-            self.ranks.to_lead((state, self.history.state_dict())),
-            self._streams(),
-        )
+        own = _on_cpu(self._whole_state()), self.history.state_dict(), _on_cpu(self.tuning.window)
+        parts, saved_streams = self.ranks.to_lead(own), self._streams()
         if not parts:
             return {}
-        states, histories = zip(*parts, strict=True)
+        states, histories, windows = zip(*parts, strict=True)
         return {
             "format_version": FORMAT_VERSION,
             "identity": self.identity,
@@ -239,6 +255,9 @@ class Chains:
             "state": self._sharding.join(list(states)),
             "generator": saved_streams,
             "history": combine(histories, self._sharding.join),
+            "engine": self.engine,
+            "sampling": self.sampling._asdict(),
+            "tuning": self.tuning.state_dict() | {"window": self._sharding.join(list(windows))},
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -249,7 +268,11 @@ class Chains:
         self.settled = saved["settled"]
         self.state, self._saved_streams = dict(saved["state"]), saved["generator"]
         self.history.load_state_dict(saved["history"])
-        self._sharding, self._sweeps = Sharding(), None
+        # A checkpoint that lacks these is of the tensor engine, with one scan to a sweep.
+        self.engine, self.tuning = saved.get("engine", "tensor"), Tuning.of(saved.get("tuning"))
+        last = saved.get("sampling", {"engine": "tensor", "device": saved["generator"]["device"]})
+        self.sampling = Sampling(**last)
+        self._sharding, self._engine = Sharding(), None
 
     @property
     def _is_warming(self) -> bool:
@@ -258,12 +281,21 @@ class Chains:
     def _start(self, sampler: Sampler, sharding: Sharding, generator: Generator) -> State:
         # Its own stream, so that the start is the same on every device.
         on_cpu = random.seeded(self.settings.seed + 2**63 + 2**31)
-        start = partial(start_labels, self.settings.init, self.curves, self.settings.chains, on_cpu)
+        settings, cpu = self.settings, torch.device("cpu")
+
+        def start() -> Tensor:
+            labels = start_labels(settings.init, self.curves, settings.chains, on_cpu)
+            if isinstance(settings.init, Tensor) or not settings.warmup:
+                return labels
+            problem = self.curves, self.model, self.calibration
+            return warmed_labels(
+                labels, *problem, generator.device, DTYPES[settings.dtype], on_cpu, bool
+            )
+
         with full_precision():
             if sharding.kind != "chains":
                 return sampler.init(sharding.ranks.on_lead(start), generator)
             # The lead starts them all, so that every rank gets the same shapes.
-            cpu = torch.device("cpu")
             return sharding.own(
                 sharding.ranks.on_lead(lambda: self._bind(cpu).init(start(), on_cpu))
             )
@@ -285,29 +317,42 @@ class Chains:
             streams.rewind(self._generator, positions)
             raise
 
-    def _sweep_once(self, sweeps: Sweeps) -> Moves:
-        sampler, generator, is_warming = sweeps.sampler, self._generator, self._is_warming
-        is_due = self.sweep % _THOROUGH_EVERY == 0
-        state, moves = sweeps.step(
-            self.state, generator, jump=is_due or not self.settled, recount=is_due
-        )
+    def _sweep_once(self, engine: Engine) -> Moves:
+        is_warming, plan = self._is_warming, self.tuning.plan
+        self.state, moves = engine.sweep(
+            self.state, self._generator, plan, self.sweep,
+            is_warming=is_warming, is_settled=self.settled,
+        )  # fmt: skip
         self.sweep += 1
-        # Decided once, before the first draw, so that the kept sweeps follow one fixed kernel.
+        # All is decided before the first draw, so that the kept sweeps follow one fixed kernel.
+        if is_warming:
+            when = self.sweep, self.settings.warmup, len(self.curves)
+            self._retune(self.tuning.after(*when, engine, self.chains_state, moves, self._sharding))
         if self.sweep == self.settings.warmup >= _SHORTEST_WARMUP_TO_SETTLE:
-            self.settled = self._sharding.is_settled(sampler, state)
-        if self.sweep % ADAPT_EVERY == 0:
-            if is_warming:
-                state = sampler.search(state, generator)
-            state = self._sharding.adapt(sampler, state, generator, is_warming)
-        # Strides can change rounding, and a checkpoint does not promise to keep them.
-        self.state = {name: value.contiguous() for name, value in state.items()}
+            whole = untempered(self._whole_state(), self.tuning.plan.ladder)
+            self.settled = self._sharding.is_settled(engine.sampler, whole)
         return moves
 
-    def _keep_draw(self, sweeps: Sweeps, check: FiniteCheck) -> None:
-        trace, peaks = sweeps.watch(self.state, self._generator)
+    def _retune(self, tuning: Tuning) -> None:
+        assert self._engine is not None
+        engine, plan = self._engine, tuning.plan
+        self.state = reladdered(self.state, self.tuning.plan.ladder, plan.ladder)
+        scans, device = min(plan.scans, engine.limits.scans), str(self.state["labels"].device)
+        self.tuning, self.sampling = tuning, Sampling(engine.name, device, scans, plan.ladder)
+
+    def _whole_state(self) -> State:
+        if not self._engine:
+            return self.state
+        return self._engine.complete(self.state, self.settings.seed, self.sweep)
+
+    def _keep_draw(self, engine: Engine, check: FiniteCheck) -> None:
+        state, draw, shape = self.chains_state, self.draws - 1, self._sharding.whole_shape
+        trace, peaks = engine.watch(state, is_warming=False)
         check.note(self.sweep, trace, peaks)
-        self.history.record_trace(self.draws - 1, trace, self._sharding.whole_shape)
-        self.history.record(self.draws - 1, self.state, sweeps.sampler, self._sharding.whole_shape)
+        if self.history.wants_state(draw):
+            state = engine.complete(state, self.settings.seed, self.sweep)
+        self.history.record_trace(draw, trace, shape)
+        self.history.record(draw, state, engine.sampler, shape)
         if self.settings.until_converged and _is_time_to_check(self.draws):
             self.ranks.together(check.require)
             self.history.offload()
@@ -324,16 +369,21 @@ class Chains:
             start_groups=start_groups(self.settings.init, self.settings.chains),
             warmup=self.settings.warmup,
             draws=self.draws,
+            sampling=self.sampling,
         )
 
     def _bind(self, device: torch.device) -> Sampler:
         return self.model.bind(self.curves, self.calibration, device, DTYPES[self.settings.dtype])
 
     def _streams(self) -> streams.Saved:
-        if not self._sweeps:
+        if not self._engine:
             return self._saved_streams
         states = self.ranks.everyone(streams.states_of(self._generator))
         return streams.to_saved(states, self._generator.device, self._sharding)
+
+
+def _on_cpu(tensors: State) -> State:
+    return {name: value.cpu() for name, value in tensors.items()}
 
 
 def _has_converged(posterior: Posterior) -> bool:

@@ -28,7 +28,9 @@ class FiniteCheck:
         self._peaks.append(peaks)
 
     def require(self) -> None:
-        is_bad = torch.cat([~_table(self.traces).isfinite(), _table(self._peaks).isnan()], 1).cpu()
+        tables = [~_table(self.traces).isfinite()]
+        tables += [_table(self._peaks).isnan()] if self._peaks[0] else []
+        is_bad = torch.cat(tables, 1).cpu()
         for first in is_bad.flatten(1).any(1).nonzero()[:1, 0].tolist():
             names = [*self.traces[first], *self._peaks[first]]
             rows, chains = (side.unique().tolist() for side in is_bad[first].nonzero().T)

@@ -5,6 +5,7 @@ import sys
 import warnings
 
 from torchfclust.errors import Notice
+from torchfclust.runner.loop import sample
 from torchfclust.runner.ranks import RankLostError
 from torchfclust.runner.workers import READY, seated
 
@@ -15,8 +16,6 @@ def main() -> None:
     sys.stdout.buffer.write(READY)
     sys.stdout.flush()
     with seated(seat) as ranks:
-        from torchfclust.runner.training import sample
-
         try:
             sample(chains, None, None, progress=False, ranks=ranks)
         except RankLostError:

@@ -81,6 +81,10 @@ class History:
         vars(twin).update({name: store.copy() for name, store in vars(self).items()})
         return twin
 
+    def wants_state(self, draw: int) -> bool:
+        """Whether `record` will read more of this draw than its labels."""
+        return self.states.wants(draw)
+
     def record(
         self, draw: int, state: State, sampler: Sampler, whole: WholeShape = own_shape
     ) -> None:

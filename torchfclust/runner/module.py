@@ -14,12 +14,10 @@ from torchfclust.errors import InputError
 from torchfclust.models import Model
 from torchfclust.posterior import Posterior
 from torchfclust.runner import budget
-from torchfclust.runner.chains import Chains
+from torchfclust.runner.chains import SWEEPS_PER_STEP, Chains
 from torchfclust.runner.ranks import ALONE, Group, Ranks
 from torchfclust.runner.settings import RunSettings, resolve_device
 from torchfclust.runner.storage import CHECKPOINT_KEY
-
-SWEEPS_PER_STEP = 10
 
 
 class ChainsModule(pl.LightningModule):
@@ -60,6 +58,8 @@ class ChainsModule(pl.LightningModule):
         return _Ticks()
 
     def on_train_start(self) -> None:
+        if self._chains.is_attached:
+            return
         with budget.explained():
             self._chains.attach(resolve_device(self.device), self._ranks)
 
@@ -113,6 +113,7 @@ class GibbsModule(ChainsModule):
         sweeps_per_step: int = SWEEPS_PER_STEP,
         compile: bool = False,
         shard: str = "chains",
+        engine: str = RunSettings.engine,
     ) -> None:
         settings = RunSettings(
             chains=chains,
@@ -123,6 +124,7 @@ class GibbsModule(ChainsModule):
             init=init,
             compile=compile,
             shard=shard,
+            engine=engine,
         )
         with budget.explained():
             run = Chains.prepare(budget.checked_data(curves), model, settings)

@@ -2,15 +2,12 @@
 
 import atexit
 import os
-import threading
 from dataclasses import replace
 
 import torch
 import torch.distributed as dist
 
 from torchfclust.errors import InputError, notify
-from torchfclust.runner import planning
-from torchfclust.runner.chains import Chains
 from torchfclust.runner.ranks import ALONE, Group, Ranks, explained
 from torchfclust.runner.settings import RunSettings, resolve_device
 
@@ -64,9 +61,9 @@ def wants_ranks(settings: RunSettings) -> bool:
 
 
 def placed(settings: RunSettings, ranks: Ranks) -> RunSettings:
-    """With the number of ranks that was asked for, if any, checked and spelled out."""
+    """With the number of ranks checked and spelled out."""
     if not wants_ranks(settings):
-        return settings
+        return replace(settings, ranks=1, shard=None) if settings.ranks == "auto" else settings
     device = resolve_device(settings.device)
     if is_launched():
         if settings.ranks not in ("auto", ranks.size):
@@ -79,18 +76,6 @@ def placed(settings: RunSettings, ranks: Ranks) -> RunSettings:
             count = max(each for each in range(1, count + 1) if settings.chains % each == 0)
         device_of_rank(device, count - 1)
     return replace(settings, device=device, ranks=count, shard=settings.shard or "chains")
-
-
-def fill_the_cores(run: Chains) -> None:
-    """Settle `ranks="auto"` for a new run that asked for no sharding."""
-    if run.settings.ranks != "auto":
-        return
-    # A launcher's cores are spoken for, and a process has only one default group to lend.
-    is_free = threading.current_thread() is threading.main_thread() and not is_launched()
-    count = 1
-    if is_free and dist.is_available() and run.settings.device == "cpu":
-        count = planning.ranks_on_cpu(run.curves, run.model, run.settings)
-    run.settings = replace(run.settings, ranks=count, shard="chains" if count > 1 else None)
 
 
 def ranks_to_resume(saved: int, device: torch.device) -> int:

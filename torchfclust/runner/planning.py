@@ -1,59 +1,54 @@
-"""What "auto" comes to: whether a run is compiled, and how many ranks it gets.
+"""What "auto" comes to: the engine, whether sweeps are compiled, and how much work one may be.
 
 The rules read sizes and never a clock, so the same seed gives the same draws.
 """
 
-import torch
-
-from torchfclust import memory
 from torchfclust.data import Data
-from torchfclust.models import MODELS, Model
+from torchfclust.errors import InputError
+from torchfclust.models import Model
+from torchfclust.models.base import Calibration
+from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.runner.settings import RunSettings
-from torchfclust.runner.sharding import teams_of
 
-# Only this model's gain has been measured. The others give up CPU shortcuts to be compiled.
+# These are in the units of `Model.scan_cost`. Past the first, matrix products beat loops. The
+# others bound a sweep of one chain, and one of all the chains, so that Ctrl-C is soon answered.
+_MOST_FUSED_COST = 3e7
+_MOST_COST_OF_A_CHAIN, _MOST_COST_OF_A_SWEEP = 5e7, 2e9
+# Only this model's gain has been measured.
 _COMPILED = ("wavelet",)
 _DRAWS_THAT_REPAY_COMPILING = 25_000
-# Past this many values in all chains, a CPU's time goes to a few large operations. Threads share
-# those well, and a compiler has little to fuse.
-_MOST_VALUES_OF_A_SMALL_SWEEP = 2**23
-# The chains' working bytes times the sweeps of warm-up, past which ranks repay their start.
-_WORK_THAT_REPAYS_RANKS = 2**34
-_FEWEST_CHAINS_FOR_A_RANK = 4
-_MOST_RANKS = 16
-_BYTES_OF_A_PROCESS = 6 * 10**8
 
 
-def compiles(curves: Data, model: Model, settings: RunSettings) -> bool:
+def engine(curves: Data, model: Model, calibration: Calibration, settings: RunSettings) -> str:
+    """For settings whose device is known."""
+    if settings.engine == "tensor":
+        return "tensor"
+    cost = model.scan_cost(curves, calibration)
+    obstacles = [
+        cost is None and f"it does not cover this {type(model).__name__}; see docs/sampler.md",
+        settings.device != "cpu" and f"it runs on a CPU, and not on {settings.device}",
+        settings.rank_count > 1 and "it shares the chains between threads, and not between ranks",
+        settings.compile is True and "compile is for the tensor engine",
+    ]
+    obstacle = next((each for each in obstacles if each), None)
+    if settings.engine == "fused" and obstacle:
+        raise InputError(f"the fused engine cannot be used: {obstacle}")
+    is_small = cost is not None and cost <= _MOST_FUSED_COST
+    return "fused" if settings.engine == "fused" or (is_small and not obstacle) else "tensor"
+
+
+def passes(curves: Data, model: Model, calibration: Calibration, chains: int) -> int:
+    """The most scans, over all its replicas, that warm-up may give each chain in a sweep."""
+    cost = model.scan_cost(curves, calibration) if isinstance(model, MixtureModel) else None
+    if cost is None:
+        return 1
+    return max(1, int(min(_MOST_COST_OF_A_CHAIN, _MOST_COST_OF_A_SWEEP / chains) / cost))
+
+
+def compiles(model: Model, settings: RunSettings) -> bool:
     if isinstance(settings.compile, bool):
         return settings.compile
     if settings.shard == "curves" or settings.until_converged or model.name not in _COMPILED:
         return False
     is_long = (settings.draws or 0) >= _DRAWS_THAT_REPAY_COMPILING
-    return is_long and (settings.device.startswith("cuda") or _is_small(curves, settings))
-
-
-def ranks_on_cpu(curves: Data, model: Model, settings: RunSettings) -> int:
-    """Several, where a sweep is many small operations, which threads cannot share.
-
-    It reads the length of warm-up and not the draws, so an extended run is like an unbroken one.
-    """
-    chains = settings.chains
-    work = model.memory_needed(curves, chains) - model.memory_needed(curves, 0)
-    # Another process could not import a model of the user's own.
-    is_ours = type(model) in MODELS.values()
-    is_long = work * settings.warmup >= _WORK_THAT_REPAYS_RANKS
-    if not (is_ours and is_long and _is_small(curves, settings)):
-        return 1
-    most = min(torch.get_num_threads(), chains // _FEWEST_CHAINS_FOR_A_RANK, _MOST_RANKS)
-    each = _BYTES_OF_A_PROCESS + model.memory_needed(curves, 0)
-    fitting = (
-        ranks
-        for ranks in range(most, 1, -1)
-        if chains % (ranks * teams_of(model)) == 0 and memory.fits(2 * (ranks * each + work))
-    )
-    return next(fitting, 1)
-
-
-def _is_small(curves: Data, settings: RunSettings) -> bool:
-    return settings.chains * curves.values.numel() <= _MOST_VALUES_OF_A_SMALL_SWEEP
+    return is_long and settings.device.startswith("cuda")

@@ -29,6 +29,7 @@ class RunSettings:
     compile: bool | str = "auto"
     ranks: int | str = "auto"
     shard: str | None = None
+    engine: str = "auto"
 
     def __post_init__(self) -> None:
         checked = {
@@ -38,6 +39,7 @@ class RunSettings:
             "device": str(self.device),
             "dtype": one_of("dtype", str(self.dtype).removeprefix("torch."), ("auto", *DTYPES)),
             "until_converged": flag("until_converged", self.until_converged),
+            "engine": one_of("engine", self.engine, ("auto", "fused", "tensor")),
         }
         for name in ("draws", "checkpoint_every"):
             if getattr(self, name) is not None:
@@ -63,6 +65,11 @@ class RunSettings:
     def rank_count(self) -> int:
         """Until it is settled, "auto" is one."""
         return self.ranks if isinstance(self.ranks, int) else 1
+
+
+def device_for(name: str | torch.device, engine: str) -> torch.device:
+    """`resolve_device`, where "auto" is the CPU if the fused engine was asked for."""
+    return resolve_device("cpu" if (name, engine) == ("auto", "fused") else name)
 
 
 def resolve_device(name: str | torch.device) -> torch.device:

@@ -11,8 +11,11 @@ from torchfclust.errors import InputError
 from torchfclust.kernels.shard import PartialShard
 from torchfclust.models import LocalFeatureMixture
 from torchfclust.models.base import Model, Sampler, State, select_chains
+from torchfclust.models.tempering import Tempered
 from torchfclust.runner.ranks import ALONE, Group, Ranks
 from torchfclust.runner.settings import RunSettings
+
+Stepper = Sampler | Tempered
 
 Watched = dict[str, list[float]]
 """For each quantity, its value in each chain that has one."""
@@ -43,7 +46,7 @@ class Sharding:
     def is_settled(self, sampler: Sampler, state: State) -> bool:
         return sampler.is_settled(state)
 
-    def adapt(self, sampler: Sampler, state: State, generator: Generator, warming: bool) -> State:
+    def adapt(self, sampler: Stepper, state: State, generator: Generator, warming: bool) -> State:
         return sampler.adapt(state, generator, warming_up=warming)
 
 
@@ -75,7 +78,7 @@ class ByChains(Sharding):
     def is_settled(self, sampler: Sampler, state: State) -> bool:
         return sampler.is_settled(self._whole(state))
 
-    def adapt(self, sampler: Sampler, state: State, generator: Generator, warming: bool) -> State:
+    def adapt(self, sampler: Stepper, state: State, generator: Generator, warming: bool) -> State:
         """All ranks keep the same shapes. States are exchanged only when those must change."""
         adapted = super().adapt(sampler, state, generator, warming)
         changes = [

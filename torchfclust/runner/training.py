@@ -20,7 +20,7 @@ from torchfclust.runner.ranks import ALONE, Ranks, explained
 from torchfclust.runner.settings import resolve_device
 
 
-def sample(
+def train(
     chains: Chains,
     directory: RunDirectory | None,
     illustrate: callbacks.Illustrator | None,
@@ -30,16 +30,14 @@ def sample(
 ) -> callbacks.Figures:
     """However it ends, it saves a checkpoint first, unless the ranks have lost each other.
 
-    Ctrl-C and SIGTERM end it after the sweep or, with several ranks, after the step. Only the lead
-    has a directory. Returns what draws the final figures.
+    Only the lead has a directory. Returns what draws the final figures.
     """
     device = resolve_device(chains.settings.device)
     logger = EventLog(directory.tensorboard, chains.sweep + 1) if directory else None
     checkpoints = callbacks.Checkpoints(chains, directory, ranks)
     figures = callbacks.Figures(chains, logger, illustrate)
-    is_saved = ranks.on_lead(lambda: directory is not None)
     hooks: list[pl.Callback] = [callbacks.ProgressBar(chains)] if progress else []
-    hooks += [checkpoints, figures] if is_saved else []
+    hooks += [checkpoints, figures]
 
     with (
         signals.deferred(lambda number: ranks.largest(number)[0]) as is_signalled,
@@ -76,7 +74,6 @@ def sample(
         finally:
             if can_talk:
                 chains.detach()
-            if can_talk and is_saved:
                 checkpoints.save(trainer)
     return figures
 

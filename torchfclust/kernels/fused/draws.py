@@ -55,7 +55,10 @@ def bernoulli(log_odds: float) -> bool:
 
 @inlined
 def categorical(log_weights: Floats, factors: Floats, count: int) -> int:
-    """An index below `count`, in proportion to factor · exp(log weight). Overwrites the logs."""
+    """An index below `count`, in proportion to factor · exp(log weight).
+
+    It leaves the cumulative weights in place of the logs.
+    """
     top = -math.inf
     for k in range(count):
         top = max(top, log_weights[k])

@@ -46,6 +46,12 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(**_INTERNAL, forceinline=True)(function))
 
 
+def expanded(function: Function) -> Function:
+    """`compiled`, for a large step with one caller. Each level of calls is optimised again with
+    all that lies below it, so writing it into that caller saves seconds of compiling."""
+    return cast(Function, numba.njit(**_INTERNAL, inline="always")(function))
+
+
 def with_compiled_methods(cls: Class) -> Class:
     """Let compiled code call a NamedTuple's public methods, which are inlined.
 
@@ -80,7 +86,7 @@ def load(function: Function, *arguments: Any) -> Function:
 def _load(function: FunctionType, signature: tuple[Any, ...]) -> Any:
     # Numba would overlook a change in another file, and two processes that add signatures to one
     # function's cache can overwrite each other. A name for each source and signature mends both.
-    digest = hashlib.sha256((_sources() + str(signature)).encode()).hexdigest()[:16]
+    digest = hashlib.sha256((_sources(function) + str(signature)).encode()).hexdigest()[:16]
     twin = FunctionType(function.__code__, function.__globals__)
     twin.__qualname__ = f"{function.__name__}_{digest}"
     with event.install_listener("numba:compile", _Announcer()):
@@ -100,9 +106,12 @@ def _load(function: FunctionType, signature: tuple[Any, ...]) -> Any:
         return dispatcher.compile(signature)
 
 
-@functools.cache
-def _sources() -> str:
-    return "".join(path.read_text("utf-8") for path in sorted(Path(__file__).parent.rglob("*.py")))
+def _sources(function: FunctionType) -> str:
+    """All that a kernel may be made of: its own folder, and the modules that the folders share."""
+    shared, own = Path(__file__).parent, Path(function.__code__.co_filename)
+    paths = {own, *(shared / f"{name}.py" for name in ("jit", "draws", "numerics"))}
+    paths |= set() if own.parent == shared else set(own.parent.rglob("*.py"))
+    return "".join(path.read_text("utf-8") for path in sorted(paths))
 
 
 class _Announcer(event.Listener):

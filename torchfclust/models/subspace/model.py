@@ -20,7 +20,7 @@ from torchfclust.data import Curves
 from torchfclust.data.tiles import has_gap
 from torchfclust.errors import InputError
 from torchfclust.models import footprint
-from torchfclust.models.base import Calibration
+from torchfclust.models.base import Calibration, FusedSampler
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.models.pilot.groups import Groups
 from torchfclust.models.pilot.survey import Survey
@@ -38,6 +38,8 @@ _CURVES_AT_FULL_RESOLUTION = 150
 # Where the pilot finds Gaussian groups, the scale is a multiple of their pooled covariance, and
 # the prior gains this many degrees of freedom for each direction.
 _POOLED_SCALE, _POOLED_DEGREES = 3.0, 2.0
+# A curve that moves costs the fused engine two factorisations, which past this size are slow.
+_MOST_FUSED_SCORES = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,6 +129,17 @@ class SubspaceMixture(MixtureModel[Curves]):
         self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype
     ) -> SubspaceSampler:
         return SubspaceSampler(self, self.wavelet, curves, calibration, device, dtype)
+
+    def scan_cost(self, curves: Curves, calibration: Calibration) -> float | None:
+        d, gappy = len(calibration["scale"]), footprint.curves_with_gaps(curves)
+        if d > _MOST_FUSED_SCORES:
+            return None
+        return len(curves) * (1000 + 12 * d * d) + gappy * (1000 + 20 * d**3)
+
+    def fuse(self, sampler: SubspaceSampler) -> FusedSampler:
+        from torchfclust.models.subspace.fused import FusedSubspace
+
+        return FusedSubspace(self, sampler)
 
     def _prior(self, n: int, d: int, rank: int, groups: Groups | None) -> dict[str, Tensor]:
         if self.degrees is not None and self.degrees < d:

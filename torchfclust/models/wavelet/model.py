@@ -22,7 +22,7 @@ from torchfclust.data.tiles import count_gaps
 from torchfclust.errors import InputError
 from torchfclust.kernels.gaps import ColoredGaps
 from torchfclust.models import basis_choice, footprint
-from torchfclust.models.base import Calibration, Settings, is_too_sharp
+from torchfclust.models.base import Calibration, FusedSampler, Settings, is_too_sharp
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.models.scale_prior import ScaleSetting, checked_scale
 from torchfclust.models.wavelet.calibration import NOISE_SHAPE, calibrate
@@ -156,6 +156,20 @@ class WaveletMixture(MixtureModel[Curves]):
         if self.offsets or self.spatial:
             return OffsetSampler(*problem, distances(curves) if self.spatial else None)
         return WaveletSampler(*problem)
+
+    def scan_cost(self, curves: Curves, calibration: Calibration) -> float | None:
+        if self.offsets or self.spatial:
+            return None
+        (n, m), gaps = curves.values.shape, count_gaps(curves.values).double()
+        if self.noise == "coefficient":
+            return n * (1000 + 120 * m) + 8 * m * float(gaps.square().sum())
+        columns = int(curves.values.isnan().any(0).sum()) if gaps.any() else 0
+        return n * (1000 + 25 * m) + m * (4 * float(gaps.sum()) + 20 * columns)
+
+    def fuse(self, sampler: WaveletSampler) -> FusedSampler:
+        from torchfclust.models.wavelet.fused import FusedWavelet
+
+        return FusedWavelet(sampler)
 
     def basis(self, curves: Curves) -> Basis:
         """Of a resolved model."""

@@ -1,0 +1,1 @@
+"""A mixture's sweep, written once against `families.Family`."""

@@ -1,0 +1,98 @@
+"""The partition that a thread is working on."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from torchfclust.kernels.fused.jit import Flags, Floats, Integers, compiled, inlined
+
+# Clusters take the first n + 1 slots. These are counted from the end: one that stays empty, and
+# the two parts and the whole of a split-merge proposal.
+EMPTY, FIRST, SECOND, WHOLE = 1, 2, 3, 4
+
+
+class Clusters(NamedTuple):
+    """One thread's scratch. There is a slot for every curve, but only those in use are touched."""
+
+    statistics: Floats  # (slot, feature), with each curve's weight
+    sizes: Floats  # (slot,)
+    weights: Floats  # (n,) the power of each curve's likelihood
+    evidence: Floats  # (slot, e)
+    log_weights: Floats  # (slot,) of a label's draw
+    factors: Floats  # (slot,) the prior's part in that draw
+    members: Integers  # (slot,) the curves in a proposal
+    goes_first: Flags  # (n,) the part that each of those is in
+
+    @classmethod
+    def for_curves(cls, n: int, features: int, evidence: int) -> Self:
+        slots = n + 1 + WHOLE
+        return cls(
+            np.zeros((slots, features)),
+            np.zeros(slots),
+            np.ones(n),
+            np.zeros((slots, evidence)),
+            np.zeros(slots),
+            np.zeros(slots),
+            np.zeros(slots, dtype=np.int64),
+            np.zeros(n, dtype=np.bool_),
+        )
+
+
+@inlined
+def add(target: Floats, to_row: int, source: Floats, from_row: int, weight: float) -> None:
+    for column in range(target.shape[1]):
+        target[to_row, column] += weight * source[from_row, column]
+
+
+@inlined
+def copy(table: Floats, to_row: int, from_row: int) -> None:
+    for column in range(table.shape[1]):
+        table[to_row, column] = table[from_row, column]
+
+
+@inlined
+def clear(table: Floats, row: int) -> None:
+    for column in range(table.shape[1]):
+        table[row, column] = 0
+
+
+@inlined
+def free_slot(sizes: Floats, used: int) -> int:
+    """The first empty slot. All from `used` on count as empty, whatever was left in them."""
+    slot = 0
+    while slot < used and sizes[slot] > 0:
+        slot += 1
+    return slot
+
+
+@compiled
+def renumber(labels: Integers, new_label: Integers) -> int:
+    """Number the clusters 0, 1, ... by first appearance, and count them."""
+    for curve in range(len(labels)):
+        new_label[labels[curve]] = -1
+    count = 0
+    for curve in range(len(labels)):
+        if new_label[labels[curve]] < 0:
+            new_label[labels[curve]] = count
+            count += 1
+        labels[curve] = new_label[labels[curve]]
+    return count
+
+
+@compiled
+def tally(
+    clusters: Clusters, labels: Integers, features: Floats, has_gap: Flags, power: float
+) -> int:
+    """Sum the clusters afresh, which sheds rounding errors, and count them.
+
+    Curves with gaps are not tempered: their missing points would have no proper distribution.
+    """
+    count = renumber(labels, clusters.members)
+    for slot in range(count):
+        clear(clusters.statistics, slot)
+        clusters.sizes[slot] = 0
+    for curve in range(len(labels)):
+        clusters.weights[curve] = 1.0 if has_gap[curve] else power
+        add(clusters.statistics, labels[curve], features, curve, clusters.weights[curve])
+        clusters.sizes[labels[curve]] += 1
+    return count

@@ -1,0 +1,59 @@
+"""What the fused sweep needs to know about a kind of cluster."""
+
+from typing import Protocol
+
+from torchfclust.kernels.fused.jit import Floats
+
+
+class Family(Protocol):
+    """A conjugate likelihood, as a NamedTuple of its prior, its state and one thread's scratch.
+
+    As in the tensor kernels, a cluster's statistics are the sum of its curves' features, and the
+    last is the count. Here each curve enters with a weight, the power of its likelihood.
+    `features` is (n, feature), `statistics` is (slot, feature), and `sizes` is (slot,) with 0 for
+    an empty slot. A `row` is one replica of one chain, and `data_set` says which data it sees.
+    """
+
+    def load(self, row: int, data_set: int, features: Floats) -> None:
+        """Take up a row's hyperparameters, and write the features of its curves with gaps."""
+
+    def log_likelihood(self, statistics: Floats, sizes: Floats) -> float:
+        """Of the partition, with the atoms integrated out."""
+
+    def begin_gibbs(self, statistics: Floats, sizes: Floats) -> None:
+        """Draw what the clusters share, if the labels' draws hold it fixed."""
+
+    def refresh(self, slot: int, statistics: Floats, power: float) -> None:
+        """Bring a slot's `log_predictive` up to date with its statistics."""
+
+    def log_predictive(self, slot: int, features: Floats, curve: int, is_member: bool) -> float:
+        """Of a curve given the slot's other curves, up to a constant that all slots share."""
+
+    def begin_split_merge(self) -> None:
+        """From here to the next `load`, `log_predictive` only shapes proposals."""
+
+    def weigh(self, slot: int, statistics: Floats, evidence: Floats, is_proposed: bool) -> None:
+        """Write a cluster's row of `evidence` (slot, e), as `ClusterFamily` defines it."""
+
+    def log_marginal(self, total: Floats) -> float:
+        """From the clusters' summed evidence (e,)."""
+
+    def draw_hyperparameters(
+        self, row: int, statistics: Floats, sizes: Floats, total: Floats
+    ) -> None:
+        """Given the partition and its summed evidence. With gaps, it draws the atoms too."""
+
+    def draw_atom(self, slot: int, statistics: Floats) -> None:
+        """An empty slot draws from the prior."""
+
+    def log_observed(self, slot: int, data_set: int, gappy: int) -> float:
+        """Of what was observed of a curve with gaps, given the slot's atom."""
+
+    def impute(self, slot: int, data_set: int, gappy: int, row: int) -> None:
+        """Draw the rest of that curve."""
+
+    def trace(
+        self, row: int, data_set: int, statistics: Floats, sizes: Floats, out: Floats
+    ) -> None:
+        """Write what the log posterior has beside the likelihood and the prior on partitions,
+        then the family's own quantities."""

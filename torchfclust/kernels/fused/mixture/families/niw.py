@@ -1,0 +1,267 @@
+"""The clusters of `kernels.niw`, and the partly observed points of `kernels.readings`.
+
+With z = (point, 1), the features are the lower triangle of z z'. A cluster's posterior is then one
+matrix M = diag(Ψ, κ) + Σ z z', and its log marginal likelihood is, less that of no curves,
+
+    F(N) − ½ (ν + N) log|M|,     F(N) = log Γ_d((ν + N)/2) + ½ (ν + N − d) log(κ + N) − ½ N d log π.
+
+Adding a curve with weight w multiplies |M| by 1 + w z' M⁻¹ z, and a negative w takes one out.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from torchfclust.kernels.fused import draws
+from torchfclust.kernels.fused.jit import Floats, Integers, compiled, with_compiled_methods
+from torchfclust.kernels.fused.numerics import cholesky, solve_lower, solve_transposed
+
+_REMEMBERED_COUNTS = 2**13
+# Below this noise, an observation's error is lost in rounding.
+_EXACT = 1e-12
+
+
+class Prior(NamedTuple):
+    degrees: float
+    matrix: Floats  # (d + 1, d + 1) diag(Ψ, κ)
+    log_determinant: float
+    remembered: Floats  # (·, 2) some counts N and their F(N), which takes d log gammas
+    work: Floats  # (3, d + 1, d + 1)
+
+    @classmethod
+    def of(cls, mean_precision: float, degrees: float, scale: Floats) -> Self:
+        matrix = np.pad(scale, (0, 1))
+        matrix[-1, -1] = mean_precision
+        remembered, work = np.full((_REMEMBERED_COUNTS, 2), np.nan), np.zeros((3, *matrix.shape))
+        return cls(degrees, matrix, float(np.linalg.slogdet(matrix)[1]), remembered, work)
+
+
+class Gaps(NamedTuple):
+    """Of the g curves with gaps: values = design · point + N(0, diag(noise))."""
+
+    curves: Integers  # (g,)
+    values: Floats  # (1 or chain, g, d)
+    design: Floats  # (g, d, d)
+    noise: Floats  # (g, d)
+    imputed: Floats  # (row, g, d) their points
+    atoms: Floats  # (slot, d + 1, d) R' with R R' the covariance, then the mean
+
+
+@with_compiled_methods
+class NormalInverseWishart(NamedTuple):
+    """A `Family`."""
+
+    prior: Prior
+    gaps: Gaps
+    inverse: Floats  # (slot, feature) such that z' M⁻¹ z is its product with a curve's features
+    student: Floats  # (slot, 2, 3) constant, exponent and weight, for a newcomer and for a member
+
+    def load(self, row: int, data_set: int, features: Floats) -> None:
+        for index in range(len(self.gaps.curves)):
+            _write_features(self.gaps.imputed[row, index], features[self.gaps.curves[index]])
+
+    def log_likelihood(self, statistics: Floats, sizes: Floats) -> float:
+        total = 0.0
+        for slot in range(len(sizes)):
+            total += _log_marginal(self.prior, statistics[slot])
+        return total
+
+    def begin_gibbs(self, statistics: Floats, sizes: Floats) -> None:
+        """The clusters share nothing."""
+
+    def refresh(self, slot: int, statistics: Floats, power: float) -> None:
+        _refresh(self.prior, statistics[slot], power, self.inverse[slot], self.student[slot])
+
+    def log_predictive(self, slot: int, features: Floats, curve: int, is_member: bool) -> float:
+        distance, side = 0.0, int(is_member)
+        for column in range(features.shape[1]):
+            distance += self.inverse[slot, column] * features[curve, column]
+        growth = max(1 + self.student[slot, side, 2] * distance, 1e-16)
+        return self.student[slot, side, 0] - self.student[slot, side, 1] * math.log(growth)
+
+    def begin_split_merge(self) -> None:
+        """The exact predictive makes the proposals too."""
+
+    def weigh(self, slot: int, statistics: Floats, evidence: Floats, is_proposed: bool) -> None:
+        evidence[slot, 0] = _log_marginal(self.prior, statistics[slot])
+
+    def log_marginal(self, total: Floats) -> float:
+        return total[0]
+
+    def draw_hyperparameters(
+        self, row: int, statistics: Floats, sizes: Floats, total: Floats
+    ) -> None:
+        for slot in range(len(sizes) if len(self.gaps.curves) else 0):
+            if sizes[slot] > 0:
+                self.draw_atom(slot, statistics)
+
+    def draw_atom(self, slot: int, statistics: Floats) -> None:
+        _draw_atom(self.prior, statistics[slot], self.gaps.atoms[slot])
+
+    def log_observed(self, slot: int, data_set: int, gappy: int) -> float:
+        return _log_observed(self.gaps, self.prior.work, slot, data_set, gappy)
+
+    def impute(self, slot: int, data_set: int, gappy: int, row: int) -> None:
+        _impute(self.gaps, self.prior.work, slot, data_set, gappy, row)
+
+    def trace(
+        self, row: int, data_set: int, statistics: Floats, sizes: Floats, out: Floats
+    ) -> None:
+        gaps, out[0] = self.gaps, 0.0
+        for index in range(len(gaps.curves)):
+            for i in range(gaps.noise.shape[1]):
+                error = gaps.values[data_set, index, i]
+                for j in range(gaps.noise.shape[1]):
+                    error -= gaps.design[index, i, j] * gaps.imputed[row, index, j]
+                if gaps.noise[index, i] > _EXACT:
+                    out[0] -= error * error / (2 * gaps.noise[index, i])
+
+
+def features_of(points: Floats) -> Floats:
+    """(..., d) to (..., feature)."""
+    lifted = np.concatenate([points, np.ones((*points.shape[:-1], 1))], -1)
+    i, j = np.tril_indices(lifted.shape[-1])
+    return np.ascontiguousarray(lifted[..., i] * lifted[..., j])
+
+
+@compiled
+def _write_features(point: Floats, features: Floats) -> None:
+    d, column = len(point), 0
+    for i in range(d + 1):
+        for j in range(i + 1):
+            features[column] = (point[i] if i < d else 1.0) * (point[j] if j < d else 1.0)
+            column += 1
+
+
+@compiled
+def _count_term(prior: Prior, count: float) -> float:
+    """F(N), less a constant."""
+    place = int(count * 1021) & (_REMEMBERED_COUNTS - 1)
+    if prior.remembered[place, 0] != count:
+        d, degrees = len(prior.matrix) - 1, prior.degrees + count
+        total = (degrees - d) * math.log(prior.matrix[d, d] + count) - count * d * math.log(math.pi)
+        for step in range(d):
+            total += 2 * math.lgamma((degrees - step) / 2)
+        prior.remembered[place, 0], prior.remembered[place, 1] = count, total / 2
+    return prior.remembered[place, 1]
+
+
+@compiled
+def _factorize(prior: Prior, statistics: Floats) -> float:
+    """Leave the Cholesky factor of M in the first work matrix. Returns log|M|."""
+    column = 0
+    for i in range(len(prior.matrix)):
+        for j in range(i + 1):
+            prior.work[0, i, j] = prior.matrix[i, j] + statistics[column]
+            column += 1
+    return cholesky(prior.work[0], len(prior.matrix))
+
+
+@compiled
+def _log_marginal(prior: Prior, statistics: Floats) -> float:
+    count = statistics[-1]
+    own = _count_term(prior, count) - (prior.degrees + count) / 2 * _factorize(prior, statistics)
+    return own - _count_term(prior, 0.0) + prior.degrees / 2 * prior.log_determinant
+
+
+@compiled
+def _refresh(
+    prior: Prior, statistics: Floats, power: float, inverse: Floats, student: Floats
+) -> None:
+    size, count, work = len(prior.matrix), statistics[-1], prior.work
+    log_determinant = _factorize(prior, statistics)
+    for column in range(len(inverse)):
+        inverse[column] = 0
+    # M⁻¹ is the sum of the outer products of the rows of the factor's inverse.
+    for row in range(size):
+        pivot = work[1, row, row] = 1 / work[0, row, row]
+        for j in range(row):
+            total = 0.0
+            for k in range(j, row):
+                total += work[0, row, k] * work[1, k, j]
+            work[1, row, j] = -total * pivot
+        column = 0
+        for i in range(row + 1):
+            for j in range(i + 1):
+                inverse[column] += (1 if i == j else 2) * work[1, row, i] * work[1, row, j]
+                column += 1
+
+    for side in range(2):
+        sign = 1 - 2 * side
+        after = max(count + sign * power, 0.0)
+        change = _count_term(prior, after) - _count_term(prior, count)
+        student[side, 0] = sign * change - power / 2 * log_determinant
+        student[side, 1] = sign * (prior.degrees + after) / 2
+        student[side, 2] = sign * power
+
+
+@compiled
+def _draw_atom(prior: Prior, statistics: Floats, atom: Floats) -> None:
+    d, count = len(prior.matrix) - 1, statistics[-1]
+    precision, scale, bartlett = prior.matrix[d, d] + count, prior.work[0], prior.work[1]
+    sums, column = statistics[len(statistics) - d - 1 :], 0
+    for i in range(d):
+        for j in range(i + 1):
+            scale[i, j] = prior.matrix[i, j] + statistics[column] - sums[i] * sums[j] / precision
+            bartlett[i, j] = draws.normal()
+            column += 1
+        bartlett[i, i] = math.sqrt(2 * draws.gamma((prior.degrees + count - i) / 2))
+        atom[d, i] = sums[i] / precision
+    cholesky(scale, d)
+    # R = L A'⁻¹, for the scale's factor L and Bartlett's A, one row at a time.
+    own = prior.work[2, 0]
+    for i in range(d):
+        for j in range(d):
+            own[j] = scale[i, j] if j <= i else 0.0
+        solve_lower(bartlett, own, d)
+        for j in range(d):
+            atom[j, i] = own[j]
+    for j in range(d):
+        step = draws.normal() / math.sqrt(precision)
+        for i in range(d):
+            atom[d, i] += step * atom[j, i]
+
+
+@compiled
+def _log_observed(gaps: Gaps, work: Floats, slot: int, data_set: int, gappy: int) -> float:
+    """It leaves the factor of the values' covariance, (design · R)', and the whitened misfit."""
+    d, factor, seen, misfit = gaps.noise.shape[1], work[0], work[1], work[2, 0]
+    for j in range(d + 1):
+        for i in range(d):
+            total = 0.0
+            for k in range(d):
+                total += gaps.design[gappy, i, k] * gaps.atoms[slot, j, k]
+            seen[j, i] = total
+    for i in range(d):
+        misfit[i] = gaps.values[data_set, gappy, i] - seen[d, i]
+        for j in range(i + 1):
+            total = gaps.noise[gappy, i] if i == j else 0.0
+            for k in range(d):
+                total += seen[k, i] * seen[k, j]
+            factor[i, j] = total
+    log_determinant = cholesky(factor, d)
+    return -(solve_lower(factor, misfit, d) + log_determinant) / 2
+
+
+@compiled
+def _impute(gaps: Gaps, work: Floats, slot: int, data_set: int, gappy: int, row: int) -> None:
+    """A draw from the atom, corrected by the misfit of the values that it would have given."""
+    d, factor, seen = gaps.noise.shape[1], work[0], work[1]
+    _log_observed(gaps, work, slot, data_set, gappy)
+    misfit, steps, point = work[2, 0], work[2, 1], gaps.imputed[row, gappy]
+    for j in range(d):
+        steps[j] = draws.normal()
+    for i in range(d):
+        misfit[i] = gaps.values[data_set, gappy, i] - seen[d, i]
+        misfit[i] -= math.sqrt(gaps.noise[gappy, i]) * draws.normal()
+        for j in range(d):
+            misfit[i] -= seen[j, i] * steps[j]
+        point[i] = gaps.atoms[slot, d, i]
+    solve_lower(factor, misfit, d)
+    solve_transposed(factor, misfit, d)
+    for j in range(d):
+        for i in range(d):
+            steps[j] += seen[j, i] * misfit[i]
+        for i in range(d):
+            point[i] += steps[j] * gaps.atoms[slot, j, i]

@@ -1,0 +1,212 @@
+"""Sequentially allocated split-merge (Dahl 2003), with the atoms integrated out.
+
+Two anchor curves are chosen without looking at the labels. If they share a cluster, its other
+curves join one anchor or the other, in a random order, and that split is proposed. Otherwise their
+merge is proposed, and pays with the probability of the split that would undo it.
+"""
+
+import math
+
+from torchfclust.kernels.fused import draws
+from torchfclust.kernels.fused.jit import Floats, Integers, compiled, inlined
+from torchfclust.kernels.fused.mixture.clusters import (
+    EMPTY,
+    FIRST,
+    SECOND,
+    WHOLE,
+    Clusters,
+    add,
+    clear,
+    copy,
+    free_slot,
+)
+from torchfclust.kernels.fused.mixture.families import Family
+from torchfclust.kernels.fused.mixture.prior import PartitionPrior, log_size_weight, opening_weight
+from torchfclust.kernels.fused.numerics import times
+
+SPLIT, MERGE = 1, 2
+# The second anchor is the nearest of up to this many random curves.
+_MOST_CANDIDATES = 32
+# Of a part's predictive, while the part about doubles in size.
+_REFRESHES = 6
+
+
+@compiled
+def split_merge(
+    family: Family,
+    prior: PartitionPrior,
+    concentration: float,
+    clusters: Clusters,
+    labels: Integers,
+    features: Floats,
+    points: Floats,
+    power: float,
+    used: int,
+    proposals: int,
+    forced: int,
+    outcomes: Integers,
+) -> int:
+    """Returns the slots now in use, and leaves the summed evidence in the empty slot's row.
+
+    Args:
+        points: (n, d) where the curves lie, to choose anchors by.
+        forced: SPLIT or MERGE, to take the first such proposal and no other; or 0.
+        outcomes: (2, 2) counts of splits and of merges, accepted and proposed.
+    """
+    statistics, sizes, evidence = clusters.statistics, clusters.sizes, clusters.evidence
+    total, whole = len(sizes) - EMPTY, len(sizes) - WHOLE
+    first, second = len(sizes) - FIRST, len(sizes) - SECOND
+    count = 0
+    clear(evidence, total)
+    for slot in range(used):
+        if sizes[slot] > 0:
+            _weigh(family, clusters, slot, False)
+            add(evidence, total, evidence, slot, 1.0)
+            count += 1
+    family.begin_split_merge()
+    current = family.log_marginal(evidence[total])
+
+    for _ in range(proposals):
+        anchors = _draw_anchors(points)
+        one, other = labels[anchors[0]], labels[anchors[1]]
+        is_split = one == other
+        outcomes[1 - is_split, 1] += 1
+        threshold = math.log(1 - draws.uniform())
+        if forced:
+            if is_split != (forced == SPLIT):
+                continue
+            threshold = -math.inf
+        log_proposal, size = 0.0, 0
+
+        # Row `whole` of the evidence becomes the proposed partition's total.
+        if is_split:
+            log_proposal, size = _allocate(
+                family, clusters, labels, features, power, anchors, -math.inf
+            )
+            _weigh(family, clusters, first, True)
+            _weigh(family, clusters, second, True)
+            copy(evidence, whole, first)
+            add(evidence, whole, evidence, second, 1.0)
+            part, rest = sizes[first], sizes[second]
+        else:
+            copy(statistics, whole, one)
+            add(statistics, whole, statistics, other, 1.0)
+            _weigh(family, clusters, whole, True)
+            copy(evidence, first, whole)
+            add(evidence, whole, evidence, other, -1.0)
+            part, rest = sizes[one], sizes[other]
+        add(evidence, whole, evidence, one, -1.0)
+        add(evidence, whole, evidence, total, 1.0)
+        proposed = family.log_marginal(evidence[whole])
+        log_odds_of_split = (
+            math.log(opening_weight(prior, concentration, count - 1 + is_split))
+            + log_size_weight(prior.discount, part)
+            + log_size_weight(prior.discount, rest)
+            - log_size_weight(prior.discount, part + rest)
+        )
+
+        if is_split:
+            if not proposed - current + log_odds_of_split - log_proposal > threshold:
+                continue
+            one = free_slot(sizes, used)
+            used, count = max(used, one + 1), count + 1
+            for target, source in ((one, first), (other, second)):
+                copy(statistics, target, source)
+                copy(evidence, target, source)
+                sizes[target] = sizes[source]
+        else:
+            needed = threshold - (proposed - current - log_odds_of_split)
+            if not needed < 0:
+                continue
+            log_proposal, size = _allocate(
+                family, clusters, labels, features, power, anchors, needed
+            )
+            if not log_proposal > needed:
+                continue
+            copy(statistics, other, whole)
+            copy(evidence, other, first)
+            sizes[other], sizes[one], count = part + rest, 0, count - 1
+            one = other
+        for place in range(size):
+            if clusters.goes_first[place]:
+                labels[clusters.members[place]] = one
+        copy(evidence, total, whole)
+        current = proposed
+        outcomes[1 - is_split, 0] += 1
+        if forced:
+            break
+    return used
+
+
+@compiled
+def _weigh(family: Family, clusters: Clusters, slot: int, is_proposed: bool) -> None:
+    family.weigh(slot, clusters.statistics, clusters.evidence, is_proposed)
+
+
+@inlined
+def _draw_anchors(points: Floats) -> tuple[int, int]:
+    """A random curve, and another at a random scale of distance from it."""
+    n = len(points)
+    first, second, least = int(draws.uniform() * n), -1, math.inf
+    for _ in range(int(math.exp(draws.uniform() * math.log(_MOST_CANDIDATES)))):
+        candidate = int(draws.uniform() * (n - 1))
+        candidate += candidate >= first
+        distance = 0.0
+        for axis in range(points.shape[1]):
+            distance += (points[first, axis] - points[candidate, axis]) ** 2
+        if second < 0 or distance < least:
+            second, least = candidate, distance
+    return first, second
+
+
+@compiled
+def _allocate(
+    family: Family,
+    clusters: Clusters,
+    labels: Integers,
+    features: Floats,
+    power: float,
+    anchors: tuple[int, int],
+    needed: float,
+) -> tuple[float, int]:
+    """Divide the anchors' cluster at random or, if they have two, as those are divided.
+
+    Returns the log probability of that division, or stops with −inf once it is below `needed`; and
+    the number of `clusters.members`.
+    """
+    statistics, sizes, members = clusters.statistics, clusters.sizes, clusters.members
+    first, second = len(sizes) - FIRST, len(sizes) - SECOND
+    one, other = labels[anchors[0]], labels[anchors[1]]
+    members[0], members[1], size = anchors[0], anchors[1], 2
+    for curve in range(len(labels)):
+        members[size] = curve
+        is_anchor = (curve == anchors[0]) | (curve == anchors[1])
+        size += ((labels[curve] == one) | (labels[curve] == other)) & (not is_anchor)
+    for slot in (first, second):
+        clear(statistics, slot)
+        sizes[slot] = 0
+
+    probability, log_rest = 1.0, 0.0
+    for place in range(size):
+        is_first = place == 0
+        if place >= 2:
+            drawn = place + int(draws.uniform() * (size - place))
+            members[place], members[drawn] = members[drawn], members[place]
+            curve = members[place]
+            gap = family.log_predictive(second, features, curve, False)
+            gap -= family.log_predictive(first, features, curve, False)
+            # The bound keeps both parts' probabilities above zero.
+            odds = math.exp(min(max(gap, -200.0), 200.0)) * sizes[second] / sizes[first]
+            is_first = draws.uniform() * (1 + odds) < 1 if one == other else labels[curve] == one
+            share = (1.0 if is_first else odds) / (1 + odds)
+            probability, log_rest = times(probability, log_rest, share)
+            if place % 8 == 0 and log_rest + math.log(probability) <= needed:
+                return -math.inf, size
+        curve, slot = members[place], first if is_first else second
+        clusters.goes_first[place] = is_first
+        add(statistics, slot, features, curve, clusters.weights[curve])
+        sizes[slot] += 1
+        # A few more curves change a large part little, so it is refreshed ever more rarely.
+        if int(sizes[slot]) % (1 + int(sizes[slot]) // _REFRESHES) == 0:
+            family.refresh(slot, statistics, power)
+    return log_rest + math.log(probability), size

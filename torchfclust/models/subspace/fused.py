@@ -1,0 +1,37 @@
+"""The subspace mixture on the fused engine."""
+
+import numpy as np
+import torch
+
+from torchfclust.kernels.fused.mixture.families import niw
+from torchfclust.models.fused_mixture import Arrays, FusedMixture, as_floats
+from torchfclust.models.partition_prior import MixtureModel
+from torchfclust.models.subspace.sampler import SubspaceSampler
+
+
+class FusedSubspace(FusedMixture[SubspaceSampler]):
+    entries = ("imputed",)
+
+    def __init__(self, model: MixtureModel, sampler: SubspaceSampler) -> None:
+        data, d = sampler.data, sampler.family.scale.shape[-1]
+        values = data.readings.values
+        self._values = as_floats(values if values.ndim == 3 else values[None])
+        features = sampler.features({"imputed": torch.zeros_like(values)})
+        points = features.take(torch.arange(sampler.n))[..., :d].reshape(-1, sampler.n, d)
+        has_gap = torch.zeros(sampler.n, dtype=torch.bool).index_fill_(0, data.incomplete, True)
+        super().__init__(model, sampler, niw.features_of(as_floats(points)), has_gap, 1)
+
+    def family(self, state: Arrays, slots: int) -> niw.NormalInverseWishart:
+        data, family = self.sampler.data, self.sampler.family
+        d = family.scale.shape[-1]
+        gaps = niw.Gaps(
+            data.incomplete.numpy().copy(),
+            self._values,
+            as_floats(data.readings.design),
+            as_floats(data.readings.noise),
+            state["imputed"],
+            np.zeros((slots, d + 1, d)),
+        )
+        prior = niw.Prior.of(family.mean_precision, family.degrees, as_floats(family.scale[0]))
+        inverse = np.zeros((slots, (d + 1) * (d + 2) // 2))
+        return niw.NormalInverseWishart(prior, gaps, inverse, np.zeros((slots, 2, 3)))

@@ -1,0 +1,99 @@
+"""The wavelet mixture on the fused engine."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchfclust.kernels.fused.mixture.families import colored, spike_slab, white
+from torchfclust.models.base import State
+from torchfclust.models.fused_mixture import Arrays, FusedMixture, as_floats
+from torchfclust.models.wavelet.sampler import FAMILIES, WaveletSampler
+from torchfclust.priors import Beta
+
+
+class FusedWavelet(FusedMixture[WaveletSampler]):
+    entries = ("included", "slab_scale", "inclusion_log_odds", "imputed")
+    traced = ("noise", "n_included")
+
+    def __init__(self, sampler: WaveletSampler) -> None:
+        model, missing, m = sampler.model, sampler.missing, sampler.basis.length
+        standardized = sampler.units.standardize(sampler.values.double()).nan_to_num(0.0)
+        coefficients = sampler.basis.analyze(standardized).view(-1, sampler.n, m)
+        self._gaps = _gaps(coefficients, missing, sampler)
+        self._shape, rate = sampler._noise_prior
+        self._rates = as_floats(rate.flatten().expand(m))
+        self._proposal_slab = _signal_to_noise(sampler.points(), rate.flatten() / self._shape)
+        features = as_floats(FAMILIES[model.noise].features(coefficients))
+        super().__init__(model, sampler, features, missing.any(1), 1 + m)
+
+    def family(self, state: Arrays, slots: int) -> Any:
+        model, m = self.sampler.model, self.sampler.basis.length
+        prior, gaps = self._prior(state), self._gaps._replace(imputed=state["imputed"])
+        predictive, means = np.zeros((slots, 3, m)), np.zeros((slots, m))
+        is_known = isinstance(model.noise_prior, float)
+        if model.noise == "coefficient" and not is_known:
+            most = int(np.diff(gaps.starts).max(initial=0))
+            scratch = (
+                np.zeros((slots, 2, 2)),
+                means,
+                np.zeros((slots, m)),
+                np.zeros((most + 1, most)),
+            )
+            return colored.ColoredNoise(prior, self._shape, self._rates, gaps, predictive, *scratch)
+        is_shared = is_known or model.noise == "shared"
+        noise = white.Noise(self._shape, float(self._rates[0]), is_shared, is_known, np.ones(1))
+        atoms = means, np.zeros((slots, 1)), np.zeros((slots, len(gaps.directions)))
+        return white.WhiteNoise(prior, noise, gaps, predictive, np.zeros((slots, 2, 3)), *atoms)
+
+    def sweep(self, *arguments: Any, **options: Any) -> Any:
+        state, trace, moves = super().sweep(*arguments, **options)
+        trace["noise"] *= self.sampler.units.scale
+        return state, trace, moves
+
+    def draw_atoms(self, state: State, generator: Generator) -> State:
+        # Only a known variance is read, and that is the typical one.
+        variance = self.sampler.typical_state(len(state["labels"]))["variance"]
+        return super().draw_atoms(state | {"variance": variance}, generator)
+
+    def _prior(self, state: Arrays) -> spike_slab.SpikeSlab:
+        priors, inclusion = self.sampler.level_priors, self.sampler.model.inclusion
+        is_beta = isinstance(inclusion, Beta)
+        levels = np.zeros((len(priors.levels.sizes), spike_slab.SIZE + 1))
+        levels[:, spike_slab.SLAB_SHAPE] = priors.slab.shape
+        levels[:, spike_slab.SLAB_RATE] = priors.slab.rate
+        levels[:, spike_slab.LEARNS_SLAB] = ~priors.slab.is_fixed
+        levels[:, spike_slab.LEARNS_INCLUSION] = priors.inclusion_is_learned & is_beta
+        levels[:, spike_slab.SIZE] = priors.levels.sizes
+        return spike_slab.SpikeSlab(
+            priors.levels.level_of.numpy().copy(),
+            levels,
+            (float(inclusion.a), float(inclusion.b)) if isinstance(inclusion, Beta) else (1.0, 1.0),
+            state["included"],
+            state["slab_scale"],
+            state["inclusion_log_odds"],
+            np.tile(as_floats(self._proposal_slab), (spike_slab.PROPOSAL_SLAB + 1, 1)),
+        )
+
+
+def _gaps(coefficients: Tensor, missing: Tensor, sampler: WaveletSampler) -> spike_slab.Gaps:
+    has_gap, columns = missing.any(1), missing.any(0).nonzero()
+    impulses = torch.zeros(len(columns) + 1, missing.shape[1]).double()
+    impulses[:-1].scatter_(1, columns, 1)
+    return spike_slab.Gaps(
+        np.flatnonzero(has_gap.numpy()),
+        as_floats(coefficients[:, has_gap]),
+        np.append(0, missing[has_gap].sum(1).cumsum(0)).astype(np.int64),
+        np.nonzero(missing[:, columns[:, 0]].numpy())[1].copy(),
+        as_floats(sampler.basis.analyze(impulses)[:-1]),
+        np.zeros((0, 0)),
+    )
+
+
+def _signal_to_noise(coefficients: Tensor, guess: Tensor) -> Tensor:
+    """(m,) how much more than the noise each coefficient (n, m) varies over all the curves."""
+    energy = coefficients.double().square().mean(0)
+    # A prior that the user chose may guess too much noise.
+    noise = guess.minimum(energy.median()) if len(guess) == 1 else guess
+    return (energy / noise.clamp(min=1e-12) - 1).clamp(min=0)

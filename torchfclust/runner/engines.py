@@ -1,0 +1,232 @@
+"""The two ways to make a sweep. Both take and return a state of tensors."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Generator
+
+from torchfclust import random
+from torchfclust.data import Data
+from torchfclust.errors import notify
+from torchfclust.models.base import (
+    UNTEMPERED,
+    Calibration,
+    FusedSampler,
+    Ladder,
+    Model,
+    Moves,
+    Sampler,
+    State,
+    select_chains,
+)
+from torchfclust.models.tempering import Tempered
+from torchfclust.runner import planning
+from torchfclust.runner.compiling import Compiled
+from torchfclust.runner.finite import peaks
+from torchfclust.runner.settings import RunSettings
+from torchfclust.runner.sharding import Sharding, Stepper
+
+# Adapting reads the state from the device, so it is not done at every sweep.
+ADAPT_EVERY = 5
+# Sums start afresh this often. Chains that end warm-up in agreement split and merge only this
+# often too.
+_THOROUGH_EVERY = 10
+# A tensor scan takes milliseconds however small the data, where a fused one takes microseconds.
+_MOST_TENSOR_SCANS, _MOST_FUSED_SCANS = 4, 64
+# A search costs a few dozen scans.
+_FEWEST_PASSES_TO_SEARCH = 8
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a sweep is made.
+
+    Attributes:
+        scans: passes over the curves.
+        searches: whether each chain also looks for a better mode, which only warm-up may do.
+    """
+
+    scans: int = 1
+    ladder: Ladder = UNTEMPERED
+    searches: bool = False
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What an engine can do for these data. `passes` bounds the scans times the replicas."""
+
+    scans: int
+    passes: int
+    can_temper: bool
+    can_search: bool = False
+
+
+class Engine(ABC):
+    """A sweep makes `plan.scans` scans of every replica, and gives one draw of each chain."""
+
+    name: str
+    sampler: Sampler
+    limits: Limits
+
+    @abstractmethod
+    def sweep(
+        self,
+        state: State,
+        generator: Generator,
+        plan: Plan,
+        number: int,
+        *,
+        is_warming: bool,
+        is_settled: bool,
+    ) -> tuple[State, Moves]:
+        """`number` counts the sweeps before this one."""
+
+    @abstractmethod
+    def watch(self, chains: State, *, is_warming: bool) -> tuple[State, State]:
+        """The untempered chains' trace, and their peaks for a `FiniteCheck`."""
+
+    def complete(self, state: State, seed: int, number: int) -> State:
+        """With all its entries. Asking for them does not change the draws that follow."""
+        return state
+
+
+class TensorEngine(Engine):
+    """Batched tensor operations, on any device and over any ranks."""
+
+    name = "tensor"
+
+    def __init__(self, sampler: Sampler, sharding: Sharding, passes: int, compiles: bool) -> None:
+        self.sampler, self._sharding, self._compiles = sampler, sharding, compiles
+        self.limits = Limits(_MOST_TENSOR_SCANS, passes, sampler.can_temper)
+        self._steppers: dict[Ladder, Stepper] = {}
+        self._compiled: dict[Any, Compiled[Any]] = {}
+
+    def sweep(
+        self,
+        state: State,
+        generator: Generator,
+        plan: Plan,
+        number: int,
+        *,
+        is_warming: bool,
+        is_settled: bool,
+    ) -> tuple[State, Moves]:
+        if plan.ladder not in self._steppers:
+            is_tempered = len(plan.ladder) > 1
+            stepper = Tempered(self.sampler, plan.ladder) if is_tempered else self.sampler
+            self._steppers = {plan.ladder: stepper}
+        stepper, is_due = self._steppers[plan.ladder], number % _THOROUGH_EVERY == 0
+        jump = is_due or not is_settled
+        step = partial(stepper.step, jump=jump, recount=is_due)
+        if self._compiles and not is_warming:
+            # With static shapes every scan counts afresh, so only `jump` makes a second kind.
+            step = self._once_compiled(jump, partial(stepper.step, jump=jump))
+        for _ in range(min(plan.scans, _MOST_TENSOR_SCANS)):
+            state, moves = step(_contiguous(state), generator)
+        if (number + 1) % ADAPT_EVERY == 0:
+            if is_warming:
+                state = self.sampler.search(state, generator)
+            state = self._sharding.adapt(stepper, state, generator, is_warming)
+        return _contiguous(state), moves
+
+    def watch(self, chains: State, *, is_warming: bool) -> tuple[State, State]:
+        def watch(state: State, generator: Generator) -> tuple[State, State]:
+            return self.sampler.trace(state), peaks(state)
+
+        # Warm-up changes the shapes too often to compile.
+        own = self._once_compiled("watch", watch) if self._compiles and not is_warming else watch
+        return own(chains, random.seeded(0, chains["labels"].device))  # nothing is drawn
+
+    def _once_compiled(self, key: Any, function: Any) -> Any:
+        if key not in self._compiled:
+            self._compiled[key] = Compiled(function, captures=self.sampler.can_be_captured)
+        return self._compiled[key]
+
+
+class FusedEngine(Engine):
+    """Compiled loops on a CPU, with the chains shared out over threads."""
+
+    name = "fused"
+
+    def __init__(self, sampler: Sampler, fused: FusedSampler, passes: int) -> None:
+        self.sampler, self._fused = sampler, fused
+        self.limits = Limits(
+            _MOST_FUSED_SCANS,
+            passes,
+            fused.can_temper,
+            fused.can_search and passes >= _FEWEST_PASSES_TO_SEARCH,
+        )
+        self._trace: State = {}
+
+    def sweep(
+        self,
+        state: State,
+        generator: Generator,
+        plan: Plan,
+        number: int,
+        *,
+        is_warming: bool,
+        is_settled: bool,
+    ) -> tuple[State, Moves]:
+        if plan.searches:
+            state = self._fused.search(state, generator)
+        state, self._trace, moves = self._fused.sweep(state, generator, plan.scans, plan.ladder)
+        return state, moves
+
+    def watch(self, chains: State, *, is_warming: bool) -> tuple[State, State]:
+        # Whatever is not finite in the state reaches the log posterior.
+        return self._trace or self.sampler.trace(chains), {}
+
+    def complete(self, state: State, seed: int, number: int) -> State:
+        own = np.random.SeedSequence([seed, number]).generate_state(1)[0]
+        return _contiguous(self._fused.complete(state, random.seeded(int(own))))
+
+
+def engine_for(
+    curves: Data,
+    model: Model,
+    calibration: Calibration,
+    settings: RunSettings,
+    began_with: str | None,
+    sampler: Sampler,
+    sharding: Sharding,
+) -> Engine:
+    """The one that the run began with, wherever that can run, or else the one for a new run."""
+    wanted = began_with or planning.engine(curves, model, calibration, settings)
+    passes = planning.passes(curves, model, calibration, settings.chains)
+    if wanted == "fused" and (settings.device != "cpu" or settings.rank_count > 1):
+        notify("the fused engine runs in one process on a CPU, so the tensor engine takes over")
+    elif wanted == "fused":
+        try:
+            return FusedEngine(sampler, model.fuse(sampler), passes)
+        except MemoryError:
+            raise
+        except Exception as error:  # Numba is missing, does not suit NumPy, or cannot compile
+            reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+            notify(f"Numba does not work ({reason}), so the slower tensor engine is used")
+    return TensorEngine(sampler, sharding, passes, settings.compile is True)
+
+
+def _contiguous(state: State) -> State:
+    """Strides can change rounding, and a checkpoint does not promise to keep them."""
+    return {name: value.contiguous() for name, value in state.items()}
+
+
+def untempered(state: State, ladder: Ladder) -> State:
+    """The replicas at power 1."""
+    if len(ladder) == 1:
+        return state
+    return select_chains(state, slice(len(state["labels"]) // len(ladder)))
+
+
+def reladdered(state: State, before: Ladder, after: Ladder) -> State:
+    """Replicas that a longer ladder needs start as copies of their chain."""
+    if len(after) == len(before):
+        return state
+    return {
+        name: value.repeat(len(after), *[1] * (value.ndim - 1))
+        for name, value in untempered(state, before).items()
+    }
