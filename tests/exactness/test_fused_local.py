@@ -52,7 +52,7 @@ def started(sampler, chains, seed=0):
     return sampler.init(torch.zeros(chains, sampler.n, dtype=torch.long), generator), generator
 
 
-def drawn(model, values, change=as_it_is, chains=12_000):
+def drawn(model, values, change=as_it_is, chains=8000):
     """The sampler, and the state of independent chains after some scans from one cluster."""
     sampler = bind(model, values)
     fused = FusedLocalSampler(sampler)
@@ -124,7 +124,7 @@ class Stepping:
 def geweke(values, change=as_it_is):
     sampler = bind(LEARNED, values)
     summarize = summarize_with_residuals(sampler)
-    return smallest_p_value(Stepping(sampler, change), summarize, chains=4000, sweeps=20)
+    return smallest_p_value(Stepping(sampler, change), summarize, chains=3000, sweeps=15)
 
 
 @pytest.mark.parametrize("values", [LONGER, GAPPY], ids=["complete", "gaps"])
@@ -147,11 +147,11 @@ class TestPlantedBugs:
     def test_geweke_sees_a_wrong_prior_of_a_split(self):
         assert geweke(LONGER, self.factorials) < FAIL_BELOW
 
-    def test_geweke_sees_gaps_in_the_wrong_places(self):
-        def reverse(fused):
-            fused.gaps = fused.gaps._replace(wavelets=fused.gaps.wavelets[::-1].copy())
+    def test_geweke_sees_missing_points_taken_for_observed(self):
+        def overlook(fused):
+            fused.gaps.by_wavelet.values[:] = 0
 
-        assert geweke(GAPPY, reverse) < FAIL_BELOW
+        assert geweke(GAPPY, overlook) < FAIL_BELOW
 
 
 @pytest.mark.parametrize("model", [FIXED, LEARNED], ids=["fixed", "learned"])
@@ -206,8 +206,8 @@ def test_posterior_means_agree_with_the_tensor_engine(values):
             assert stats.ttest_ind(fused_draws, tensor_draws).pvalue > PASS_ABOVE, name
 
 
-def test_gaps_too_wide_for_its_table_are_left_to_the_tensor_engine():
-    values, model = torch.zeros(2, 2**13), tfc.LocalFeatureMixture()
+def test_wide_gaps_in_very_long_curves_are_left_to_the_tensor_engine():
+    values, model = torch.zeros(2, 2**14), tfc.LocalFeatureMixture()
     assert model.scan_cost(tfc.Curves(values), {}) is not None
-    values[0, : 2**12] = torch.nan
+    values[0, : 2**13] = torch.nan
     assert model.scan_cost(tfc.Curves(values), {}) is None

@@ -2,12 +2,21 @@
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Generator, Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchfclust.kernels.fused import jit
 from torchfclust.kernels.fused.local import summary
-from torchfclust.kernels.fused.local.arrays import Chain, Data, Gaps, Priors, Schedule, Scratch
+from torchfclust.kernels.fused.local.arrays import (
+    Chain,
+    Data,
+    Gaps,
+    Priors,
+    Schedule,
+    Scratch,
+    Sparse,
+)
 from torchfclust.kernels.fused.local.split_merge import MERGE, SPLIT
 from torchfclust.kernels.fused.local.sweep import sweep
 from torchfclust.models.base import UNTEMPERED, FusedSampler, Ladder, Moves, State
@@ -15,8 +24,10 @@ from torchfclust.models.local.coefficients import Coefficients
 from torchfclust.models.local.sampler import LocalSampler, Totals
 from torchfclust.models.scale_prior import ScalePrior
 
+# For each coefficient in a scan. At a small concentration, fewer proposals mix much worse.
 _PROPOSALS, _GIBBS_PASSES = 4, 1
 _FIXED = (0.0, 0.0)
+_POSITIONS_AT_ONCE = 256
 
 
 class FusedLocalSampler(FusedSampler):
@@ -116,12 +127,21 @@ def _shape_and_rate(prior: ScalePrior) -> tuple[float, float]:
 
 
 def _gaps_of(data: Coefficients) -> Gaps:
-    columns, positions = data.missing.nonzero()[:, 1].unique(return_inverse=True)
-    wavelets = torch.zeros(0, data.m, dtype=torch.float64)
-    if len(columns):
-        wavelets = torch.cat(data.analyze(one_hot(columns, data.m).double())).T
+    """The transform of a unit impulse is every wavelet's value at its position."""
+    positions = data.missing.nonzero()[:, 1]
+    wavelets = sparse.csr_array((data.m, data.m))
+    for some in filter(len, positions.unique().split(_POSITIONS_AT_ONCE)):
+        values = torch.cat(data.analyze(one_hot(some, data.m).double())).to_sparse()
+        wavelet, impulse = values.indices()
+        where = some[impulse].numpy(), wavelet.numpy()
+        wavelets += sparse.csr_array((values.values().numpy(), where), wavelets.shape)
     starts = pad(data.missing.sum(1).cumsum(0), (1, 0))
-    return Gaps(*map(_array, (data.gappy, starts, positions, wavelets)))
+    points = _array(data.gappy), _array(starts), _array(positions)
+    return Gaps(*points, _compressed(wavelets), _compressed(wavelets.T.tocsr()))
+
+
+def _compressed(matrix: sparse.csr_array) -> Sparse:
+    return Sparse(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
 
 
 def _array(tensor: Tensor) -> np.ndarray:

@@ -37,8 +37,8 @@ _MOST_SIMILARITY_BYTES = 4e9
 # Ward's tree and the results take this many float32 a pair, beside each level's running mean and
 # the two copies that update it.
 _WORKING_TABLES = 12
-# The fused engine holds every wavelet's value at each position that some curve lacks.
-_MOST_WAVELET_VALUES = 2**24
+# The fused engine works out every wavelet's value at each position that some curve lacks.
+_MOST_WAVELET_VALUES = 2**26
 _TERMS_AT_ONCE = 16
 
 
@@ -144,11 +144,12 @@ class LocalFeatureMixture(Model[Curves]):
         return LocalSampler(data, levels, Concentration(self.concentration, device), noise)
 
     def scan_cost(self, curves: Curves, calibration: Calibration) -> float | None:
-        """In vector operations: each value weighs every cluster, and each gap every wavelet."""
+        """In vector operations: each value weighs every cluster, and each gap moves every level."""
         (n, m), missing = curves.values.shape, curves.values.isnan()
         if m * int(missing.any(0).sum()) > _MOST_WAVELET_VALUES:
             return None
-        return n * m + m * (n * self._expected_clusters(n) + int(missing.sum())) / _TERMS_AT_ONCE
+        weighing = n * m * (1 + self._expected_clusters(n) / _TERMS_AT_ONCE)
+        return weighing + int(missing.sum()) * math.log2(m)
 
     def fuse(self, sampler: LocalSampler) -> FusedSampler:
         from torchfclust.models.local.fused import FusedLocalSampler  # it imports Numba

@@ -38,13 +38,22 @@ class Schedule(NamedTuple):
     ranked: Labels  # (t, n) the curves, roughly in the order of their values
 
 
+class Sparse(NamedTuple):
+    """A matrix in compressed rows."""
+
+    starts: Integers
+    columns: Integers
+    values: Floats
+
+
 class Gaps(NamedTuple):
     """The q missing points of g curves, in order."""
 
     curves: Integers  # (g,)
     starts: Integers  # (g + 1,) where each curve's points begin
-    positions: Integers  # (q,) each point's row of `wavelets`
-    wavelets: Floats  # (position, m) every basis function's value there
+    positions: Integers  # (q,) along the curve
+    by_position: Sparse  # (m, m) every wavelet's value at the positions that some curve lacks
+    by_wavelet: Sparse  # its transpose
 
 
 class Data(NamedTuple):
@@ -108,7 +117,7 @@ class Scratch(NamedTuple):
     urn: Urn
     shuffled: Integers  # (n,) the curves in a random order
     indices: Integers  # (2, n + some)
-    by_coefficient: Floats  # (3, m)
+    along_curve: Floats  # (4, m)
     by_level: Floats  # (2, level)
 
     @classmethod
@@ -121,7 +130,7 @@ class Scratch(NamedTuple):
             Urn(_whole(candidates), *np.zeros((5, candidates))),
             _whole(n),
             _whole(2, candidates),
-            np.zeros((3, m)),
+            np.zeros((4, m)),
             np.zeros((2, levels)),
         )
 

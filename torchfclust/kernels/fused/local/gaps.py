@@ -9,7 +9,7 @@ import math
 
 from torchfclust.kernels.fused import draws
 from torchfclust.kernels.fused.jit import Floats, compiled, inlined
-from torchfclust.kernels.fused.local.arrays import Chain, Gaps, Priors, Scratch
+from torchfclust.kernels.fused.local.arrays import Chain, Gaps, Priors, Scratch, Sparse
 from torchfclust.kernels.fused.local.base_measure import draw_atom, log_evidence, process_of
 from torchfclust.kernels.fused.local.clusters import first_empty
 
@@ -20,11 +20,10 @@ _FREE_ABOVE = 0.75
 @compiled
 def fill_gaps(chain: Chain, gaps: Gaps, bridges: Floats, scratch: Scratch) -> None:
     """Turn the coefficients of the bridged curves into those with the chain's missing points."""
-    changes = scratch.by_coefficient[0]
+    changes = scratch.along_curve[0]
     for g in range(len(gaps.curves)):
-        first, past = gaps.starts[g], gaps.starts[g + 1]
-        for point in range(first, past):
-            changes[point - first] = chain.imputed[point] - bridges[point]
+        for point in range(gaps.starts[g], gaps.starts[g + 1]):
+            changes[gaps.positions[point]] = chain.imputed[point] - bridges[point]
         _shift_points(gaps, g, changes, scratch)
 
 
@@ -32,26 +31,23 @@ def fill_gaps(chain: Chain, gaps: Gaps, bridges: Floats, scratch: Scratch) -> No
 def draw_gaps(chain: Chain, priors: Priors, gaps: Gaps, g: int, scratch: Scratch) -> None:
     """For one curve with gaps, given the atoms. The clusters' sums are then out of date."""
     i, first, past = gaps.curves[g], gaps.starts[g], gaps.starts[g + 1]
-    positions, parts = gaps.positions[first:past], len(chain.heights)
-    # The curve less its signal, by coefficient and at the missing points.
-    errors, residuals = scratch.by_coefficient[0], scratch.by_coefficient[1]
-    observed_share, m = scratch.by_coefficient[2], len(residuals)
-    for c in range(m):
-        residuals[c], observed_share[c] = scratch.coefficients[c, i] - _signal(chain, c, i), 1.0
-    for point in range(len(positions)):
-        wavelets, error = gaps.wavelets[positions[point]], 0.0
-        for c in range(m):
-            error += wavelets[c] * residuals[c]
-            observed_share[c] -= wavelets[c] ** 2
-        errors[point] = error
+    by_position, by_wavelet, parts = gaps.by_position, gaps.by_wavelet, len(chain.heights)
+    # The curve less its signal: `residuals` by coefficient, and `errors` at the missing positions.
+    errors, residuals = scratch.along_curve[0], scratch.along_curve[1]
+    is_missing, observed_share = scratch.along_curve[2], scratch.along_curve[3]
+    for c in range(len(residuals)):
+        residuals[c] = scratch.coefficients[c, i] - _signal(chain, c, i)
+        errors[c], is_missing[c], observed_share[c] = 0.0, 0.0, 1.0
+    for position in gaps.positions[first:past]:
+        errors[position], is_missing[position] = _dot(by_position, position, residuals), 1.0
+        for entry in _entries(by_position, position):
+            observed_share[by_position.columns[entry]] -= by_position.values[entry] ** 2
 
-    for c in range(m):
+    for c in range(len(residuals)):
         if observed_share[c] > _FREE_ABOVE:
             continue
         count, before = max(observed_share[c], 0.0), _signal(chain, c, i)
-        total = count * before + residuals[c]
-        for point in range(len(positions)):
-            total -= gaps.wavelets[positions[point], c] * errors[point]
+        total = count * before + residuals[c] - _dot(by_wavelet, c, errors)
         if c < parts:
             shrinkage = 1 / (count + chain.variance[0] / priors.offset_variance)
             spread = math.sqrt(shrinkage * chain.variance[0])
@@ -59,13 +55,17 @@ def draw_gaps(chain: Chain, priors: Priors, gaps: Gaps, g: int, scratch: Scratch
         else:
             _draw_label(chain, priors, c - parts, i, count, total, scratch)
         change = _signal(chain, c, i) - before
-        for point in range(len(positions)):
-            errors[point] -= gaps.wavelets[positions[point], c] * change
+        if change:
+            for entry in _entries(by_wavelet, c):
+                position = by_wavelet.columns[entry]
+                errors[position] -= is_missing[position] * by_wavelet.values[entry] * change
 
-    for point in range(len(positions)):
-        errors[point] = math.sqrt(chain.variance[0]) * draws.normal() - errors[point]
-        chain.imputed[first + point] += errors[point]
-    _shift_points(gaps, g, errors, scratch)
+    changes = errors
+    for point in range(first, past):
+        position = gaps.positions[point]
+        changes[position] = math.sqrt(chain.variance[0]) * draws.normal() - errors[position]
+        chain.imputed[point] += changes[position]
+    _shift_points(gaps, g, changes, scratch)
 
 
 @compiled
@@ -93,16 +93,28 @@ def _draw_label(
 
 @compiled
 def _shift_points(gaps: Gaps, g: int, changes: Floats, scratch: Scratch) -> None:
-    """Move a curve's coefficients as these changes in its missing points do."""
-    shifts, first = scratch.by_coefficient[1], gaps.starts[g]
+    """Move a curve's coefficients as these changes (m,) at its missing positions do."""
+    shifts, by_position = scratch.along_curve[1], gaps.by_position
     for c in range(len(shifts)):
         shifts[c] = 0.0
-    for point in range(gaps.starts[g + 1] - first):
-        wavelets, change = gaps.wavelets[gaps.positions[first + point]], changes[point]
-        for c in range(len(shifts)):
-            shifts[c] += wavelets[c] * change
+    for position in gaps.positions[gaps.starts[g] : gaps.starts[g + 1]]:
+        for entry in _entries(by_position, position):
+            shifts[by_position.columns[entry]] += by_position.values[entry] * changes[position]
     for c in range(len(shifts)):
         scratch.coefficients[c, gaps.curves[g]] += shifts[c]
+
+
+@inlined
+def _dot(matrix: Sparse, row: int, vector: Floats) -> float:
+    total = 0.0
+    for entry in _entries(matrix, row):
+        total += matrix.values[entry] * vector[matrix.columns[entry]]
+    return total
+
+
+@inlined
+def _entries(matrix: Sparse, row: int) -> range:
+    return range(matrix.starts[row], matrix.starts[row + 1])
 
 
 @inlined
