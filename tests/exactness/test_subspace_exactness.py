@@ -11,12 +11,14 @@ from scipy import integrate, stats
 from tests.support import enumeration
 from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE, blocks, p_value, partitions
 from tests.support.geweke import partition_summary, smallest_p_value
-from tests.support.marks import long_case
 from tests.support.samplers import FIVE_CURVES, bind, run, with_gaps
 from torchfclust import Gamma, SubspaceMixture, random
+from torchfclust.kernels import sequential_split
 from torchfclust.kernels.readings import Readings
 from torchfclust.kernels.slots import pick
 from torchfclust.kernels.two_way_split import TwoWaySplit
+from torchfclust.models import mixture
+from torchfclust.models.subspace import sampler as subspace_sampler
 
 MODEL = SubspaceMixture(
     rank=2, energy_rank=0, concentration=1.0, mean_precision=0.5, degrees=4.0, scale=1.5
@@ -87,17 +89,32 @@ def split_merge_alone(sampler, state, generator):
     return state | sampler.draw_partition(state, features, generator)[0]
 
 
-@pytest.mark.parametrize("data", ["complete", "gaps", long_case("an empty curve")])
+@pytest.fixture
+def as_on_large_data(monkeypatch):
+    """One scan a sweep, with fitted splits in place of sequentially allocated ones."""
+    monkeypatch.setattr(subspace_sampler, "_MOST_CURVES_OF_SMALL_DATA", 0)
+
+
+@pytest.mark.parametrize("data", DATA)
 def test_whole_sweep(data):
+    assert agreement(data, chains=3000, sweeps=6) > PASS_ABOVE
+
+
+@pytest.mark.parametrize("data", ["complete", "gaps"])
+def test_whole_sweep_of_large_data(as_on_large_data, data):
     assert agreement(data, chains=3000, sweeps=15) > PASS_ABOVE
 
 
-@pytest.mark.parametrize("data", ["complete", long_case("gaps")])
+@pytest.mark.parametrize("data", ["complete", "gaps"])
 def test_allocation_alone(data):
     assert agreement(data, allocation_alone, chains=2000, sweeps=80) > PASS_ABOVE
 
 
-def test_split_merge_alone():
+def test_sequential_split_merge_alone():
+    assert agreement("complete", split_merge_alone, chains=6000, sweeps=20) > PASS_ABOVE
+
+
+def test_fitted_split_merge_alone(as_on_large_data):
     assert agreement("complete", split_merge_alone, chains=2000, sweeps=40) > PASS_ABOVE
 
 
@@ -128,15 +145,15 @@ def geweke(chains=2000, **settings):
             summary["concentration"] = state["concentration"]
         return summary
 
-    return smallest_p_value(sampler, summarize, chains=chains, sweeps=20)
+    return smallest_p_value(sampler, summarize, chains=chains, sweeps=10)
 
 
 @pytest.mark.parametrize(
     "settings",
     [
         {},
-        long_case({"partition": "pitman-yor"}),
-        long_case({"partition": "finite", "concentration": 0.5}),
+        {"partition": "pitman-yor"},
+        {"partition": "finite", "concentration": 0.5},
     ],
     ids=["dirichlet", "pitman-yor", "finite"],
 )
@@ -145,7 +162,23 @@ def test_geweke(settings):
 
 
 class TestPlantedBugs:
-    def test_no_proposal_probability(self, monkeypatch):
+    def test_no_probability_of_the_sequential_allocation(self, monkeypatch):
+        right = sequential_split._allocate
+        monkeypatch.setattr(sequential_split, "_allocate", lambda *given: (right(*given)[0], 0.0))
+        assert agreement("complete", chains=3000, sweeps=6) < FAIL_BELOW
+
+    def test_anchors_that_prefer_a_merge(self, monkeypatch):
+        right = mixture.disjoint_pairs
+
+        def wrong(candidates, labels, *rest):
+            together = labels.gather(1, candidates[0]) == labels.gather(1, candidates[1])
+            order = together.byte().argsort(stable=True)
+            return right([each.gather(1, order) for each in candidates], labels, *rest)
+
+        monkeypatch.setattr(mixture, "disjoint_pairs", wrong)
+        assert agreement("complete", chains=3000, sweeps=6) < FAIL_BELOW
+
+    def test_no_probability_of_the_fitted_split(self, as_on_large_data, monkeypatch):
         monkeypatch.setattr(TwoWaySplit, "log_probability", lambda *_: 0.0)
         assert agreement("complete", chains=3000, sweeps=15) < FAIL_BELOW
 
@@ -154,7 +187,6 @@ class TestPlantedBugs:
         monkeypatch.setattr(random, "wishart_factor", lambda df, *rest: right(df + 1, *rest))
         assert geweke(chains=1300) < FAIL_BELOW
 
-    @pytest.mark.long
     def test_missing_points_left_at_their_first_guess(self, monkeypatch):
         monkeypatch.setattr(Readings, "draw_points", lambda self, *_: self.rough_points())
         assert geweke() < FAIL_BELOW

@@ -115,7 +115,7 @@ def start(sampler, chains):
     return sampler.init(labels, generator), generator
 
 
-def agreements(name, between=None, chains=1500, sweeps=12):
+def agreements(name, between=None, chains=1500, sweeps=10):
     """The p-value of each rung."""
     sampler = sampler_of(name)
     tempered, (state, generator) = Tempered(sampler, LADDER), start(sampler, chains)
@@ -136,6 +136,11 @@ def without_swaps(monkeypatch):
 @pytest.mark.parametrize("name", MODELS)
 def test_every_rung(name):
     assert min(agreements(name)) > PASS_ABOVE
+
+
+def test_every_rung_with_the_sweep_of_large_data(monkeypatch):
+    monkeypatch.setattr(subspace.subspace_sampler, "_MOST_CURVES_OF_SMALL_DATA", 0)
+    assert min(agreements("subspace")) > PASS_ABOVE
 
 
 def test_replicas_alone_that_are_handed_untempered_atoms(monkeypatch):

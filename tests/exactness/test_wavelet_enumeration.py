@@ -9,7 +9,6 @@ import torch
 
 from tests.support import enumeration, wavelet_reference
 from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE, p_value, partitions
-from tests.support.marks import long_case
 from tests.support.samplers import FIVE_CURVES, FIXED_MODEL, bind, run, with_gaps
 from torchfclust.kernels import ClusterNoise, features, sticks
 from torchfclust.kernels.gaps import ColoredGaps, WhiteGaps
@@ -54,13 +53,13 @@ def split_merge_alone(sampler, state, generator):
     return state | sampler.draw_atoms(state, generator)
 
 
-@pytest.mark.parametrize("data", ["complete", "gaps", long_case("one long gap")])
+@pytest.mark.parametrize("data", ["complete", "gaps", "one long gap"])
 @pytest.mark.parametrize("noise", NOISES)
 def test_whole_sweep(noise, data):
     assert agreement(replace(FIXED_MODEL, noise=noise), data) > PASS_ABOVE
 
 
-@pytest.mark.parametrize("noise", ["cluster", long_case("shared")])
+@pytest.mark.parametrize("noise", ["cluster", "shared"])
 def test_whole_sweep_with_an_empty_curve(noise):
     assert agreement(replace(FIXED_MODEL, noise=noise), "an empty curve") > PASS_ABOVE
 
@@ -69,15 +68,16 @@ def test_known_variance():
     assert agreement(replace(FIXED_MODEL, noise="shared", noise_prior=0.3)) > PASS_ABOVE
 
 
-@pytest.mark.parametrize("data", ["complete", long_case("gaps")])
+@pytest.mark.parametrize("data", ["complete", "gaps"])
 @pytest.mark.parametrize("noise", NOISES)
 def test_allocation_alone(noise, data, monkeypatch):
-    monkeypatch.setattr(features, "_SPARSE_COST", 0)  # so that sums follow the curves that move
+    # As on large data, where the sums follow the curves that move.
+    monkeypatch.setattr(features, "_FEWEST_ROWS_TO_FUSE", 0)
     model = replace(FIXED_MODEL, noise=noise)
     assert agreement(model, data, allocation_alone, chains=2000, sweeps=120) > PASS_ABOVE
 
 
-@pytest.mark.parametrize("proposals", [long_case(1), 5])
+@pytest.mark.parametrize("proposals", [1, 5])
 @pytest.mark.parametrize("noise", NOISES)
 def test_split_merge_alone(noise, proposals, monkeypatch):
     monkeypatch.setattr(mixture, "_SLOTS_FOR_EACH_PROPOSAL", 1)
@@ -94,7 +94,7 @@ def test_split_merge_alone(noise, proposals, monkeypatch):
     [
         ({"concentration": Gamma(2.0, 1.0)}, enumeration.with_gamma_concentration(2.0, 1.0)),
         ({"partition": "pitman-yor", "discount": 0.5}, enumeration.pitman_yor(1.0, 0.5)),
-        long_case(
+        (
             {"partition": "pitman-yor", "discount": 0.4, "concentration": Gamma(1.0, 1.0)},
             enumeration.with_gamma_concentration(1.0, 1.0, 0.4),
         ),
@@ -120,8 +120,8 @@ def agreement_in_three_slots(monkeypatch, settings, prior):
 
 CROWDED_PRIORS = [
     ({"concentration": 4.0}, enumeration.pitman_yor(4.0)),
-    long_case({"partition": "pitman-yor", "discount": 0.6}, enumeration.pitman_yor(1.0, 0.6)),
-    long_case({"partition": "finite", "expected_clusters": 6}, enumeration.finite_mixture(6, 1.0)),
+    ({"partition": "pitman-yor", "discount": 0.6}, enumeration.pitman_yor(1.0, 0.6)),
+    ({"partition": "finite", "expected_clusters": 6}, enumeration.finite_mixture(6, 1.0)),
 ]
 
 
@@ -143,7 +143,7 @@ class TestPlantedBugs:
         monkeypatch.setattr(sticks, "_rings_in_time", lambda weights, *_: weights.isfinite())
         assert agreement_in_three_slots(monkeypatch, *CROWDED_PRIORS[0]) < FAIL_BELOW
 
-    @pytest.mark.parametrize("noise", ["cluster", long_case("shared"), long_case("coefficient")])
+    @pytest.mark.parametrize("noise", ["cluster", "shared", "coefficient"])
     def test_no_proposal_probability(self, monkeypatch, noise):
         monkeypatch.setattr(TwoWaySplit, "log_probability", lambda *_: 0.0)
         assert agreement(replace(FIXED_MODEL, noise=noise)) < FAIL_BELOW
@@ -166,7 +166,6 @@ class TestPlantedBugs:
         )
         assert agreement(FIXED_MODEL, "an empty curve") < FAIL_BELOW
 
-    @pytest.mark.long
     def test_gaps_without_their_determinant(self, monkeypatch):
         right = ColoredGaps.observed_fit
         monkeypatch.setattr(ColoredGaps, "observed_fit", lambda *args: (right(*args)[0], 0))

@@ -8,7 +8,6 @@ import torch
 
 from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE
 from tests.support.geweke import partition_summary, smallest_p_value
-from tests.support.marks import long_case
 from tests.support.samplers import bind, with_gaps
 from torchfclust import kernels
 from torchfclust.kernels.slots import pick
@@ -55,7 +54,7 @@ def geweke(model, values, chains=3000):
     return smallest_p_value(sampler, summarize, chains=chains)
 
 
-@pytest.mark.parametrize("values", [long_case(COMPLETE), GAPS], ids=["complete", "gaps"])
+@pytest.mark.parametrize("values", [COMPLETE, GAPS], ids=["complete", "gaps"])
 @pytest.mark.parametrize("noise", ["cluster", "shared", "coefficient"])
 def test_noise_models(noise, values):
     assert geweke(replace(MODEL, noise=noise), values) > PASS_ABOVE
@@ -74,7 +73,7 @@ def test_partition_priors(settings):
 
 
 class TestPlantedBugs:
-    @pytest.mark.parametrize("noise", ["cluster", long_case("shared"), long_case("coefficient")])
+    @pytest.mark.parametrize("noise", ["cluster", "shared", "coefficient"])
     def test_slab_scale_that_counts_empty_slots(self, monkeypatch, noise):
         right = kernels.draw_slab_scale
 

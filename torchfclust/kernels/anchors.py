@@ -9,13 +9,11 @@ move and its reverse pick a pair with the same probability and the Hastings term
 import math
 from typing import Protocol
 
-import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.data.tiles import map_tiles
-from torchfclust.kernels.devices import reads_are_free
 
 _REFERENCES = 512
 _NEIGHBORS = 8
@@ -87,7 +85,8 @@ def _isolation(points: Tensor) -> Tensor:
 
     def of_tile(tile: Tensor) -> Tensor:
         # The very nearest is skipped: for a reference, it is the curve itself.
-        return _smallest(torch.cdist(_widened(tile), references), count)[:, 1:].mean(1)
+        nearest = torch.cdist(_widened(tile), references).topk(count, largest=False).values
+        return nearest[:, 1:].mean(1)
 
     return map_tiles(of_tile, points.split(_TILE_ROWS))
 
@@ -95,12 +94,3 @@ def _isolation(points: Tensor) -> Tensor:
 def _widened(points: Tensor) -> Tensor:
     """Points may be kept in a type that is too narrow to compute in."""
     return points.to(torch.promote_types(points.dtype, torch.float32))
-
-
-def _smallest(rows: Tensor, count: int) -> Tensor:
-    """So many of each row, in order. NumPy's vector instructions beat `topk` on a CPU."""
-    if not reads_are_free(rows):
-        return rows.topk(count, largest=False).values
-    distances = rows.numpy()
-    distances.partition(count - 1)
-    return torch.from_numpy(np.sort(distances[:, :count]))

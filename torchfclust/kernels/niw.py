@@ -18,6 +18,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.kernels.features import scores
 from torchfclust.kernels.linalg import (
     cholesky,
     inverse_of,
@@ -87,6 +88,21 @@ class NormalInverseWishart:
         count, means, factor = self._posterior(statistics.double())
         precision = (self.degrees + count)[..., None, None] * inverse_of(factor)
         return Gaussians(means, precision).natural().to(statistics)
+
+    def log_predictive(self, statistics: Tensor, features: Tensor) -> Tensor:
+        """The Student t density (chain, slot, curve) of curves, each as a cluster's next member."""
+        count, means, factor = self._posterior(statistics)
+        d, inverse = means.shape[-1], inverse_of(factor)
+        doubt, half = 1 / (self.mean_precision + count), (self.degrees + count + 1) / 2
+        # A curve's squared distance from the mean, under Ψ*⁻¹, is linear in its features.
+        linear = (inverse * means[..., None, :]).sum(-1)
+        form = torch.cat(
+            [-2 * linear, inverse.flatten(-2), (linear * means).sum(-1, keepdim=True)], -1
+        )
+        distance = scores((form / (1 + doubt[..., None])).to(features), features).clamp_(min=0)
+        volume = log_determinant(factor) + d * (math.pi * (1 + doubt)).log()
+        constant = half.lgamma() - (half - d / 2).lgamma() - volume / 2
+        return constant[..., None].to(features) - half[..., None].to(features) * distance.log1p_()
 
     def draw(self, statistics: Tensor, generator: Generator) -> Gaussians:
         """Atoms from their posterior; empty slots draw from the prior."""

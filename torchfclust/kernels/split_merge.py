@@ -7,8 +7,10 @@ to the second anchor's. A chain makes several proposals on disjoint clusters at 
 share their passes over the data, and then accepts or rejects them in turn.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Generator, Tensor
@@ -18,6 +20,7 @@ from torchfclust import random
 from torchfclust.kernels.family import ClusterFamily
 from torchfclust.kernels.features import Features
 from torchfclust.kernels.partition_laws import PartitionLaw
+from torchfclust.kernels.shard import WHOLE, Shard
 from torchfclust.kernels.slots import indicator, pick
 from torchfclust.kernels.two_way_split import fit_two_way_split
 
@@ -43,6 +46,61 @@ class SplitMergeInfo(NamedTuple):
     evidence: Tensor
 
 
+@dataclass(frozen=True)
+class Proposals:
+    """What a batch of anchor pairs asks for. The value `count` stands for no proposal.
+
+    Attributes:
+        source, partner: (chain, proposal) the slots of the first and the second anchor.
+        split, merge: (chain, proposal) the kind of move; neither, for one that stands down.
+        owner, involved_in: the proposal that has each slot (chain, slot) and curve (chain, n).
+        member_of: `involved_in`, less the anchors, whose sides are fixed.
+        is_first, now_first: (chain, n) whether a curve is a first anchor, or in its cluster.
+    """
+
+    anchors: tuple[Tensor, Tensor]
+    source: Tensor
+    partner: Tensor
+    split: Tensor
+    merge: Tensor
+    owner: Tensor
+    involved_in: Tensor
+    member_of: Tensor
+    is_first: Tensor
+    now_first: Tensor
+
+    @classmethod
+    def around(
+        cls, anchors: tuple[Tensor, Tensor], partition: Partition, features: Features
+    ) -> Self:
+        labels, shard, slots = partition.labels, features.shard, partition.counts.shape[1]
+        source, partner = (shard.fetch(partial(labels.gather, 1), each) for each in anchors)
+        active, owner = claim_clusters(source, partner, anchors[0] != anchors[1], slots)
+        involved_in = owner.gather(1, labels)
+        is_first, is_second = (mark(shard.row_of(each), active, features.n) for each in anchors)
+        return cls(
+            anchors=anchors,
+            source=source,
+            partner=partner,
+            split=active & (source == partner),
+            merge=active & (source != partner),
+            owner=owner,
+            involved_in=involved_in,
+            member_of=involved_in.masked_fill(is_first | is_second, source.shape[1]),
+            is_first=is_first,
+            now_first=labels == for_curves(source, involved_in),
+        )
+
+    @property
+    def count(self) -> int:
+        return self.source.shape[1]
+
+    def with_first(self, drawn: Tensor) -> Tensor:
+        """The first anchor's side (chain, n): as `drawn` in a split, and as it is in a merge."""
+        offered = torch.where(self.member_of < self.count, drawn, self.is_first)
+        return torch.where(for_curves(self.split, self.involved_in), offered, self.now_first)
+
+
 def split_merge(
     features: Features,
     partition: Partition,
@@ -57,43 +115,60 @@ def split_merge(
 
     Args:
         evidence: (chain, slot, e) the family's evidence for the current clusters.
-        anchors: two tensors (chain, proposal) of curves, chosen without looking at the labels.
+        anchors: two tensors (chain, proposal) of curves, chosen without looking at the labels
+            or by `disjoint_pairs`.
         rounds: how many times the two sides are fitted.
     """
-    labels, statistics = partition
-    proposals = anchors[0].shape[1]
-    source, partner = (features.shard.fetch(partial(labels.gather, 1), each) for each in anchors)
-    active, owner = claim_clusters(source, partner, anchors[0] != anchors[1], statistics.shape[1])
-    split, merge = active & (source == partner), active & (source != partner)
+    proposals = Proposals.around(anchors, partition, features)
+    division = fit_two_way_split(features, family, anchors, proposals.member_of, rounds, generator)
+    with_first = proposals.with_first(division.draw(generator))
+    log_proposal = partial(division.log_probability, with_first)
+    return decide(
+        features, partition, evidence, family, law, proposals, with_first, log_proposal, generator
+    )
 
-    involved_in = owner.gather(1, labels)
-    is_first, is_second = (
-        mark(features.shard.row_of(each), active, features.n) for each in anchors
+
+def decide(
+    features: Features,
+    partition: Partition,
+    evidence: Tensor,
+    family: ClusterFamily,
+    law: PartitionLaw,
+    proposals: Proposals,
+    with_first: Tensor,
+    log_proposal: Callable[[Tensor], Tensor],
+    generator: Generator,
+) -> tuple[Partition, SplitMergeInfo]:
+    """Accept or reject the divisions `with_first` (chain, n), and move the curves.
+
+    Args:
+        log_proposal: from the sides' sizes (chain, 2, proposal), the log probability
+            (chain, proposal) that a split would offer these divisions.
+    """
+    labels, statistics = partition
+    source, partner, split, merge = (
+        proposals.source,
+        proposals.partner,
+        proposals.split,
+        proposals.merge,
     )
-    member_of = involved_in.masked_fill(is_first | is_second, proposals)
-    division = fit_two_way_split(features, family, anchors, member_of, rounds, generator)
-    with_first = torch.where(
-        for_curves(split, involved_in),
-        (division.draw(generator) | is_first) & ~is_second,
-        labels == for_curves(source, involved_in),
-    )
-    moving_with = involved_in.masked_fill(~with_first, proposals)
+    moving_with = proposals.involved_in.masked_fill(~with_first, proposals.count)
 
     # A split leaves `moved` and `host − moved`; a merge leaves `host + moved` and nothing.
     host = pick(statistics, partner)
     is_split = split[..., None]
     moved = torch.where(
-        is_split, features.statistics(moving_with, proposals), pick(statistics, source)
+        is_split, features.statistics(moving_with, proposals.count), pick(statistics, source)
     )
     after = torch.cat([moved * is_split, host + torch.where(is_split, -moved, moved)], 1)
     gain = family.propose_evidence(after, generator).unflatten(1, (2, -1)).sum(1)
-    gain -= indicator(owner, proposals, evidence.dtype) @ evidence
+    gain -= indicator(proposals.owner, proposals.count, evidence.dtype) @ evidence
 
     sizes = torch.stack([moved[..., -1], host[..., -1] - moved[..., -1] * split], 1)
     log_odds_of_split = (
         law.log_size_weights(sizes).sum(1)
         - law.log_size_weights(sizes.sum(1))
-        - division.log_probability(with_first, sizes)
+        - log_proposal(sizes)
     )
     change = split.long() - merge.long()
     accepted, total = accept_in_turn(
@@ -109,6 +184,28 @@ def split_merge(
     ) * accepted[:, None]
     moved_partition = Partition(labels, torch.baddbmm(statistics, transfer, moved))
     return moved_partition, SplitMergeInfo(split, merge, accepted, total)
+
+
+def disjoint_pairs(
+    candidates: tuple[Tensor, Tensor], labels: Tensor, proposals: int, shard: Shard = WHOLE
+) -> tuple[Tensor, Tensor]:
+    """Anchors (chain, proposal): in turn, the first candidate pair whose clusters are not taken.
+
+    With many candidates nearly every cluster gets a proposal, however small it is. A move only
+    rearranges the curves that its pair took, so the same pairs are chosen after it as before, and
+    the Hastings term is still 1. When none is left, the anchors coincide.
+    """
+    none = candidates[0].shape[1]
+    first, second = (pad(each, (0, 1)) for each in candidates)
+    source, partner = (shard.fetch(partial(labels.gather, 1), each) for each in (first, second))
+    clusters = torch.stack([source, partner], 1)
+    turn = torch.where(first != second, torch.arange(none + 1, device=first.device), none)
+    chosen = []
+    for _ in range(proposals):
+        chosen.append(turn.amin(1, keepdim=True))
+        taken = clusters.gather(2, chosen[-1][:, None].expand(-1, 2, -1))
+        turn = turn.masked_fill((clusters[:, None] == taken[..., None]).flatten(1, 2).any(1), none)
+    return first.gather(1, torch.cat(chosen, 1)), second.gather(1, torch.cat(chosen, 1))
 
 
 def claim_clusters(

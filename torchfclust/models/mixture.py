@@ -25,15 +25,18 @@ from torchfclust.kernels.anchors import AnchorSource
 from torchfclust.kernels.family import TemperedFamily
 from torchfclust.kernels.packing import occupied_first, packed_places
 from torchfclust.kernels.partition_laws import PartitionLaw
+from torchfclust.kernels.sequential_split import Predictive, sequential_split_merge
 from torchfclust.kernels.shard import WHOLE, PartialShard
 from torchfclust.kernels.shared_anchors import SharedAnchors
 from torchfclust.kernels.slots import pick, slot_counts
+from torchfclust.kernels.split_merge import disjoint_pairs
 from torchfclust.models.base import Moves, PartitionSampler, State
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.priors import Gamma
 
 _SLOTS_FOR_EACH_PROPOSAL = 6
 _MOST_PROPOSALS = 16
+_CANDIDATES_FOR_EACH_PROPOSAL = 10
 # Chains are settled if their cluster sizes differ by this share of the curves: mostly, and at most.
 _SETTLED_SHARE, _STRAY_SHARE = 0.002, 0.02
 _FEWEST_CHAINS_TO_AGREE = 4
@@ -105,22 +108,30 @@ class MixtureSampler(PartitionSampler):
         evidence: Tensor,
         family: ClusterFamily,
         generator: Generator,
+        predictive: Predictive | None = None,
     ) -> tuple[State, Tensor, Moves]:
-        """The new partition, its summed evidence, and how the proposals fared."""
+        """The new partition, its summed evidence, and how the proposals fared.
+
+        Given the clusters' `predictive` density, it offers nearly every cluster a sequentially
+        allocated proposal. Otherwise it fits a few proposals to a sample of the curves.
+        """
         chains, slots = evidence.shape[:2]
         if "power" in state:
             family = TemperedFamily(family, state["power"][:, None, None])
-        proposals = min(1 + slots // _SLOTS_FOR_EACH_PROPOSAL, _MOST_PROPOSALS)
-        partition, info = split_merge(
-            features,
-            Partition(state["labels"], state["statistics"]),
-            evidence,
-            family,
-            self.law(state),
-            self._anchors.draw(chains, proposals, generator),
-            generator,
-            self.launch_rounds,
-        )
+        partition = Partition(state["labels"], state["statistics"])
+        problem = features, partition, evidence, family, self.law(state)
+        if predictive:
+            # About half of the slots are spare or go to a merge as its second cluster.
+            proposals = min(max(1, slots // 2), _MOST_PROPOSALS)
+            candidates = self._anchors.draw(
+                chains, _CANDIDATES_FOR_EACH_PROPOSAL * proposals, generator
+            )
+            anchors = disjoint_pairs(candidates, partition.labels, proposals, features.shard)
+            partition, info = sequential_split_merge(*problem, anchors, generator, predictive)
+        else:
+            proposals = min(1 + slots // _SLOTS_FOR_EACH_PROPOSAL, _MOST_PROPOSALS)
+            anchors = self._anchors.draw(chains, proposals, generator)
+            partition, info = split_merge(*problem, anchors, generator, self.launch_rounds)
         moves = {
             "split": (info.accepted & info.split, info.split),
             "merge": (info.accepted & info.merge, info.merge),
@@ -215,6 +226,15 @@ class MixtureSampler(PartitionSampler):
 def counts_of(state: State) -> Tensor:
     """The size of each slot's cluster, (chain, slot)."""
     return state["statistics"][..., -1]
+
+
+def joined_moves(batches: list[Moves]) -> Moves:
+    """The outcomes of several batches of the same kinds of proposal, as those of one."""
+
+    def joined(kind: str, part: int) -> Tensor:
+        return torch.cat([moves[kind][part] for moves in batches], 1)
+
+    return {kind: (joined(kind, 0), joined(kind, 1)) for kind in batches[0]} if batches else {}
 
 
 def tempered(state: State, terms: Tensor) -> Tensor:

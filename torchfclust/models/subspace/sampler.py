@@ -23,6 +23,7 @@ from torchfclust.models.base import Calibration, Moves, State
 from torchfclust.models.mixture import (
     MixtureSampler,
     counts_of,
+    joined_moves,
     mean_over_chains,
     tempered,
     tempered_statistics,
@@ -32,6 +33,13 @@ from torchfclust.models.subspace.points import Points
 from torchfclust.models.subspace.pointwise import draw_pointwise
 from torchfclust.models.subspace.predictive import NewCurves
 from torchfclust.models.subspace.projection import Projection
+
+# Up to this size a sweep's cost is mostly that of launching its operations, and the posterior has
+# many partitions to visit. It then pays to do more in a sweep, and with better proposals.
+_MOST_CURVES_OF_SMALL_DATA = 2000
+# Which scans of the labels end with split-merge. Curves cross a boundary slowly while the atoms are
+# held, and a scan alone costs a fraction of a split-merge.
+_SCANS_OF_SMALL_DATA = (False, True, False, True)
 
 
 class SubspaceSampler(MixtureSampler):
@@ -50,6 +58,7 @@ class SubspaceSampler(MixtureSampler):
         super().__init__(model, len(curves), device, dtype)
         self._values, self._center = curves.values, calibration["center"]
         self._has_gap = curves.values.isnan().any(1)
+        self._is_small = self.n <= _MOST_CURVES_OF_SMALL_DATA
         self.can_temper = not self._has_gap.any()
         self.projection = Projection(calibration, wavelet)
         self.family = kernels.NormalInverseWishart(
@@ -76,14 +85,17 @@ class SubspaceSampler(MixtureSampler):
     def step(
         self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
-        update = self.draw_labels_and_points(state, generator)
-        features = self.features(update)
-        state = state | update | self.tally(state, update["labels"], features, recount)
-        update, moves = self.draw_partition(state, features, generator) if jump else ({}, {})
-        state |= update
-        state |= self.draw_concentration(state, generator)
-        state |= self.draw_atoms(state, generator)
-        return state, moves
+        outcomes = []
+        for has_split_merge in _SCANS_OF_SMALL_DATA if jump and self._is_small else (jump,):
+            update = self.draw_labels_and_points(state, generator)
+            features = self.features(update)
+            state = state | update | self.tally(state, update["labels"], features, recount)
+            if has_split_merge:
+                update, moves = self.draw_partition(state, features, generator)
+                state |= update
+                outcomes.append(moves)
+            state |= self.draw_atoms(state, generator)
+        return state | self.draw_concentration(state, generator), joined_moves(outcomes)
 
     def draw_labels_and_points(self, state: State, generator: Generator) -> State:
         log_weights = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
@@ -99,7 +111,18 @@ class SubspaceSampler(MixtureSampler):
         self, state: State, features: kernels.Features, generator: Generator
     ) -> tuple[State, Moves]:
         evidence = self.family.evidence(tempered_statistics(state))
-        partition, _, moves = self.split_or_merge(state, features, evidence, self.family, generator)
+
+        def predictive(sides: Tensor, curves: Tensor) -> Tensor:
+            return tempered(state, self.family.log_predictive(tempered(state, sides), curves))
+
+        partition, _, moves = self.split_or_merge(
+            state,
+            features,
+            evidence,
+            self.family,
+            generator,
+            predictive if self._is_small else None,
+        )
         return partition, moves
 
     def draw_atoms(self, state: State, generator: Generator) -> State:
