@@ -1,15 +1,15 @@
-"""Time the local-feature sampler beside the paper's urn, in one run, on every core.
+"""Effective samples a second of the local-feature mixture and of the paper's urn, on every core.
 
-Both get the EEG curves, the same model and priors, and the same warmed-up state.
+Both get the EEG curves, the same model and priors, the same warmed-up state and the same time.
 """
 
 import argparse
 import multiprocessing
-import statistics
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,7 +21,19 @@ from torchfclust.posterior.convergence import effective_sample_size
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.settings import RunSettings
 
-CHAINS, ROUNDS = 8, 5
+CHAINS, WARMUP = 8, 500
+TURN = 48  # draws
+
+
+class Lap(NamedTuple):
+    """A sampler's traces (chain, draw), and the time that they took."""
+
+    traces: dict[str, torch.Tensor]
+    seconds: float
+
+    def rate(self, name: str) -> float:
+        """Effective samples a second."""
+        return effective_sample_size(self.traces[name]) / self.seconds
 
 
 def urn_like(run: Chains) -> LocalUrn:
@@ -44,34 +56,42 @@ def urn_like(run: Chains) -> LocalUrn:
     return LocalUrn(problem, *(part.numpy() for part in start))
 
 
-def compare(curves: tfc.Curves, concentration: float, warmup: int, sweeps: int) -> None:
+def race(curves: tfc.Curves, concentration: float, warmup: int, seconds: float) -> dict[str, Lap]:
     """Our time includes the traces, the similarity and the draws' trees; the urn has none."""
-    settings = RunSettings(chains=CHAINS, warmup=warmup, draws=None)
+    settings = RunSettings(chains=CHAINS, warmup=warmup, draws=None, engine="fused")
     run = Chains.prepare(curves, tfc.LocalFeatureMixture(concentration=concentration), settings)
     run.attach(torch.device("cpu"))
     run.advance(warmup)
-    samplers = {"batched": run, "urn": urn_like(run)}
-    samplers["urn"].advance(0)
-    seconds, drawn = {name: [] for name in samplers}, []
+    urn = urn_like(run)
+    urn.advance(0)
+    spent, drawn = {"ours": 0.0, "urn": 0.0}, []
     # Taking turns spreads any drift in the machine's speed over both.
-    for _ in range(ROUNDS):
-        for name, sampler in samplers.items():
-            began = time.perf_counter()
-            last = sampler.advance(sweeps)
-            seconds[name].append(time.perf_counter() - began)
-        drawn.append(last)
-    urn = {name: torch.tensor(np.hstack([each[name] for each in drawn])) for name in TRACES}
-    urn["noise"] *= run.calibration["scale"]
-    for name, traces in {"batched": run.posterior().traces, "urn": urn}.items():
-        own, total = statistics.median(seconds[name]), sum(seconds[name])
-        print(
-            f"M = {concentration:g}, {name}: {CHAINS * sweeps / own:.0f} chain-sweeps a second, "
-            f"{statistics.median(seconds['urn']) / own:.2f} of the urn's"
-        )
-        for quantity in TRACES:
-            size, mean = effective_sample_size(traces[quantity]), traces[quantity].mean()
+    while min(spent.values()) < seconds:
+        name, began = min(spent, key=spent.__getitem__), time.perf_counter()
+        if name == "ours":
+            run.advance(TURN)
+        else:
+            drawn.append(urn.advance(TURN))
+        spent[name] += time.perf_counter() - began
+    theirs = {name: torch.tensor(np.hstack([each[name] for each in drawn])) for name in TRACES}
+    theirs["noise"] *= run.calibration["scale"]
+    return {"ours": Lap(run.posterior().traces, spent["ours"]), "urn": Lap(theirs, spent["urn"])}
+
+
+def report(concentration: float, laps: dict[str, Lap]) -> None:
+    ratios = {name: laps["ours"].rate(name) / laps["urn"].rate(name) for name in TRACES}
+    worst = min(ratios, key=ratios.__getitem__)
+    print(
+        f"M = {concentration:g}: {ratios[worst]:.2f} times the urn's effective samples a second, "
+        f"for the worst quantity, {worst}"
+    )
+    for sampler, lap in laps.items():
+        print(f"  {sampler}: {lap.traces['noise'].numel() / lap.seconds:.0f} chain-draws a second")
+        for name in TRACES:
+            mean, rate = lap.traces[name].mean(), lap.rate(name)
             print(
-                f"  {quantity}: mean {mean:.4g}, {size:.0f} effective, {size / total:.2f} a second"
+                f"    {name}: mean {mean:.4g}, {rate * lap.seconds:.0f} effective, "
+                f"{rate:.2f} a second"
             )
 
 
@@ -90,13 +110,20 @@ def gigabytes_of_a_long_fit() -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds bonn_eeg_128.csv")
-    folder = parser.parse_args().data
+    parser.add_argument(
+        "--seconds",
+        type=float,
+        default=180,
+        help="for each sampler at each M; at M = 1 the urn needs minutes for 100 effective samples",
+    )
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", tfc.Notice)
+    curves = tfc.read_curves(arguments.data / "bonn_eeg_128.csv")
+    for concentration in (1.0, 10.0, 20.0):
+        report(concentration, race(curves, concentration, WARMUP, arguments.seconds))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh_process:
         peak = fresh_process.submit(gigabytes_of_a_long_fit).result()
     print(f"500 x 1,024, {CHAINS} chains: peak memory of a fit and its figures {peak:.2f} GB")
-    for concentration in (1.0, 10.0, 20.0):
-        compare(tfc.read_curves(folder / "bonn_eeg_128.csv"), concentration, 500, 120)
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ def test_draws_match_exact_enumeration():
 
 @pytest.mark.long
 def test_the_benchmark_gives_both_samplers_the_same_problem(capsys):
-    local_benchmark.compare(tfc.Curves(three_waves()[0]), 1.0, warmup=60, sweeps=16)
+    laps = local_benchmark.race(tfc.Curves(three_waves()[0]), 1.0, warmup=60, seconds=0.5)
+    local_benchmark.report(1.0, laps)
     ours, theirs = map(float, re.findall(r"noise: mean ([\d.]+)", capsys.readouterr().out))
     assert ours == pytest.approx(theirs, rel=0.03)

@@ -28,11 +28,12 @@ def planted(noise, n=30, m=16, levels=4):
 
 
 @pytest.mark.parametrize("init", ["one", np.arange(30)], ids=["one group", "singletons"])
-def test_the_planted_ties_are_recovered_as_the_noise_shrinks(init):
-    errors = []
+@pytest.mark.parametrize("engine", ["fused", "tensor"])
+def test_the_planted_ties_are_recovered_as_the_noise_shrinks(init, engine):
+    errors, model = [], replace(HAAR, inclusion=0.99)
     for noise in (0.3, 0.03, 1e-4):
         values, _, ties = planted(noise)
-        posterior = quick_fit(values, replace(HAAR, inclusion=0.99), init=init, warmup=120)
+        posterior = quick_fit(values, model, init=init, warmup=120, engine=engine)
         errors.append(float((posterior.similarity() - ties.mean(2)).abs().mean()))
     assert errors == sorted(errors, reverse=True)
     assert errors[-1] < 0.001
@@ -92,12 +93,13 @@ def test_several_concentrations_share_a_run():
     assert each[1].estimates["distinct"].mean() < each[20].estimates["distinct"].mean()
 
 
-def test_classes_under_offsets_and_gaps_at_an_odd_length():
+@pytest.mark.parametrize("engine", ["fused", "tensor"])
+def test_classes_under_offsets_and_gaps_at_an_odd_length(engine):
     values, classes = three_waves(n=60, m=37)
     heights = 5 * np.random.default_rng(0).normal(size=(60, 1))
     gappy = punctured(values, 0.1) + heights
-    posterior = quick_fit(gappy, tfc.LocalFeatureMixture(), warmup=100)
-    assert posterior.labels.tolist() == classes.tolist()
+    posterior = quick_fit(gappy, tfc.LocalFeatureMixture(), warmup=100, engine=engine)
+    assert posterior.cut(3).tolist() == classes.tolist()
     truth, missing = torch.tensor(three_waves(60, 37, noise=0)[0] + heights), np.isnan(gappy)
     assert (posterior.imputed() - truth)[missing].square().mean().sqrt() < 0.18  # the noise is 0.2
     bands, unseen = posterior.prediction_bands(), torch.tensor(values + heights)
