@@ -100,7 +100,7 @@ def planted(size: Size, suits: str, gappy: float = 0.0) -> tuple[np.ndarray, np.
     return values, np.concatenate(classes)
 
 
-def fit_by_default(size: Size, lengths: dict[str, int]) -> Found:
+def fit_by_default(size: Size, lengths: dict[str, Any]) -> Found:
     """The caller keeps its own float64 array throughout, as a user would."""
     warnings.simplefilter("ignore", tfc.Notice)
     values, classes = planted(size, "wavelet")
@@ -114,9 +114,9 @@ def save_curves(case: Case, folder: Path) -> None:
     np.save(folder / "curves.npy", simulate(MILLION, case.suits, case.gappy))
 
 
-def fit_a_million(case: Case, folder: Path, lengths: dict[str, int]) -> None:
+def fit_a_million(case: Case, folder: Path, lengths: dict[str, Any]) -> None:
     """From Python, the caller keeps its own float64 array throughout."""
-    settings = lengths | {"chains": MILLION.chains, "device": "cpu"}
+    settings: dict[str, Any] = lengths | {"chains": MILLION.chains, "device": "cpu"}
     if case.from_python:
         values, model = np.load(folder / "curves.npy"), MODELS[case.suits]()
         with _as_in_a_long_run(lengths):
@@ -145,7 +145,7 @@ def load_resume_and_predict(folder: Path) -> None:
 
 
 @contextmanager
-def _as_in_a_long_run(lengths: dict[str, int]) -> Iterator[None]:
+def _as_in_a_long_run(lengths: dict[str, Any]) -> Iterator[None]:
     """A short run draws its figures for TensorBoard too, when its stores are full."""
 
     def draw(figures: Figures, trainer: Any, *_: Any) -> None:
@@ -164,10 +164,11 @@ def peak_and_seconds(task: Callable[..., None], *arguments: Any) -> tuple[int, f
     return resident("VmHWM"), time.process_time() - began
 
 
-def time_a_fit(model: str, size: Size, folder: Path, lengths: dict[str, int]) -> dict[str, float]:
+def time_a_fit(model: str, size: Size, folder: Path, lengths: dict[str, Any]) -> dict[str, float]:
     """CPU-seconds. Rendering the pictures costs the same at any size, and would flatter a ratio."""
     warnings.simplefilter("ignore", tfc.Notice)
-    values, settings = simulate(size, model), lengths | {"chains": size.chains, "device": "cpu"}
+    values = simulate(size, model)
+    settings: dict[str, Any] = lengths | {"chains": size.chains, "device": "cpu"}
     with _clocked(Chains, "advance") as sweeps, _clocked(pictures, "as_png") as rendering:
         began = time.process_time()
         tfc.fit(values, MODELS[model](), **settings, run_dir=folder, overwrite=True, progress=False)
@@ -195,7 +196,7 @@ def in_a_new_process(method: str, task: Callable[..., Any], *arguments: Any) -> 
         return process.submit(task, *arguments).result()
 
 
-def measure_memory(cases: dict[str, Case], folder: Path, lengths: dict[str, int]) -> Iterator[bool]:
+def measure_memory(cases: dict[str, Case], folder: Path, lengths: dict[str, Any]) -> Iterator[bool]:
     for number, (name, case) in enumerate(cases.items()):
         in_a_new_process("forkserver", save_curves, case, folder)
         steps: dict[str, tuple[Any, ...]] = {name: (fit_a_million, case, folder, lengths)}
@@ -207,7 +208,7 @@ def measure_memory(cases: dict[str, Case], folder: Path, lengths: dict[str, int]
             yield peak <= MOST_BYTES
 
 
-def measure_a_default_fit(lengths: dict[str, int]) -> None:
+def measure_a_default_fit(lengths: dict[str, Any]) -> None:
     size = MILLION._replace(chains=RunSettings.chains)
     found = in_a_new_process("spawn", fit_by_default, size, lengths)
     print(
@@ -221,7 +222,7 @@ def measure_a_default_fit(lengths: dict[str, int]) -> None:
 
 
 def measure_time(
-    models: list[str], start: Size, folder: Path, lengths: dict[str, int]
+    models: list[str], start: Size, folder: Path, lengths: dict[str, Any]
 ) -> Iterator[bool]:
     for model in models:
         base = in_a_new_process("forkserver", time_a_fit, model, start, folder / "timed", lengths)

@@ -24,7 +24,7 @@ from torchfclust.models.mixture import MixtureSampler
 from torchfclust.runner.precision import full_precision
 
 _FIRST_SIZE, _GROWTH = 2000, 4
-# Each later subsample starts nearer its answer, and gets half the sweeps of the one before.
+# Each later subsample starts nearer its answer, and gets a third of the sweeps of the one before.
 _FIRST_SWEEPS, _FEWEST_SWEEPS = 60, 5
 # A curve with gaps may move by a Metropolis step, which keeps a wrong label half of the time.
 _STEPS_WITH_GAPS = 6
@@ -58,7 +58,7 @@ def warmed_labels(
     with full_precision():
         for stage in range(len(sizes)):
             sampler = fit.bound_to(subsamples[stage])
-            labels = fit.swept(sampler, labels, max(_FIRST_SWEEPS >> stage, _FEWEST_SWEEPS))
+            labels = fit.swept(sampler, labels, max(_FIRST_SWEEPS // 3**stage, _FEWEST_SWEEPS))
             labels = fit.carried(sampler, labels, subsamples[stage + 1])
     return labels.clone()  # an ordinary tensor, which the caller may write to
 
