@@ -56,12 +56,18 @@ class Plan:
 
 @dataclass(frozen=True)
 class Limits:
-    """What an engine can do for these data. `passes` bounds the scans times the replicas."""
+    """What an engine can do for these data.
+
+    Attributes:
+        passes: the most scans times replicas.
+        cheap_scans: so many cost little beside keeping a draw.
+    """
 
     scans: int
     passes: int
     can_temper: bool
     can_search: bool = False
+    cheap_scans: int = 1
 
 
 class Engine(ABC):
@@ -151,14 +157,10 @@ class FusedEngine(Engine):
 
     name = "fused"
 
-    def __init__(self, sampler: Sampler, fused: FusedSampler, passes: int) -> None:
+    def __init__(self, sampler: Sampler, fused: FusedSampler, cheap: int, passes: int) -> None:
         self.sampler, self._fused = sampler, fused
-        self.limits = Limits(
-            _MOST_FUSED_SCANS,
-            passes,
-            fused.can_temper,
-            fused.can_search and passes >= _FEWEST_PASSES_TO_SEARCH,
-        )
+        can_search = fused.can_search and passes >= _FEWEST_PASSES_TO_SEARCH
+        self.limits = Limits(_MOST_FUSED_SCANS, passes, fused.can_temper, can_search, cheap)
         self._trace: State = {}
 
     def sweep(
@@ -196,12 +198,12 @@ def engine_for(
 ) -> Engine:
     """The one that the run began with, wherever that can run, or else the one for a new run."""
     wanted = began_with or planning.engine(curves, model, calibration, settings)
-    passes = planning.passes(curves, model, calibration, settings.chains)
+    cheap, passes = planning.passes(curves, model, calibration, settings.chains)
     if wanted == "fused" and (settings.device != "cpu" or settings.rank_count > 1):
         notify("the fused engine runs in one process on a CPU, so the tensor engine takes over")
     elif wanted == "fused":
         try:
-            return FusedEngine(sampler, model.fuse(sampler), passes)
+            return FusedEngine(sampler, model.fuse(sampler), cheap, passes)
         except MemoryError:
             raise
         except Exception as error:  # Numba is missing, does not suit NumPy, or cannot compile

@@ -14,6 +14,7 @@ from torchfclust.runner.settings import RunSettings
 # others bound a sweep of one chain, and one of all the chains, so that Ctrl-C is soon answered.
 _MOST_FUSED_COST = 3e7
 _MOST_COST_OF_A_CHAIN, _MOST_COST_OF_A_SWEEP = 5e7, 2e9
+_SLIGHT_COST = 5e5
 # Only this model's gain has been measured.
 _COMPILED = ("wavelet",)
 _DRAWS_THAT_REPAY_COMPILING = 25_000
@@ -37,12 +38,14 @@ def engine(curves: Data, model: Model, calibration: Calibration, settings: RunSe
     return "fused" if settings.engine == "fused" or (is_small and not obstacle) else "tensor"
 
 
-def passes(curves: Data, model: Model, calibration: Calibration, chains: int) -> int:
-    """The most scans, over all its replicas, that warm-up may give each chain in a sweep."""
+def passes(curves: Data, model: Model, calibration: Calibration, chains: int) -> tuple[int, int]:
+    """How many scans of a chain cost little beside keeping a draw, and the most, over all its
+    replicas, that warm-up may put in a sweep."""
     cost = model.scan_cost(curves, calibration) if isinstance(model, MixtureModel) else None
     if cost is None:
-        return 1
-    return max(1, int(min(_MOST_COST_OF_A_CHAIN, _MOST_COST_OF_A_SWEEP / chains) / cost))
+        return 1, 1
+    most = min(_MOST_COST_OF_A_CHAIN, _MOST_COST_OF_A_SWEEP / chains)
+    return max(1, int(_SLIGHT_COST / cost)), max(1, int(most / cost))
 
 
 def compiles(model: Model, settings: RunSettings) -> bool:

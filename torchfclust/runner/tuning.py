@@ -99,10 +99,9 @@ class Tuning:
         elif limits.can_temper and windows_left == 2 and limits.passes >= _RUNGS:
             ladder = _first_ladder(n) if time > _HOPELESS_TIME * most else ladder
 
-        wanted = min(
-            max(math.ceil(time / _WANTED_TIME), plan.scans // 2), _MOST_GROWTH * plan.scans
-        )
-        scans = max(1, min(wanted, most, limits.passes // len(ladder)))
+        wanted = max(time / _WANTED_TIME, min(time / 2, limits.cheap_scans), plan.scans / 2)
+        most = min(most, _MOST_GROWTH * plan.scans, limits.passes // len(ladder))
+        scans = max(1, min(math.ceil(wanted), most))
         searches = limits.can_search and windows_left > 2 and time > _SCANS_OF_A_STUCK_CHAIN
         return Tuning(Plan(scans, ladder, searches), {}, untempered_time)
 

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from torchfclust.kernels.fused.jit import Floats, compiled, inlined
+from torchfclust.kernels.fused.numerics import fast_exp
 
 # A weight this far below the largest is lost in rounding their sum.
 NEGLIGIBLE = -37.0
@@ -18,7 +19,7 @@ def seed(number: int) -> None:
     np.random.seed(number)
 
 
-@compiled
+@inlined
 def uniform() -> float:
     """On [0, 1)."""
     return np.random.random()
@@ -64,8 +65,8 @@ def categorical(log_weights: Floats, factors: Floats, count: int) -> int:
         top = max(top, log_weights[k])
     total = 0.0
     for k in range(count):
-        if log_weights[k] - top > NEGLIGIBLE:
-            total += factors[k] * math.exp(log_weights[k] - top)
+        weight = factors[k] * fast_exp(max(log_weights[k] - top, NEGLIGIBLE))
+        total += weight if log_weights[k] - top > NEGLIGIBLE else 0.0
         log_weights[k] = total
     threshold, chosen = uniform() * total, 0
     for k in range(count - 1):

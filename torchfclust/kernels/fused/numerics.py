@@ -2,9 +2,44 @@
 
 import math
 
+import numpy as np
+
 from torchfclust.kernels.fused.jit import Floats, compiled, inlined
 
 LOG_TWO_PI = math.log(2 * math.pi)
+_LOG_TWO = math.log(2)
+_BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+# The C library's log and exp took over 40% of a scan, as calls cannot overlap or be vectorised.
+# These are accurate to about 1e-12, and have no branches.
+
+
+@inlined
+def fast_log(value: float) -> float:
+    """Of a positive, finite number: its binary exponent, and the series of 2 atanh for the rest."""
+    bits = np.float64(value).view(np.int64)
+    exponent = (bits - _BITS_OF_ROOT_HALF) >> 52
+    rest = np.int64(bits - (exponent << 52)).view(np.float64)
+    s = (rest - 1) / (rest + 1)
+    s2 = s * s
+    s4 = s2 * s2
+    series = (2 + s2 * (2 / 3)) + s4 * (
+        (2 / 5 + s2 * (2 / 7)) + s4 * ((2 / 9 + s2 * (2 / 11)) + s4 * (2 / 13))
+    )
+    return exponent * _LOG_TWO + s * series
+
+
+@inlined
+def fast_exp(value: float) -> float:
+    """For |value| up to 700: a power of two, and Taylor's series for the rest."""
+    exponent = np.rint(value * (1 / _LOG_TWO))
+    r = value - exponent * _LOG_TWO
+    r2 = r * r
+    low = (1 + r) + r2 * ((1 / 2 + r * (1 / 6)) + r2 * (1 / 24 + r * (1 / 120)))
+    high = (1 / 720 + r * (1 / 5040)) + r2 * ((1 / 40320 + r * (1 / 362880)) + r2 * (1 / 3628800))
+    power = np.int64((np.int64(exponent) + 1023) << 52).view(np.float64)
+    return (low + r2 * r2 * r2 * high) * power
 
 
 @inlined
@@ -14,6 +49,17 @@ def times(product: float, log_rest: float, factor: float) -> tuple[float, float]
     if 1e-100 < product < 1e100:
         return product, log_rest
     return 1.0, log_rest + math.log(product)
+
+
+def memory_of_values() -> Floats:
+    """An empty table of arguments and values, for a costly function of a cluster's count."""
+    return np.full((2**13, 2), np.nan)
+
+
+@inlined
+def place_of(argument: float, remembered: Floats) -> int:
+    """The row in which an argument is kept, until another needs it."""
+    return int(argument * 1021) & (len(remembered) - 1)
 
 
 @compiled

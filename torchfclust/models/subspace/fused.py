@@ -34,4 +34,6 @@ class FusedSubspace(FusedMixture[SubspaceSampler]):
         )
         prior = niw.Prior.of(family.mean_precision, family.degrees, as_floats(family.scale[0]))
         inverse = np.zeros((slots, (d + 1) * (d + 2) // 2))
-        return niw.NormalInverseWishart(prior, gaps, inverse, np.zeros((slots, 2, 3)))
+        return niw.NormalInverseWishart(
+            prior, gaps, inverse, np.zeros(slots), np.zeros((slots, 2, 3))
+        )

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust.kernels.fused.mixture.families import colored, spike_slab, white
+from torchfclust.kernels.fused.numerics import memory_of_values
 from torchfclust.models.base import State
 from torchfclust.models.fused_mixture import Arrays, FusedMixture, as_floats
 from torchfclust.models.wavelet.sampler import FAMILIES, WaveletSampler
@@ -22,9 +23,9 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
         standardized = sampler.units.standardize(sampler.values.double()).nan_to_num(0.0)
         coefficients = sampler.basis.analyze(standardized).view(-1, sampler.n, m)
         self._gaps = _gaps(coefficients, missing, sampler)
-        self._shape, rate = sampler._noise_prior
+        self._noise_shape, rate = sampler._noise_prior
         self._rates = as_floats(rate.flatten().expand(m))
-        self._proposal_slab = _signal_to_noise(sampler.points(), rate.flatten() / self._shape)
+        self._proposal_slab = _signal_to_noise(sampler.points(), rate.flatten() / self._noise_shape)
         features = as_floats(FAMILIES[model.noise].features(coefficients))
         super().__init__(model, sampler, features, missing.any(1), 1 + m)
 
@@ -41,9 +42,18 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
                 np.zeros((slots, m)),
                 np.zeros((most + 1, most)),
             )
-            return colored.ColoredNoise(prior, self._shape, self._rates, gaps, predictive, *scratch)
+            return colored.ColoredNoise(
+                prior, self._noise_shape, self._rates, gaps, predictive, *scratch
+            )
         is_shared = is_known or model.noise == "shared"
-        noise = white.Noise(self._shape, float(self._rates[0]), is_shared, is_known, np.ones(1))
+        noise = white.Noise(
+            self._noise_shape,
+            float(self._rates[0]),
+            is_shared,
+            is_known,
+            np.ones(1),
+            memory_of_values(),
+        )
         atoms = means, np.zeros((slots, 1)), np.zeros((slots, len(gaps.directions)))
         return white.WhiteNoise(prior, noise, gaps, predictive, np.zeros((slots, 2, 3)), *atoms)
 

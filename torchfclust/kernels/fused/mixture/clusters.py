@@ -22,6 +22,7 @@ class Clusters(NamedTuple):
     factors: Floats  # (slot,) the prior's part in that draw
     members: Integers  # (slot,) the curves in a proposal
     goes_first: Flags  # (n,) the part that each of those is in
+    refreshed_at: Integers  # (2,) the size of each part when its predictive was last up to date
 
     @classmethod
     def for_curves(cls, n: int, features: int, evidence: int) -> Self:
@@ -35,6 +36,7 @@ class Clusters(NamedTuple):
             np.zeros(slots),
             np.zeros(slots, dtype=np.int64),
             np.zeros(n, dtype=np.bool_),
+            np.zeros(2, dtype=np.int64),
         )
 
 

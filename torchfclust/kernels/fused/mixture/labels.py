@@ -59,10 +59,12 @@ def collapsed_gibbs(
         labels[curve] = new
         sizes[new] += 1
         for side in range(2 * (new != own)):
-            slot = new if side else own
-            add(statistics, slot, features, curve, power if side else -power)
-            if sizes[slot] > 0:
+            slot, weight = (new, power) if side else (own, -power)
+            add(statistics, slot, features, curve, weight)
+            if side and sizes[slot] == 1:
                 family.refresh(slot, statistics, power)
+            elif sizes[slot] > 0:
+                family.update(slot, statistics, features, curve, weight, power)
     return used, log_rest + math.log(product)
 
 

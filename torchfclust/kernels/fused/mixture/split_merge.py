@@ -22,13 +22,13 @@ from torchfclust.kernels.fused.mixture.clusters import (
 )
 from torchfclust.kernels.fused.mixture.families import Family
 from torchfclust.kernels.fused.mixture.prior import PartitionPrior, log_size_weight, opening_weight
-from torchfclust.kernels.fused.numerics import times
+from torchfclust.kernels.fused.numerics import fast_exp, times
 
 SPLIT, MERGE = 1, 2
 # The second anchor is the nearest of up to this many random curves.
 _MOST_CANDIDATES = 32
-# Of a part's predictive, while the part about doubles in size.
-_REFRESHES = 6
+# Up to this size, a part's predictive follows every curve that joins it.
+_SMALL_PART = 8
 
 
 @compiled
@@ -196,7 +196,7 @@ def _allocate(
             gap = family.log_predictive(second, features, curve, False)
             gap -= family.log_predictive(first, features, curve, False)
             # The bound keeps both parts' probabilities above zero.
-            odds = math.exp(min(max(gap, -200.0), 200.0)) * sizes[second] / sizes[first]
+            odds = fast_exp(min(max(gap, -200.0), 200.0)) * sizes[second] / sizes[first]
             is_first = draws.uniform() * (1 + odds) < 1 if one == other else labels[curve] == one
             share = (1.0 if is_first else odds) / (1 + odds)
             probability, log_rest = times(probability, log_rest, share)
@@ -207,6 +207,12 @@ def _allocate(
         add(statistics, slot, features, curve, clusters.weights[curve])
         sizes[slot] += 1
         # A few more curves change a large part little, so it is refreshed ever more rarely.
-        if int(sizes[slot]) % (1 + int(sizes[slot]) // _REFRESHES) == 0:
+        count = int(sizes[slot])
+        if 1 < count <= _SMALL_PART:
+            family.update(slot, statistics, features, curve, clusters.weights[curve], power)
+        elif count == 1 or count >= 1.25 * clusters.refreshed_at[slot - second]:
             family.refresh(slot, statistics, power)
+        else:
+            continue
+        clusters.refreshed_at[slot - second] = count
     return log_rest + math.log(probability), size

@@ -26,6 +26,17 @@ class Family(Protocol):
     def refresh(self, slot: int, statistics: Floats, power: float) -> None:
         """Bring a slot's `log_predictive` up to date with its statistics."""
 
+    def update(
+        self,
+        slot: int,
+        statistics: Floats,
+        features: Floats,
+        curve: int,
+        weight: float,
+        power: float,
+    ) -> None:
+        """`refresh`, when the only change is that a curve was added with this weight."""
+
     def log_predictive(self, slot: int, features: Floats, curve: int, is_member: bool) -> float:
         """Of a curve given the slot's other curves, up to a constant that all slots share."""
 

@@ -54,6 +54,17 @@ class ColoredNoise(NamedTuple):
         own = statistics[slot], self.predictive[slot], self.student[slot]
         _refresh(self.shape, self.rates, self.prior.current[SLAB], power, *own)
 
+    def update(
+        self,
+        slot: int,
+        statistics: Floats,
+        features: Floats,
+        curve: int,
+        weight: float,
+        power: float,
+    ) -> None:
+        self.refresh(slot, statistics, power)
+
     def log_predictive(self, slot: int, features: Floats, curve: int, is_member: bool) -> float:
         product, log_rest, side = 1.0, 0.0, int(is_member)
         for t in range(len(self.rates)):

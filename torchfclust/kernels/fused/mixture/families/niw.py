@@ -14,10 +14,18 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from torchfclust.kernels.fused import draws
-from torchfclust.kernels.fused.jit import Floats, Integers, compiled, with_compiled_methods
-from torchfclust.kernels.fused.numerics import cholesky, solve_lower, solve_transposed
+from torchfclust.kernels.fused.jit import Floats, Integers, compiled, inlined, with_compiled_methods
+from torchfclust.kernels.fused.numerics import (
+    cholesky,
+    fast_log,
+    memory_of_values,
+    place_of,
+    solve_lower,
+    solve_transposed,
+)
 
-_REMEMBERED_COUNTS = 2**13
+# A curve that changes |M| by more than this factor would cost an update too many digits.
+_MOST_GROWTH = 1e3
 # Below this noise, an observation's error is lost in rounding.
 _EXACT = 1e-12
 
@@ -33,7 +41,7 @@ class Prior(NamedTuple):
     def of(cls, mean_precision: float, degrees: float, scale: Floats) -> Self:
         matrix = np.pad(scale, (0, 1))
         matrix[-1, -1] = mean_precision
-        remembered, work = np.full((_REMEMBERED_COUNTS, 2), np.nan), np.zeros((3, *matrix.shape))
+        remembered, work = memory_of_values(), np.zeros((3, *matrix.shape))
         return cls(degrees, matrix, float(np.linalg.slogdet(matrix)[1]), remembered, work)
 
 
@@ -55,6 +63,7 @@ class NormalInverseWishart(NamedTuple):
     prior: Prior
     gaps: Gaps
     inverse: Floats  # (slot, feature) such that z' M⁻¹ z is its product with a curve's features
+    log_determinants: Floats  # (slot,) of M
     student: Floats  # (slot, 2, 3) constant, exponent and weight, for a newcomer and for a member
 
     def load(self, row: int, data_set: int, features: Floats) -> None:
@@ -71,14 +80,33 @@ class NormalInverseWishart(NamedTuple):
         """The clusters share nothing."""
 
     def refresh(self, slot: int, statistics: Floats, power: float) -> None:
-        _refresh(self.prior, statistics[slot], power, self.inverse[slot], self.student[slot])
+        own = statistics[slot]
+        self.log_determinants[slot] = _invert(self.prior, own, self.inverse[slot])
+        _set_student(self.prior, self.student, slot, own[-1], self.log_determinants[slot], power)
+
+    def update(
+        self,
+        slot: int,
+        statistics: Floats,
+        features: Floats,
+        curve: int,
+        weight: float,
+        power: float,
+    ) -> None:
+        if _update(
+            self.inverse, self.log_determinants, self.prior.work, slot, features, curve, weight
+        ):
+            count = statistics[slot, statistics.shape[1] - 1]
+            _set_student(self.prior, self.student, slot, count, self.log_determinants[slot], power)
+        else:
+            self.refresh(slot, statistics, power)
 
     def log_predictive(self, slot: int, features: Floats, curve: int, is_member: bool) -> float:
         distance, side = 0.0, int(is_member)
         for column in range(features.shape[1]):
             distance += self.inverse[slot, column] * features[curve, column]
         growth = max(1 + self.student[slot, side, 2] * distance, 1e-16)
-        return self.student[slot, side, 0] - self.student[slot, side, 1] * math.log(growth)
+        return self.student[slot, side, 0] - self.student[slot, side, 1] * fast_log(growth)
 
     def begin_split_merge(self) -> None:
         """The exact predictive makes the proposals too."""
@@ -134,17 +162,23 @@ def _write_features(point: Floats, features: Floats) -> None:
             column += 1
 
 
-@compiled
+@inlined
 def _count_term(prior: Prior, count: float) -> float:
     """F(N), less a constant."""
-    place = int(count * 1021) & (_REMEMBERED_COUNTS - 1)
+    place = place_of(count, prior.remembered)
     if prior.remembered[place, 0] != count:
-        d, degrees = len(prior.matrix) - 1, prior.degrees + count
-        total = (degrees - d) * math.log(prior.matrix[d, d] + count) - count * d * math.log(math.pi)
-        for step in range(d):
-            total += 2 * math.lgamma((degrees - step) / 2)
-        prior.remembered[place, 0], prior.remembered[place, 1] = count, total / 2
+        d = len(prior.matrix) - 1
+        prior.remembered[place, 0] = count
+        prior.remembered[place, 1] = _new_count_term(d, prior.matrix[d, d], prior.degrees, count)
     return prior.remembered[place, 1]
+
+
+@compiled
+def _new_count_term(d: int, mean_precision: float, degrees: float, count: float) -> float:
+    total = (degrees + count - d) * math.log(mean_precision + count) - count * d * math.log(math.pi)
+    for step in range(d):
+        total += 2 * math.lgamma((degrees + count - step) / 2)
+    return total / 2
 
 
 @compiled
@@ -166,10 +200,9 @@ def _log_marginal(prior: Prior, statistics: Floats) -> float:
 
 
 @compiled
-def _refresh(
-    prior: Prior, statistics: Floats, power: float, inverse: Floats, student: Floats
-) -> None:
-    size, count, work = len(prior.matrix), statistics[-1], prior.work
+def _invert(prior: Prior, statistics: Floats, inverse: Floats) -> float:
+    """Writes M⁻¹, and returns log|M|."""
+    size, work = len(prior.matrix), prior.work
     log_determinant = _factorize(prior, statistics)
     for column in range(len(inverse)):
         inverse[column] = 0
@@ -186,14 +219,59 @@ def _refresh(
             for j in range(i + 1):
                 inverse[column] += (1 if i == j else 2) * work[1, row, i] * work[1, row, j]
                 column += 1
+    return log_determinant
 
+
+@inlined
+def _update(
+    inverse: Floats,
+    log_determinants: Floats,
+    work: Floats,
+    slot: int,
+    features: Floats,
+    curve: int,
+    weight: float,
+) -> bool:
+    """Sherman and Morrison's rank-one update, unless it would be inaccurate."""
+    # The last features are z itself. Unsigned indices spare a check for negative ones.
+    size, width = np.uint64(work.shape[1]), np.uint64(features.shape[1])
+    start, column, distance = width - size, np.uint64(0), 0.0
+    for i in range(size):
+        own, total = features[curve, start + i], 0.0
+        for j in range(i):
+            total += inverse[slot, column + j] * features[curve, start + j]
+            work[0, 0, j] += inverse[slot, column + j] * own / 2
+        work[0, 0, i] = total / 2 + inverse[slot, column + i] * own
+        distance += (total + inverse[slot, column + i] * own) * own
+        column += i + np.uint64(1)
+    growth = 1 + weight * distance
+    if not 1 / _MOST_GROWTH < growth < _MOST_GROWTH:
+        return False
+    log_determinants[slot] += fast_log(growth)
+    column, shrinkage = np.uint64(0), weight / growth
+    for i in range(size):
+        own = shrinkage * work[0, 0, i]
+        for j in range(i):
+            inverse[slot, column + j] -= 2 * own * work[0, 0, j]
+        inverse[slot, column + i] -= own * work[0, 0, i]
+        column += i + np.uint64(1)
+    return True
+
+
+@inlined
+def _set_student(
+    prior: Prior, student: Floats, slot: int, count: float, log_determinant: float, power: float
+) -> None:
+    own = _count_term(prior, count)
     for side in range(2):
         sign = 1 - 2 * side
         after = max(count + sign * power, 0.0)
-        change = _count_term(prior, after) - _count_term(prior, count)
-        student[side, 0] = sign * change - power / 2 * log_determinant
-        student[side, 1] = sign * (prior.degrees + after) / 2
-        student[side, 2] = sign * power
+        constant = sign * (_count_term(prior, after) - own) - power / 2 * log_determinant
+        student[slot, side, 0], student[slot, side, 1] = (
+            constant,
+            sign * (prior.degrees + after) / 2,
+        )
+        student[slot, side, 2] = sign * power
 
 
 @compiled

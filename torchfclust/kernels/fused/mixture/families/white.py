@@ -9,10 +9,10 @@ import math
 from typing import NamedTuple
 
 from torchfclust.kernels.fused import draws
-from torchfclust.kernels.fused.jit import Floats, compiled, with_compiled_methods
+from torchfclust.kernels.fused.jit import Floats, compiled, inlined, with_compiled_methods
 from torchfclust.kernels.fused.mixture.families import spike_slab
 from torchfclust.kernels.fused.mixture.families.spike_slab import ALL_SLABS, SLAB, Gaps, SpikeSlab
-from torchfclust.kernels.fused.numerics import LOG_TWO_PI, times
+from torchfclust.kernels.fused.numerics import LOG_TWO_PI, fast_log, place_of, times
 
 
 class Noise(NamedTuple):
@@ -23,6 +23,7 @@ class Noise(NamedTuple):
     is_shared: bool
     is_known: bool
     shared: Floats  # (1,) the variance that the clusters share just now
+    remembered: Floats  # some log gammas
 
 
 @with_compiled_methods
@@ -52,6 +53,17 @@ class WhiteNoise(NamedTuple):
         own = statistics[slot], self.predictive[slot], self.student[slot]
         _refresh(self.noise, self.prior.current[SLAB], power, *own)
 
+    def update(
+        self,
+        slot: int,
+        statistics: Floats,
+        features: Floats,
+        curve: int,
+        weight: float,
+        power: float,
+    ) -> None:
+        self.refresh(slot, statistics, power)
+
     def log_predictive(self, slot: int, features: Floats, curve: int, is_member: bool) -> float:
         distance, side, student = 0.0, int(is_member), self.student
         for t in range(self.predictive.shape[2]):
@@ -59,7 +71,7 @@ class WhiteNoise(NamedTuple):
             distance += gap * gap * self.predictive[slot, 1 + side, t]
         distance *= student[slot, side, 2]
         if not self.noise.is_shared:
-            distance = math.log(max(1 + distance, 1e-16))
+            distance = fast_log(max(1 + distance, 1e-16))
         return student[slot, side, 0] - student[slot, side, 1] * distance
 
     def begin_split_merge(self) -> None:
@@ -130,7 +142,8 @@ def _integrate_variance(noise: Noise, half_count: float, half_squares: float) ->
     if noise.is_known:
         return _log_kernel(half_count, half_squares, noise.rate / noise.shape)
     shape = noise.shape + half_count
-    constant = math.lgamma(shape) - math.lgamma(noise.shape) - half_count * LOG_TWO_PI
+    constant = _log_gamma(noise.remembered, shape) - _log_gamma(noise.remembered, noise.shape)
+    constant -= half_count * LOG_TWO_PI
     return (
         constant + noise.shape * math.log(noise.rate) - shape * math.log(noise.rate + half_squares)
     )
@@ -216,20 +229,40 @@ def _refresh(
         predictive[2, t] = widening / (1 + max(count - power, 0.0) * slab[t])
         residual -= predictive[0, t] * statistics[t]
     shape, rate = noise.shape + count * m / 2, noise.rate + max(residual, 0.0) / 2
-    log_scale = math.log(noise.shared[0] if noise.is_shared else rate)
-    log_gamma = math.lgamma(shape)
+    log_scale = fast_log(noise.shared[0] if noise.is_shared else rate)
 
     for side in range(1 + (count > power)):
-        sign, product, log_rest = 1 - 2 * side, 1.0, 0.0
-        for t in range(m):
-            product, log_rest = times(product, log_rest, predictive[1 + side, t])
-        constant = sign * (log_rest + math.log(product)) / 2 - power * m / 2 * log_scale
+        sign = 1 - 2 * side
+        constant = sign * _log_product(predictive, 1 + side) / 2 - power * m / 2 * log_scale
         exponent, scale = 1.0, power / (2 * noise.shared[0])
         if not noise.is_shared:
             after = shape + sign * power * m / 2
-            constant += sign * (math.lgamma(after) - log_gamma)
-            exponent, scale = sign * after, sign * power / (2 * rate)
+            gammas = _log_gamma(noise.remembered, after) - _log_gamma(noise.remembered, shape)
+            constant, exponent = constant + sign * gammas, sign * after
+            scale = sign * power / (2 * rate)
         student[side, 0], student[side, 1], student[side, 2] = constant, exponent, scale
+
+
+@inlined
+def _log_product(table: Floats, row: int) -> float:
+    """Of factors that are all on one side of 1, so that only the whole can leave the range."""
+    product = 1.0
+    for t in range(table.shape[1]):
+        product *= table[row, t]
+    if 1e-300 < product < 1e300:
+        return fast_log(product)
+    product, log_rest = 1.0, 0.0
+    for t in range(table.shape[1]):
+        product, log_rest = times(product, log_rest, table[row, t])
+    return log_rest + math.log(product)
+
+
+@inlined
+def _log_gamma(remembered: Floats, value: float) -> float:
+    place = place_of(value, remembered)
+    if remembered[place, 0] != value:
+        remembered[place, 0], remembered[place, 1] = value, math.lgamma(value)
+    return remembered[place, 1]
 
 
 @compiled
