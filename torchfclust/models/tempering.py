@@ -28,6 +28,10 @@ class Tempered:
             )
         self.sampler, self.ladder = sampler, ladder
         self._powers = torch.tensor(ladder, dtype=torch.float64, device=sampler.device)
+        self._pairings = [
+            _pairing(len(ladder), parity, sampler.device)
+            for parity in range(min(2, len(ladder) - 1))
+        ]
 
     def step(
         self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
@@ -63,14 +67,11 @@ class Tempered:
         """
         rungs, power = len(self.ladder), state["power"]
         rows = torch.arange(len(power), device=power.device).view(rungs, -1)
-        rung = torch.arange(rungs, device=power.device)
         swapped = torch.zeros_like(rows, dtype=torch.bool)
-        for parity in range(min(2, rungs - 1)):
-            # A rung that is left over at either end is its own partner.
-            partner = (rung + 1 - 2 * ((rung + parity) % 2)).clamp(0, rungs - 1)
+        for partner, is_colder in self._pairings:
             gain = self._gain(state, power[rows[partner].flatten()]).view_as(rows)
             # The colder of a pair decides for both.
-            decided = accepts(gain + gain[partner], generator) & (partner > rung)[:, None]
+            decided = accepts(gain + gain[partner], generator) & is_colder
             source = torch.where(decided | decided[partner], rows[partner], rows)
             state = select_chains(state, source.flatten()) | {"power": power}
             swapped = swapped | decided
@@ -84,6 +85,13 @@ class Tempered:
     def _with_powers(self, state: State) -> State:
         chains = len(state["labels"]) // len(self.ladder)
         return state | {"power": self._powers[:, None].expand(-1, chains).flatten()}
+
+
+def _pairing(rungs: int, parity: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Each rung's partner (rung,), itself if it is left over, and which lead a pair (rung, 1)."""
+    rung = torch.arange(rungs, device=device)
+    partner = (rung + 1 - 2 * ((rung + parity) % 2)).clamp(0, rungs - 1)
+    return partner, (partner > rung)[:, None]
 
 
 def _without_powers(state: State) -> State:
