@@ -1,7 +1,7 @@
 """Check every model on a GPU against the CPU: python -m scripts.check_cuda.
 
-The reference is always the CPU in float64, and the device works in float32, as a fit would. The
-exit status is 1 if a check fails, and 2 if there is no GPU.
+The reference is always the CPU in float64, and the device works in float32, as a fit would. Both
+run the tensor engine. The exit status is 1 if a check fails, and 2 if there is no GPU.
 """
 
 import argparse
@@ -29,7 +29,8 @@ from torchfclust import random
 from torchfclust.models import Model
 from torchfclust.models.base import Sampler, State
 from torchfclust.models.mixture import MixtureSampler
-from torchfclust.runner.chains import Chains, full_precision
+from torchfclust.runner.chains import Chains
+from torchfclust.runner.precision import full_precision
 from torchfclust.runner.settings import RunSettings, resolve_device
 
 CPU = torch.device("cpu")
@@ -164,7 +165,7 @@ def whole_run(name: str, device: torch.device) -> str:
     values, classes = three_waves()
     with tempfile.TemporaryDirectory() as folder:
         brief = {"chains": 4, "warmup": 60, "draws": 20, "progress": False}
-        tfc.fit(values, MODELS[name], device=device, run_dir=folder, **brief)
+        tfc.fit(values, MODELS[name], device=device, engine="tensor", run_dir=folder, **brief)
         tfc.resume(folder, draws=30, device=CPU, progress=False)
         tfc.resume(folder, draws=40, device=device, progress=False)
         posterior = tfc.load(folder)
@@ -174,7 +175,7 @@ def whole_run(name: str, device: torch.device) -> str:
 
 
 def compiled(name: str, device: torch.device) -> str:
-    """Fused and, on a GPU, captured. A graph that replayed its noise would repeat its draws."""
+    """Compiled and, on a GPU, captured. A graph that replayed its noise would repeat its draws."""
     sides = []
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "the sweep could not be")
@@ -192,7 +193,7 @@ def on_two_ranks(shard: str, name: str, device: torch.device) -> str:
         warnings.filterwarnings("error", "2 ranks could not be started")
         posterior = tfc.fit(
             case.data, case.model, chains=case.chains, warmup=case.sweeps, draws=1, init="one",
-            device=device.type, ranks=2, shard=shard, progress=False,
+            device=device.type, ranks=2, shard=shard, engine="tensor", progress=False,
         )  # fmt: skip
     p = case.p_value({"labels": posterior.draws["labels"][:, -1]})
     return require(p > PASS_ABOVE, f"p = {p:.2g} over {case.chains:,} chains")
@@ -221,7 +222,9 @@ def _swept(sampler: Sampler, device: torch.device, labels: Tensor, sweeps: int) 
 
 
 def _started(model: Model, device: torch.device, **settings: object) -> Chains:
-    brief = RunSettings(chains=3, warmup=2, draws=None, init="random", device=device)
+    brief = RunSettings(
+        chains=3, warmup=2, draws=None, init="random", device=device, engine="tensor"
+    )
     run = Chains.prepare(GAPPY, model, replace(brief, **settings))
     run.attach(device)
     return run
