@@ -116,11 +116,18 @@ def main() -> None:
         default=180,
         help="for each sampler at each M; at M = 1 the urn needs minutes for 100 effective samples",
     )
+    parser.add_argument(
+        "--concentrations", type=float, nargs="+", default=[1, 10, 20], metavar="M",
+        help="the values of M",
+    )  # fmt: skip
+    parser.add_argument("--no-memory", action="store_true", help="skip the peak memory of a fit")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", tfc.Notice)
     curves = tfc.read_curves(arguments.data / "bonn_eeg_128.csv")
-    for concentration in (1.0, 10.0, 20.0):
+    for concentration in map(float, arguments.concentrations):
         report(concentration, race(curves, concentration, WARMUP, arguments.seconds))
+    if arguments.no_memory:
+        return
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh_process:
         peak = fresh_process.submit(gigabytes_of_a_long_fit).result()
     print(f"500 x 1,024, {CHAINS} chains: peak memory of a fit and its figures {peak:.2f} GB")
