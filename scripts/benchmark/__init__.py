@@ -1,6 +1,7 @@
 """Speed, mixing and memory beside other samplers: python -m scripts.benchmark.
 
-`contenders` lists who takes part, `cases` the data, and `measure` how they are timed.
+`real` and `tensor` fit real curves. On planted ones, `contenders` lists who takes part, `cases` the
+data, and `measure` how they are timed.
 """
 
 import resource

@@ -51,7 +51,7 @@ class Case:
 
     def shrunk(self) -> Self:
         """For a run that shows only that everything works."""
-        sizes = {"n": 21, "m": 8, "chains": 2, "warmup": 2, "rounds": 2}
+        sizes = {"n": 21, "m": 8, "chains": 2, "truncation": 12, "warmup": 2, "rounds": 2}
         return replace(self, **sizes, starts=self.starts[:1], seconds=0.05, search_seconds=0.01)
 
 
@@ -78,14 +78,14 @@ def overlapping_waves(n: int, m: int) -> tuple[tfc.Curves, Tensor]:
 CASES = [
     Case(
         name="small", simulate=tfc.doppler_curves, n=200, m=128, chains=64, truncation=15,
-        seconds=4, starts=("one", "random"), search_seconds=8,
+        seconds=4, starts=("one", "random"), search_seconds=5,
     ),
     Case(
         name="large", simulate=many_waves, n=100_000, m=256, chains=8, truncation=25,
-        seconds=6, starts=("spread",), search_seconds=60, rounds=3,
+        seconds=6, starts=("spread",), search_seconds=30, rounds=3,
     ),
     Case(
         name="overlapping", simulate=overlapping_waves, n=90, m=16, chains=64, truncation=12,
-        seconds=15, warmup=500,
+        seconds=12, warmup=300,
     ),
 ]  # fmt: skip

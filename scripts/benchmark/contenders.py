@@ -1,18 +1,22 @@
 """Who takes part, and in what. To add a contender, write an `Entrant` and list it here."""
 
+import hashlib
 import importlib.util
 import pkgutil
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 from scripts.benchmark.cases import Case
 from scripts.benchmark.entrant import Entrant, Task
-from scripts.benchmark.ours import OurRank, Ours
+from scripts.benchmark.ours import Ours, default_engine
 from scripts.benchmark.product import Product
 
+OURS, TENSOR = "torchfclust", "torchfclust, tensor engine"
 URN, DPGMM, JAGS, PRODUCT = "Numba urn", "dpgmm", "JAGS", "Bare matrix product"
+SKLEARN = "scikit-learn"
 _FEW_VALUES = 10**6
 
 
@@ -23,34 +27,26 @@ class Contender:
         build: makes the entrant. It is sent to another process, so it must pickle.
         contests: among "speed" and "search", on well-separated clusters; "mixing", on overlapping
             ones; and "fit", for what is not a sampler.
-        is_ours: whether the targets are checked for it.
         one_process_a_core: whether to build a single-threaded entrant for each core.
         period: it is timed over multiples of so many sweeps, as its sweeps are not all alike.
         patience: it has so many times the case's seconds to gather effective samples.
         module, program: what must be installed.
         too_slow: the contests that it cannot finish on large data.
-        device: the only kind on which it takes part.
-        compiles: whether it does. On a CPU it then keeps to the sizes that `fit` would compile.
+        suits: whether it has a place in a task at all.
+        environment: the variables to set in its processes.
     """
 
     name: str
     build: Callable[[Task], Entrant]
     contests: tuple[str, ...]
-    is_ours: bool = False
     one_process_a_core: bool = False
     period: int = 1
     patience: float = 1
     module: str | None = None
     program: str | None = None
     too_slow: tuple[str, ...] = ()
-    device: str | None = None
-    compiles: bool = False
-
-    def suits(self, task: Task, *, may_compile: bool) -> bool:
-        if self.device and not task.device.startswith(self.device):
-            return False
-        is_large_for_a_cpu = task.device == "cpu" and task.case.n * task.case.m > _FEW_VALUES
-        return not self.compiles or (may_compile and not is_large_for_a_cpu)
+    suits: Callable[[Task], bool] = lambda task: True
+    environment: Callable[[Task], dict[str, str]] = lambda task: {}
 
     def excuse(self, case: Case, contest: str) -> str | None:
         """Why it stays out of one of its contests."""
@@ -68,36 +64,39 @@ def _imported(name: str, task: Task) -> Entrant:
     return pkgutil.resolve_name(f"scripts.benchmark.{name}")(task)
 
 
+def _urn_environment(task: Task) -> dict[str, str]:
+    """Numba overlooks a change in another file, so each state of the sources has its own cache."""
+    here = Path(__file__).parent
+    sources = [here / "urn.py", *sorted((here.parent / "polya_urn").glob("*.py"))]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+    cache = here / "__pycache__" / f"urn-{digest}"
+    return {"NUMBA_CACHE_DIR": str(cache), "NUMBA_DISABLE_JIT": str(int(task.is_quick))}
+
+
+def entering(task: Task) -> list[Contender]:
+    return [contender for contender in CONTENDERS if contender.suits(task)]
+
+
+_SAMPLING = "speed", "search", "mixing"
 CONTENDERS = [
-    Contender("torchfclust, warm-up", Ours.at, ("speed", "search"), is_ours=True, period=10),
+    Contender(OURS, Ours.at, _SAMPLING, period=10),
     Contender(
-        "torchfclust, kept draws", partial(Ours.at, keeps_draws=True), ("speed", "mixing"),
-        is_ours=True, period=10,
+        TENSOR, partial(Ours.at, engine="tensor"), _SAMPLING,
+        period=10, suits=lambda task: default_engine(task) == "fused",
     ),
     Contender(
-        "The same, a rank a core", OurRank, ("speed", "mixing"),
-        is_ours=True, one_process_a_core=True, period=10, device="cpu",
+        "torchfclust, compiled", partial(Ours.at, compile=True), ("speed", "mixing"),
+        period=10, suits=lambda task: task.device.startswith("cuda") and not task.is_quick,
     ),
-    Contender(
-        "The same, ranks compiled", partial(OurRank, compile=True), ("speed", "mixing"),
-        is_ours=True, one_process_a_core=True, period=10, device="cpu", compiles=True,
-    ),
-    Contender(
-        "The same, compiled", partial(Ours.at, keeps_draws=True, compile=True), ("speed", "mixing"),
-        is_ours=True, period=10, device="cuda", compiles=True,
-    ),
-    Contender(
-        URN, partial(_imported, "urn:Urn"), ("speed", "search", "mixing"),
-        module="numba", patience=0.5,
-    ),
+    Contender(URN, partial(_imported, "urn:Urn"), _SAMPLING, environment=_urn_environment),
     Contender(
         DPGMM, partial(_imported, "collapsed_gibbs:Dpgmm"), ("speed", "search"),
         module="dpgmm", one_process_a_core=True, too_slow=("search",),
     ),
     Contender(
-        JAGS, partial(_imported, "jags:Jags"), ("speed", "search", "mixing"),
+        JAGS, partial(_imported, "jags:Jags"), _SAMPLING,
         program="jags", one_process_a_core=True, too_slow=("speed", "search"), patience=4,
     ),
-    Contender("scikit-learn", partial(_imported, "variational:Variational"), ("fit",)),
+    Contender(SKLEARN, partial(_imported, "variational:Variational"), ("fit",)),
     Contender(PRODUCT, Product, ("speed",)),
 ]  # fmt: skip

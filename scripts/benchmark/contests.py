@@ -6,12 +6,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from scripts.benchmark import measure
-from scripts.benchmark.contenders import URN, Contender
+from scripts.benchmark import measure, targets
+from scripts.benchmark.contenders import OURS, PRODUCT, SKLEARN, URN, Contender
 from scripts.benchmark.entrant import QUANTITIES, Entrant, Memory, Task
 from scripts.benchmark.hosting import Hosted
-from scripts.benchmark.page import figure, table
+from scripts.benchmark.page import Section, figure, table
 from torchfclust.posterior.partitions import adjusted_rand
+
+# With fewer, the estimate of their number is mostly noise.
+_FEWEST_EFFECTIVE = 20
 
 
 class Result(NamedTuple):
@@ -19,6 +22,7 @@ class Result(NamedTuple):
 
     contender: Contender
     chains: int
+    scans: int
     speed: measure.Speed
     ari: float | None
     memory: Memory
@@ -34,8 +38,7 @@ class Result(NamedTuple):
         return max(own.errors_from(other.estimates[name]) for name, own in self.estimates.items())
 
 
-def hold(task: Task, contenders: Sequence[Contender]) -> tuple[list[Result], list[str]]:
-    """The results from the planted partition, and the section's paragraphs."""
+def hold(task: Task, contenders: Sequence[Contender]) -> Section:
     case, skipped = task.case, {}
 
     def entering(contest: str) -> list[Contender]:
@@ -48,14 +51,44 @@ def hold(task: Task, contenders: Sequence[Contender]) -> tuple[list[Result], lis
 
     classes = case.data()[1]
     results = _timed(task, entering("mixing" if case.overlaps else "speed"), classes)
-    paragraphs = [_speed_table(results)]
+    named = {result.contender.name: result for result in results}
     if case.overlaps:
-        paragraphs += [_mixing_table(results), _agreement_table(results)]
+        paragraphs = [_mixing_table(results), _agreement_table(results)]
+        verdicts = [mixing_verdict(named[OURS], named.get(URN))]
     else:
-        paragraphs.append(_search_table(task, entering("search"), classes))
-        paragraphs += [_fit_line(task, contender, classes) for contender in entering("fit")]
+        searches = _searches(task, entering("search"), classes)
+        fits = {contender.name: _fit(task, contender, classes) for contender in entering("fit")}
+        paragraphs, verdicts = [_search_table(searches), *(line for _, line in fits.values())], []
+        if case.name == "large":
+            search, rival = searches[OURS, case.starts[0]], fits.get(SKLEARN)
+            verdicts = [search_verdict(search, rival and rival[0])]
+            verdicts.append(sweep_verdict(named[OURS], named[PRODUCT]))
     heading = f"### {case.name.capitalize()}: {case.title}"
-    return results, [heading, *paragraphs, *skipped.values()]
+    return Section([heading, *paragraphs, _speed_table(results), *skipped.values()], verdicts)
+
+
+def mixing_verdict(ours: Result, urn: Result | None) -> targets.Verdict:
+    words, doubt = "Effective samples a second, over the Numba urn's", None
+    if urn is None:
+        return targets.at_least(words, None, 1)
+    both = [*ours.estimates.values(), *urn.estimates.values()]
+    if not all(estimate.effective >= _FEWEST_EFFECTIVE for estimate in both):
+        doubt = "too few effective samples"
+    elif ours.errors_from(urn) > measure.MOST_ERRORS_APART:
+        doubt = "the posteriors differ"
+    return targets.at_least(words, ours.effective_rate / urn.effective_rate, 1, doubt)
+
+
+def search_verdict(ours: measure.Search, rival_seconds: float | None) -> targets.Verdict:
+    words = "Time to the planted partition, over scikit-learn's"
+    verdict = targets.at_most(words, rival_seconds and ours.seconds / rival_seconds, 1)
+    late = f"{ours.arrived} of {ours.chains} chains there in {figure(ours.seconds)} s, **missed**"
+    return verdict._replace(result=late) if ours.is_late else verdict
+
+
+def sweep_verdict(ours: Result, product: Result) -> targets.Verdict:
+    words = "Time of a kept sweep, over the bare product's"
+    return targets.at_most(words, ours.scans * product.speed.rate / ours.speed.rate, 1.6)
 
 
 def _timed(task: Task, contenders: list[Contender], classes: Tensor) -> list[Result]:
@@ -71,6 +104,7 @@ def _timed(task: Task, contenders: list[Contender], classes: Tensor) -> list[Res
             Result(
                 contender,
                 entrant.chains,
+                entrant.scans,
                 speed,
                 _median_ari(entrant, classes),
                 entrant.memory(),  # before the traces are gathered, which takes some of its own
@@ -83,7 +117,7 @@ def _timed(task: Task, contenders: list[Contender], classes: Tensor) -> list[Res
 
 def _speed_table(results: list[Result]) -> str:
     urn = next((result.speed.rate for result in results if result.contender.name == URN), None)
-    header = "Chains", "Chain-sweeps a second", "Slowest to fastest round", "Over the urn's", "ARI"
+    header = "Chains", "Chain-scans a second", "Slowest to fastest round", "Over the urn's", "ARI"
     rows = [
         [
             result.contender.name,
@@ -128,23 +162,32 @@ def _agreement_table(results: list[Result]) -> str:
     return table(["Posterior means", *QUANTITIES.values(), ending], rows)
 
 
-def _search_table(task: Task, contenders: list[Contender], classes: Tensor) -> str:
-    rows = []
+def _searches(
+    task: Task, contenders: list[Contender], classes: Tensor
+) -> dict[tuple[str, str], measure.Search]:
+    """By the contender's name and the start."""
+    found = {}
     for start in task.case.starts:
-        for contender in contenders:
-            with closing(Hosted(contender, task._replace(start=start))) as entrant:
-                found = measure.search(entrant, classes, task.case.search_seconds)
-            is_late = found.arrived < measure.ARRIVING_SHARE * found.chains
-            arrived, seconds = f"{found.arrived} of {found.chains}", figure(found.seconds)
-            ending = f"stopped after {seconds}" if is_late else seconds
-            rows.append([contender.name, f'`"{start}"`', arrived, ending, found.sweeps])
+        for each in contenders:
+            with closing(Hosted(each, task._replace(start=start))) as entrant:
+                found[each.name, start] = measure.search(entrant, classes, task.case.search_seconds)
+    return found
+
+
+def _search_table(searches: dict[tuple[str, str], measure.Search]) -> str:
+    rows = []
+    for (name, start), found in searches.items():
+        arrived, seconds = f"{found.arrived} of {found.chains}", figure(found.seconds)
+        ending = f"stopped after {seconds}" if found.is_late else seconds
+        rows.append([name, f'`"{start}"`', arrived, ending, found.sweeps])
     return table(["To the planted partition", "Start", "Chains there", "Seconds", "Sweeps"], rows)
 
 
-def _fit_line(task: Task, contender: Contender, classes: Tensor) -> str:
+def _fit(task: Task, contender: Contender, classes: Tensor) -> tuple[float, str]:
+    """Its seconds, and a sentence."""
     with closing(Hosted(contender, task)) as entrant:
         seconds, ari = entrant.seconds_for(1), _median_ari(entrant, classes)
-        return (
+        return seconds, (
             f"{contender.name} ({entrant.remark}) takes {figure(seconds)} s and "
             f"{_in_words(entrant.memory())} to reach an ARI of {ari:.2f}."
         )

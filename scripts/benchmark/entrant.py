@@ -30,18 +30,16 @@ class Task(NamedTuple):
     Attributes:
         start: "planted", or a kind of start that `fit` takes.
         threads: the cores that every contender may fill.
-        environment: variables to set in the contender's processes.
+        is_quick: whether the run is only to show that everything works.
         copy: which of the processes this is, for a contender that runs one a core.
-        meeting: a file through which those processes can find each other.
     """
 
     case: Case
     start: str
     device: str
     threads: int
-    environment: dict[str, str]
+    is_quick: bool = False
     copy: int = 0
-    meeting: str = ""
 
     @property
     def copies(self) -> int:
@@ -89,9 +87,16 @@ class Memory(NamedTuple):
 
 
 class Entrant(ABC):
-    """A contender at work on a task. Its constructor does all that is not to be timed."""
+    """A contender at work on a task. Its constructor does all that is not to be timed.
+
+    Attributes:
+        scans: the passes over the curves in one of its sweeps.
+        seconds_to_start: what its constructor did that counts in a search all the same.
+    """
 
     chains: int
+    scans = 1
+    seconds_to_start = 0.0
     remark = ""
 
     @abstractmethod

@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import statistics
-import tempfile
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -30,15 +29,15 @@ class Hosted(Entrant):
 
     def __init__(self, contender: Contender, task: Task) -> None:
         copies = task.copies if contender.one_process_a_core else 1
-        threads = task.threads // copies if contender.is_ours or copies == 1 else 1
-        self._folder = tempfile.TemporaryDirectory()
-        task = task._replace(meeting=f"{self._folder.name}/store")
-        self._processes = [fresh_process(threads, task.environment) for _ in range(copies)]
+        threads = 1 if contender.one_process_a_core else task.threads
+        environment = contender.environment(task)
+        self._processes = [fresh_process(threads, environment) for _ in range(copies)]
         jobs = [
             process.submit(_build, contender.build, task._replace(copy=copy))
             for copy, process in enumerate(self._processes)
         ]
         self.chains = sum(job.result() for job in jobs)
+        self.scans, self.seconds_to_start = self._ask(attrgetter("scans", "seconds_to_start"))[0]
 
     @property
     def remark(self) -> str:
@@ -66,7 +65,6 @@ class Hosted(Entrant):
         finally:
             for process in self._processes:
                 process.shutdown()
-            self._folder.cleanup()
 
     def _ask(self, question: Callable[[Entrant], Any]) -> list[Any]:
         jobs = [process.submit(_answer, question) for process in self._processes]

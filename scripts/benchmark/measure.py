@@ -13,7 +13,7 @@ from torchfclust.posterior.convergence import effective_sample_size, rank_rhat
 from torchfclust.posterior.partitions import adjusted_rand
 
 _PLANTED_ARI = 0.9999
-ARRIVING_SHARE = 15 / 16
+_ARRIVING_SHARE = 15 / 16
 # Two means differ if they are more than this many standard errors apart.
 MOST_ERRORS_APART = 4
 
@@ -27,7 +27,7 @@ class Turn(NamedTuple):
 
 
 class Speed(NamedTuple):
-    """The chain-sweeps a second of each round, and the seconds of all its sweeps."""
+    """The chain-scans a second of each round, and the seconds of all its sweeps."""
 
     rates: list[float]
     seconds: float
@@ -42,6 +42,10 @@ class Search(NamedTuple):
     chains: int
     seconds: float
     sweeps: int
+
+    @property
+    def is_late(self) -> bool:
+        return self.arrived < _ARRIVING_SHARE * self.chains
 
 
 class Estimate(NamedTuple):
@@ -65,9 +69,13 @@ def speeds(turns: Sequence[Turn], rounds: int) -> list[Speed]:
         for _ in range(rounds)
     ]
     return [
-        Speed([turn.entrant.chains * count / seconds for seconds in own], before + sum(own))
+        Speed([_chain_scans(turn, count) / seconds for seconds in own], before + sum(own))
         for turn, count, before, *own in zip(turns, sweeps, spent, *times, strict=True)
     ]
+
+
+def _chain_scans(turn: Turn, sweeps: int) -> int:
+    return turn.entrant.chains * turn.entrant.scans * sweeps
 
 
 def _sweeps_for(turn: Turn, seconds: float) -> tuple[int, float]:
@@ -83,12 +91,15 @@ def _sweeps_for(turn: Turn, seconds: float) -> tuple[int, float]:
 
 def search(entrant: Entrant, classes: Tensor, limit: float) -> Search:
     """Until 15 chains in 16 have been at the planted partition, or the seconds are up."""
-    arrived, seconds, sweeps = torch.zeros(entrant.chains, dtype=torch.bool), 0.0, 0
-    while arrived.double().mean() < ARRIVING_SHARE and seconds < limit:
-        stride = max(2, sweeps // 20)
+    arrived = torch.zeros(entrant.chains, dtype=torch.bool)
+    seconds, sweeps = entrant.seconds_to_start, 0
+    while True:
+        stride = max(1, sweeps // 20)
         seconds, sweeps = seconds + entrant.seconds_for(stride), sweeps + stride
         arrived |= adjusted_rand(classes, entrant.labels()) >= _PLANTED_ARI
-    return Search(int(arrived.sum()), entrant.chains, seconds, sweeps)
+        found = Search(int(arrived.sum()), entrant.chains, seconds, sweeps)
+        if seconds >= limit or not found.is_late:
+            return found
 
 
 def estimates(traces: dict[str, Tensor]) -> dict[str, Estimate]:

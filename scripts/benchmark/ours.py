@@ -1,6 +1,5 @@
 """Our sampler, driven as `fit` drives it."""
 
-from contextlib import ExitStack
 from typing import Any, Self
 
 import torch
@@ -10,78 +9,91 @@ import torchfclust as tfc
 from scripts.benchmark.entrant import Entrant, Memory, Task, cluster_sizes, seconds_of
 from torchfclust.data import Data
 from torchfclust.models import Model
-from torchfclust.models.base import select_chains
-from torchfclust.runner.chains import Chains
-from torchfclust.runner.ranks import ALONE, Ranks
+from torchfclust.runner import planning
+from torchfclust.runner.chains import SWEEPS_PER_STEP, Chains
+from torchfclust.runner.history import Thinned
 from torchfclust.runner.settings import RunSettings
-from torchfclust.runner.workers import Seat, seated
 
-_ENDLESS = 10**9
 _SWEEPS_OF_EVERY_KIND = 2
+_CURVES_TO_LOAD_WITH = 50
 
 
 class Ours(Entrant):
     """
     Args:
-        warmup: the sweeps to make at once, so that all the timed ones are kept draws with their
-            traces; or None to stay in warm-up.
-        settings: further `RunSettings`.
+        is_traced: whether `traces` will be asked for.
+        settings: `RunSettings`.
     """
 
     def __init__(
-        self,
-        curves: Data,
-        start: Any,
-        chains: int,
-        warmup: int | None,
-        device: str,
-        settings: dict[str, Any] | None = None,
-        model: Model | None = None,
-        ranks: Ranks = ALONE,
+        self, curves: Data, model: Model, device: str, *, is_traced: bool = False, **settings: Any
     ) -> None:
-        self.chains, self.device = chains // ranks.size, torch.device(device)
-        chosen = {"chains": chains, "warmup": _ENDLESS if warmup is None else warmup, "draws": None}
-        chosen |= {"init": start, "device": device} | (settings or {})
-        self.run = Chains.prepare(curves, model or tfc.WaveletMixture(), RunSettings(**chosen))
-        self.run.attach(self.device, ranks)
-        self.run.advance(warmup or 0)
-        if self.run.settings.compile:
-            self.remark = f"; {self.seconds_for(_SWEEPS_OF_EVERY_KIND):.0f} s to compile"
-        if warmup is not None:
-            self.remark = f"jumps at every {'tenth ' * self.run.settled}sweep{self.remark}"
+        self.device = torch.device(device)
+        self._drawn: list[dict[str, Tensor]] | None = [] if is_traced else None
+
+        def start() -> None:
+            chosen = RunSettings(draws=None, device=device, **settings)
+            self.run = Chains.prepare(curves, model, chosen)
+            self.run.attach(self.device)
+
+        self.seconds_to_start = seconds_of(start, self.device)
+        self.chains = self.run.settings.chains
 
     @classmethod
-    def at(cls, task: Task, *, keeps_draws: bool = False, **settings: Any) -> Self:
-        warmup = task.case.warmup if keeps_draws else None
-        return cls(*task.data(), task.case.chains, warmup, task.device, settings)
+    def at(cls, task: Task, **settings: Any) -> Self:
+        """Past warm-up from the planted partition, or else at the named start, as `fit` begins."""
+        case, (curves, classes), model = task.case, task.case.data(), tfc.WaveletMixture()
+        settings |= {"chains": case.chains}
+        if task.start == "planted":
+            settings |= {"init": classes, "warmup": case.warmup, "is_traced": case.overlaps}
+            return cls(curves, model, task.device, **settings).warmed()
+        # So that importing and loading compiled code come before the clock.
+        few = tfc.Curves(curves.values[:_CURVES_TO_LOAD_WITH])
+        cls(few, model, task.device, **settings).seconds_for(1)
+        return cls(curves, model, task.device, init=task.start, **settings)
+
+    def warmed(self) -> Self:
+        """From here on every sweep is a kept draw, made by one fixed kernel."""
+        self.run.advance(self.run.settings.warmup)
+        engine, _, self.scans, ladder = self.run.sampling
+        remarks = [f"{engine} engine", f"{self.scans} scan{'s' * (self.scans > 1)} a sweep"]
+        if len(ladder) > 1:
+            remarks.append(f"{len(ladder)} replicas")
+        if engine == "tensor":
+            remarks.append(f"jumps at every {'tenth ' * self.run.settled}sweep")
+        if self.run.settings.compile:
+            remarks.append(f"{self.seconds_for(_SWEEPS_OF_EVERY_KIND):.0f} s to compile")
+            self._drawn = None if self._drawn is None else []
+        self.remark = ", ".join(remarks)
+        return self
 
     def seconds_for(self, sweeps: int) -> float:
-        return seconds_of(lambda: self.run.advance(sweeps), self.device)
+        steps = range(0, sweeps, SWEEPS_PER_STEP)
+        return sum(self._step(min(SWEEPS_PER_STEP, sweeps - done)) for done in steps)
 
     def labels(self) -> Tensor:
-        return self.run.state["labels"].cpu()
+        return self.run.chains_state["labels"].cpu()
 
     def traces(self) -> dict[str, Tensor]:
-        posterior = self.run.posterior()
-        largest = cluster_sizes(posterior.draws["labels"]).amax(-1)
-        own = slice(self.run.ranks.rank, None, self.run.ranks.size)
-        return select_chains(posterior.traces | {"largest": largest}, own)
+        return {name: torch.cat([each[name] for each in self._drawn], 1) for name in self._drawn[0]}
 
     def memory(self) -> Memory:
         if self.device.type != "cuda":
             return super().memory()
         return super().memory()._replace(gpu=torch.cuda.max_memory_allocated(self.device) / 1e9)
 
+    def _step(self, sweeps: int) -> float:
+        seconds = seconds_of(lambda: self.run.advance(sweeps), self.device)
+        if self._drawn is not None:
+            # Taken out as they come: a long history thins its draws, and the peers' are all there.
+            history = self.run.history
+            largest = cluster_sizes(history.labels.stacked()["labels"].long()).amax(-1)
+            self._drawn.append(history.traces.stacked() | {"largest": largest})
+            history.traces, history.labels = Thinned(), Thinned()
+        return seconds
 
-class OurRank(Ours):
-    """One of the ranks that share the chains of a run on a CPU, keeping draws."""
 
-    def __init__(self, task: Task, **settings: Any) -> None:
-        self._stack, case = ExitStack(), task.case
-        seat = Seat(task.copy, task.copies, torch.get_num_threads(), "cpu", task.meeting)
-        ranks = self._stack.enter_context(seated(seat))
-        super().__init__(*task.data(), case.chains, case.warmup, "cpu", settings, ranks=ranks)
-
-    def close(self) -> None:
-        self.run.ranks.largest(0)  # so that none hangs up on a rank that is still listening
-        self._stack.close()
+def default_engine(task: Task) -> str:
+    settings = RunSettings(chains=task.case.chains, device=task.device)
+    run = Chains.prepare(task.case.data()[0], tfc.WaveletMixture(), settings)
+    return planning.engine(run.curves, run.model, run.calibration, run.settings)

@@ -2,11 +2,13 @@
 
 import importlib.metadata
 import importlib.util
+import itertools
 import math
 import platform
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 
@@ -14,6 +16,14 @@ import torchfclust as tfc
 
 PAGE = Path(__file__).parents[2] / "docs" / "speed.md"
 _LIBRARIES = {"torch": "torch", "numba": "numba", "dpgmm": "dpgmm", "sklearn": "scikit-learn"}
+TARGETS_HEADER = "Section", "Measure", "Target", "Result"
+
+
+class Section(NamedTuple):
+    """Its block of the page, and its rows (measure, target, result) in the table of targets."""
+
+    paragraphs: list[str]
+    verdicts: Sequence[Sequence[str]] = ()
 
 
 def figure(value: float) -> str:
@@ -24,11 +34,30 @@ def figure(value: float) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(_cell, line))} |" for line in lines)
+    return "\n".join(_lines(header, rows))
 
 
-def _cell(value: object) -> str:
+def shown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """`table`, with each row printed as soon as it is known."""
+    lines = []
+    for line in _lines(header, rows):
+        print(line, flush=True)
+        lines.append(line)
+    print()
+    return "\n".join(lines)
+
+
+def shown(paragraphs: list[str]) -> list[str]:
+    print(*paragraphs, sep="\n\n", end="\n\n", flush=True)
+    return paragraphs
+
+
+def _lines(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:
+    for line in itertools.chain([header, ["---"] * len(header)], rows):
+        yield f"| {' | '.join(map(cell, line))} |"
+
+
+def cell(value: object) -> str:
     if value is None:
         return "–"
     if isinstance(value, str):
@@ -52,12 +81,29 @@ def machine(device: torch.device, threads: int) -> str:
     return f"Measured on {hardware}, under {platform.system()}:\n{', '.join(versions)}."
 
 
-def write(page: Path, kind: str, text: str) -> None:
-    """Replace the block of this kind of device, or add it at the end. The rest is left alone."""
-    opening, closing = f"<!-- begin {kind} -->", f"<!-- end {kind} -->"
+def write(page: Path, kind: str, name: str, section: Section, order: Sequence[str]) -> None:
+    """Replace a section's block for this kind of device, and its rows among the targets.
+
+    A block that the page lacks is added at the end. The rest is left alone.
+    """
     whole = page.read_text("utf-8") if page.exists() else ""
-    before, _, rest = whole.partition(opening)
+    old = [line.strip("| ").split(" | ") for line in _cut(whole, f"{kind} targets")[1].splitlines()]
+    rows = [row for row in old if row[0] in order and row[0] != name]
+    rows += [[name, *verdict] for verdict in section.verdicts]
+    rows.sort(key=lambda row: order.index(row[0]))
+    whole = _replaced(whole, f"{kind} targets", table(TARGETS_HEADER, rows))
+    page.write_text(_replaced(whole, f"{kind} {name}", "\n\n".join(section.paragraphs)), "utf-8")
+
+
+def _cut(whole: str, block: str) -> tuple[str, str, str]:
+    """What comes before a block, in it, and after it."""
+    before, _, rest = whole.partition(f"<!-- begin {block} -->")
+    inside, closing, after = rest.partition(f"<!-- end {block} -->")
     # Without a closing marker nothing says where the block ends, so all that follows is kept.
-    after = rest.partition(closing)[2] if closing in rest else rest
-    parts = before.rstrip(), f"{opening}\n{text}\n{closing}", after.strip()
-    page.write_text("\n\n".join(filter(None, parts)) + "\n", "utf-8")
+    return (before, inside, after) if closing else (before, "", rest)
+
+
+def _replaced(whole: str, block: str, text: str) -> str:
+    before, _, after = _cut(whole, block)
+    parts = before.rstrip(), f"<!-- begin {block} -->\n{text}\n<!-- end {block} -->", after.strip()
+    return "\n\n".join(filter(None, parts)) + "\n"

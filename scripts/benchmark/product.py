@@ -6,20 +6,24 @@ from functools import partial
 import torch
 from torch import Tensor
 
+import torchfclust as tfc
 from scripts.benchmark.entrant import Entrant, Memory, Task, seconds_of
 from scripts.benchmark.ours import Ours
-from torchfclust.runner.chains import full_precision
+from torchfclust.runner.precision import full_precision
 
 _TILE_HEIGHTS = (250, 1000, 4000, 16_000)
 _TRIALS = 3
 
 
 class Product(Entrant):
-    """The fastest of several ways to multiply matrices of the shapes that our sampler has."""
+    """The fastest of several ways to multiply matrices of the shapes that the tensor engine has."""
 
     def __init__(self, task: Task) -> None:
         self._device, n = torch.device(task.device), task.case.n
-        self.chains, slots, width = Ours.at(task).run.state["statistics"].shape
+        curves, classes = task.case.data()
+        settings = {"chains": task.case.chains, "init": classes, "engine": "tensor"}
+        state = Ours(curves, tfc.WaveletMixture(), task.device, **settings).run.state
+        self.chains, slots, width = state["statistics"].shape
         atoms = torch.randn(self.chains * slots, width, device=self._device)
         features = torch.randn(n, width, device=self._device)
         ways = {}

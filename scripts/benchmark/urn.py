@@ -38,8 +38,7 @@ class Urn(Entrant):
             threads=task.threads,
         )
         self._drawn: list[NDArray] = []
-        if task.case.overlaps:
-            self._urn.advance(task.case.warmup)
+        self._urn.advance(task.case.warmup if task.case.overlaps else 0)  # this also compiles
 
     def seconds_for(self, sweeps: int) -> float:
         return seconds_of(lambda: self._drawn.append(self._urn.advance(sweeps)))
@@ -78,7 +77,7 @@ def _run(
     return traces
 
 
-# Compiling takes half a minute, so the processes of one run share it through a folder of their own.
+# Compiling takes half a minute, so it is kept in a folder of the urn's own.
 if numba.config.CACHE_DIR and not numba.config.DISABLE_JIT:
     for function in (_run, polya_urn.sum_clusters, polya_urn.draw_parameters):
         function.enable_caching()
