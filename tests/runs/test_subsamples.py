@@ -30,12 +30,12 @@ def planted(classes=CLASSES, gaps=False):
     return tfc.Curves(values)
 
 
-def warmed(curves, model, labels=None, must_stop=lambda: False):
+def warmed(curves, model, labels=None):
     model, generator = model.resolve(curves), random.seeded(0)
     if labels is None:
         labels = start_labels("spread", curves, CHAINS, generator)
     problem = curves, model, model.calibrate(curves), CPU, torch.float32
-    return subsamples.warmed_labels(labels, *problem, generator, must_stop)
+    return subsamples.warmed_labels(labels, *problem, generator)
 
 
 @pytest.mark.parametrize("gaps", [False, True], ids=["complete", "gaps"])

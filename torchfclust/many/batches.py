@@ -3,18 +3,21 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from dataclasses import replace
+from itertools import takewhile
+from typing import Any, NamedTuple, cast
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchfclust import random
 from torchfclust.models.base import State
 from torchfclust.models.starts import start_labels
 from torchfclust.models.wavelet.padded import PaddedSampler, can_share_a_batch
+from torchfclust.runner import planning
 from torchfclust.runner.chains import Chains, full_precision
-from torchfclust.runner.engines import ADAPT_EVERY
+from torchfclust.runner.engines import ADAPT_EVERY, fused_twin
 from torchfclust.runner.settings import DTYPES
 
 # Values in a batch's curves, over all its chains: what stays near a CPU's cache, or fills a GPU.
@@ -22,6 +25,8 @@ _BATCH_VALUES = {"cpu": 2**19, "cuda": 2**25}
 # Data sets share a batch if their sizes are within this ratio.
 _MOST_PADDING = 1.3
 _KEPT_DRAWS = 128
+# Ctrl-C waits for the fused engine's call to end.
+_MOST_SCANS_AT_ONCE = 100
 # A small data set has few ways to split, and warm-up has tried them.
 _JUMP_EVERY = 4
 
@@ -58,6 +63,42 @@ def sample(runs: list[Chains], seed: int, device: torch.device) -> list[Draws]:
     first = runs[0]
     if not can_share_a_batch(first.model, first.curves):
         return [_sample_alone(first, device)]
+    problem = first.curves, first.model, first.calibration
+    if (
+        device.type == "cpu"
+        and planning.engine(*problem, replace(first.settings, device=device)) == "fused"
+    ):
+        generator = random.seeded(seed)
+        fused = list(takewhile(bool, (_sample_fused(run, generator) for run in runs)))
+        if len(fused) == len(runs):
+            return cast(list[Draws], fused)
+    return _sample_padded(runs, seed, device)
+
+
+def _sample_fused(run: Chains, generator: Generator) -> Draws | None:
+    """It needs no padding, and makes all the scans from one kept draw to the next in one call."""
+    settings = run.settings
+    sampler = run.model.bind(
+        run.curves, run.calibration, torch.device("cpu"), DTYPES[settings.dtype]
+    )
+    if not (fused := fused_twin(run.model, sampler)):
+        return None
+    assert settings.draws is not None
+    state = sampler.init(
+        start_labels(settings.init, run.curves, settings.chains, generator), generator
+    )
+    spacing, kept = math.ceil(settings.draws / _KEPT_DRAWS), []
+    for done in range(0, settings.warmup, _MOST_SCANS_AT_ONCE):
+        state = fused.sweep(state, generator, min(settings.warmup - done, _MOST_SCANS_AT_ONCE))[0]
+    for _ in range(0, settings.draws, spacing):
+        state, trace, _ = fused.sweep(state, generator, spacing)
+        kept.append((state["labels"].short(), trace["log_posterior"], trace["noise"]))
+    labels, fit, noise = (torch.stack(each, 1) for each in zip(*kept, strict=True))
+    return Draws(labels, {"fit": fit, "noise": noise})
+
+
+def _sample_padded(runs: list[Chains], seed: int, device: torch.device) -> list[Draws]:
+    first = runs[0]
     settings, generator, on_cpu = (
         first.settings,
         random.seeded(seed, device),

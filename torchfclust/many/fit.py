@@ -24,7 +24,7 @@ from torchfclust.models.starts import START_KINDS
 from torchfclust.models.wavelet.padded import can_share_a_batch
 from torchfclust.runner import budget
 from torchfclust.runner.chains import Chains, require_model
-from torchfclust.runner.settings import RunSettings, resolve_device
+from torchfclust.runner.settings import RunSettings, device_for, resolve_device
 
 
 @budget.explained()
@@ -39,6 +39,7 @@ def fit_many(
     device: str | torch.device = RunSettings.device,
     dtype: str | torch.dtype = RunSettings.dtype,
     init: str = RunSettings.init,
+    engine: str = RunSettings.engine,
     run_dir: str | PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool = True,
@@ -59,11 +60,12 @@ def fit_many(
         warmup=warmup,
         draws=whole_number("draws", draws, 1),
         seed=seed,
-        device=resolve_device(device),
+        device=device_for(device, engine),
         dtype=dtype,
         init=one_of("init", init, ("spread", *START_KINDS)),
         compile=False,
         ranks=1,
+        engine=engine,
     )
     model = require_model(WaveletMixture() if model is None else model)
     if isinstance(model, LocalFeatureMixture):

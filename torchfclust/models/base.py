@@ -90,6 +90,9 @@ class Sampler(ABC):
             recount: whether running sums must start afresh, and so shed their rounding errors.
         """
 
+    def prepare(self) -> None:  # noqa: B027
+        """Build now whatever the first sweep would, while Ctrl-C can still interrupt it."""
+
     def is_settled(self, state: State) -> bool:
         """Whether the chains agree so closely that jumps have little left to find."""
         return False

@@ -23,8 +23,10 @@ from torchfclust.priors import Gamma
 SamplerT = TypeVar("SamplerT", bound=MixtureSampler)
 Arrays = dict[str, NDArray[Any]]
 
-# Of split-merge in a scan, which then takes about as long as the labels' draws.
-_PROPOSALS = 3
+# In a scan. Together they then take about half as long as the labels' draws.
+_PROPOSALS, _NEIGHBORHOODS = 2, 4
+# Curves are near each other if they are so in this many of the most varied coordinates.
+_MOST_AXES = 8
 # A search tries these in turn. Splits come more often, as they are the harder to find by chance.
 _DISTURBANCES = ((SPLIT,), (MERGE, SPLIT), (SPLIT,), (MERGE,))
 _TRIES, _SETTLING_SCANS, _WEIGHED_SCANS = 64, 15, 10
@@ -37,6 +39,7 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
     Args:
         features: (1 or chain, n, feature) as the family defines them. Those of the curves with
             gaps are overwritten.
+        points: (n, d) where the curves lie, to tell which are near each other.
         has_gap: (n,)
         evidence: the length of a cluster's evidence.
     """
@@ -54,6 +57,7 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
         model: MixtureModel,
         sampler: SamplerT,
         features: jit.Floats,
+        points: Tensor,
         has_gap: Tensor,
         evidence: int,
     ) -> None:
@@ -62,7 +66,7 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
         self.can_temper = 2 * int(has_gap.sum()) <= len(has_gap)
         problem = Problem(
             features,
-            as_floats(sampler.points()),
+            as_floats(points.T[points.var(0).argsort(descending=True, stable=True)[:_MOST_AXES]]),
             has_gap.numpy().copy(),
             np.flatnonzero(has_gap.numpy()),
             _partition_prior(model, sampler.n),
@@ -75,7 +79,7 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
         self._clusters = [Clusters.for_curves(*features.shape[1:], evidence) for _ in threads]
         example = sampler.init(torch.zeros(len(features), sampler.n).long(), random.seeded(0))
         self._allocate(example, UNTEMPERED)
-        self._kernel = jit.load(sweep, 0, 0, *self._arguments[0], Schedule(0, 0))
+        self._kernel = jit.load(sweep, 0, 0, *self._arguments[0], Schedule(0))
 
     @abstractmethod
     def family(self, state: Arrays, slots: int) -> Any:
@@ -84,7 +88,7 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
     def sweep(
         self, state: State, generator: Generator, scans: int = 1, ladder: Ladder = UNTEMPERED
     ) -> tuple[State, State, Moves]:
-        state = self.run(state, generator, Schedule(scans, _PROPOSALS), ladder)
+        state = self.run(state, generator, Schedule(scans, _PROPOSALS, _NEIGHBORHOODS), ladder)
         return state, self._trace(state["concentration"]), self._moves()
 
     def search(self, state: State, generator: Generator) -> State:
@@ -95,12 +99,12 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
         gains clearly, so chains that end in modes of like mass still disagree.
         """
         turn = int(random.integers(len(_DISTURBANCES), (), state["labels"], generator))
-        state = other = self.run(state, generator, Schedule(_WEIGHED_SCANS, 0, 0, _WEIGHED_SCANS))
+        state = other = self.run(state, generator, Schedule(_WEIGHED_SCANS, weighed=_WEIGHED_SCANS))
         before = self._replicas.log_masses.copy()
         for forced in _DISTURBANCES[turn]:
-            other = self.run(other, generator, Schedule(1, _TRIES, forced))
+            other = self.run(other, generator, Schedule(1, _TRIES, forced=forced))
         scans = _SETTLING_SCANS + _WEIGHED_SCANS
-        other = self.run(other, generator, Schedule(scans, 0, 0, _WEIGHED_SCANS))
+        other = self.run(other, generator, Schedule(scans, weighed=_WEIGHED_SCANS))
         gain = torch.from_numpy(self._replicas.log_masses - before) / _WEIGHED_SCANS
         return {name: select(gain > _CLEARLY_BETTER, other[name], state[name]) for name in state}
 

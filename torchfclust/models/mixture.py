@@ -159,6 +159,9 @@ class MixtureSampler(PartitionSampler):
         }
         return state | self.draw_atoms(state, generator)
 
+    def prepare(self) -> None:
+        _ = self._anchors
+
     def is_settled(self, state: State) -> bool:
         sizes = counts_of(state).sort(1).values
         strays = (sizes - sizes.median(0).values).abs().sum(1) / 2

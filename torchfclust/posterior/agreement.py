@@ -15,6 +15,7 @@ from torchfclust.errors import InputError
 from torchfclust.posterior.convergence import MIN_DRAWS, as_groups
 from torchfclust.posterior.label_arrays import as_labels, spread
 from torchfclust.posterior.partitions import adjusted_rand, variation_of_information
+from torchfclust.posterior.point_estimate import FINAL_LABELS
 from torchfclust.posterior.supported import supported_estimate
 
 # Evenly spread subsets keep the check cheap enough to repeat during a run.
@@ -23,6 +24,8 @@ MAX_LANDMARKS = 16
 DRAWS_PER_CHAIN = 32
 COMPARED_LABELS = 20_000_000
 LABELS_PER_HALF = 200_000
+
+MIN_HALVES_ARI = 0.8
 
 # A chain stands apart when its gap exceeds both. Moving one curve in 300 is about 0.05 bits.
 MIN_GAP_BITS = 0.05
@@ -94,12 +97,18 @@ def _stray_chains(distance: np.ndarray, is_owner: np.ndarray) -> tuple[int, ...]
 
 def _compare_halves(labels: np.ndarray, curves: np.ndarray, groups: np.ndarray) -> float:
     """Mimic two independent runs: each half of the chains gets its share of each kind of start."""
-    n_draws = labels.shape[1]
     by_start = np.argsort(groups, kind="stable")
-    estimates = []
-    for chains in (by_start[0::2], by_start[1::2]):
-        kept = spread(len(chains) * n_draws, LABELS_PER_HALF // len(curves))
-        chain, draw = np.divmod(kept[:, None], n_draws)
-        half = torch.from_numpy(labels[chains[chain], draw, curves])
-        estimates.append(supported_estimate(half, quick=True))
-    return float(adjusted_rand(*estimates))
+    halves = by_start[0::2], by_start[1::2]
+
+    def agreement(most_labels: int, quick: bool) -> float:
+        estimates = []
+        for chains in halves:
+            kept = spread(len(chains) * labels.shape[1], most_labels // len(curves))
+            chain, draw = np.divmod(kept[:, None], labels.shape[1])
+            half = torch.from_numpy(labels[chains[chain], draw, curves])
+            estimates.append(supported_estimate(half, quick=quick))
+        return float(adjusted_rand(*estimates))
+
+    # A quick search of a few draws can differ by its own luck, which is no fault of the chains.
+    rough = agreement(LABELS_PER_HALF, quick=True)
+    return rough if rough >= MIN_HALVES_ARI else agreement(FINAL_LABELS, quick=False)

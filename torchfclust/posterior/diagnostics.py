@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchfclust.errors import InputError
-from torchfclust.posterior.agreement import Agreement, compare_chains
+from torchfclust.posterior.agreement import MIN_HALVES_ARI, Agreement, compare_chains
 from torchfclust.posterior.convergence import (
     MIN_DRAWS,
     as_trace,
@@ -20,7 +20,6 @@ from torchfclust.posterior.convergence import (
 
 MAX_RHAT = 1.05
 MIN_ESS = 100
-MIN_HALVES_ARI = 0.8
 NEARLY_CONSTANT_SHARE = 0.95
 CHAINS_NAMED = 5
 

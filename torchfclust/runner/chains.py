@@ -100,8 +100,9 @@ class Chains:
         return cls(curves, model, settings, calibration, reason)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A generator does not survive the pickler that spawns processes, and `attach` makes one.
-        return vars(self) | ({} if self._engine else {"_generator": None})
+        # Neither an engine nor a generator survives pickling, and `attach` makes new ones.
+        detached = {"state": self._whole_state(), "_saved_streams": self._streams()}
+        return vars(self) | detached | {"_engine": None, "_generator": None}
 
     @property
     def draws(self) -> int:
@@ -288,9 +289,7 @@ class Chains:
             if isinstance(settings.init, Tensor) or not settings.warmup:
                 return labels
             problem = self.curves, self.model, self.calibration
-            return warmed_labels(
-                labels, *problem, generator.device, DTYPES[settings.dtype], on_cpu, bool
-            )
+            return warmed_labels(labels, *problem, generator.device, DTYPES[settings.dtype], on_cpu)
 
         with full_precision():
             if sharding.kind != "chains":

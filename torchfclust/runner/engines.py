@@ -107,6 +107,7 @@ class TensorEngine(Engine):
     def __init__(self, sampler: Sampler, sharding: Sharding, passes: int, compiles: bool) -> None:
         self.sampler, self._sharding, self._compiles = sampler, sharding, compiles
         self.limits = Limits(_MOST_TENSOR_SCANS, passes, sampler.can_temper)
+        sampler.prepare()
         self._steppers: dict[Ladder, Stepper] = {}
         self._compiled: dict[Any, Compiled[Any]] = {}
 
@@ -201,15 +202,21 @@ def engine_for(
     cheap, passes = planning.passes(curves, model, calibration, settings.chains)
     if wanted == "fused" and (settings.device != "cpu" or settings.rank_count > 1):
         notify("the fused engine runs in one process on a CPU, so the tensor engine takes over")
-    elif wanted == "fused":
-        try:
-            return FusedEngine(sampler, model.fuse(sampler), cheap, passes)
-        except MemoryError:
-            raise
-        except Exception as error:  # Numba is missing, does not suit NumPy, or cannot compile
-            reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-            notify(f"Numba does not work ({reason}), so the slower tensor engine is used")
+    elif wanted == "fused" and (fused := fused_twin(model, sampler)):
+        return FusedEngine(sampler, fused, cheap, passes)
     return TensorEngine(sampler, sharding, passes, settings.compile is True)
+
+
+def fused_twin(model: Model, sampler: Sampler) -> FusedSampler | None:
+    """Or None, with a notice, if Numba is missing, does not suit NumPy, or cannot compile."""
+    try:
+        return model.fuse(sampler)
+    except MemoryError:
+        raise
+    except Exception as error:
+        reason = f"{type(error).__name__}: {error}".strip().splitlines()[0]
+        notify(f"Numba does not work ({reason}), so the slower tensor engine is used")
+        return None
 
 
 def _contiguous(state: State) -> State:

@@ -8,7 +8,6 @@ The result is only a start: the usual warm-up on all the curves follows. The cha
 subsamples, but each keeps to its own labels and its own draws.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -38,21 +37,19 @@ def warmed_labels(
     device: torch.device,
     dtype: torch.dtype,
     generator: Generator,
-    must_stop: Callable[[], bool],
 ) -> Tensor:
     """Better starting labels (chain, n), or these very ones if subsamples would not help.
 
     Args:
         labels: (chain, n) on the CPU, as is the result, which numbers each chain's clusters from 0.
         generator: on the CPU.
-        must_stop: is asked between sweeps, and KeyboardInterrupt raised once it is true.
     """
     sizes = subsample_sizes(len(curves))
     if not (sizes and isinstance(curves, Curves) and _can_subsample(model)):
         return labels
     order = torch.randperm(len(curves), generator=generator)
     on_device = random.seeded(int(random.integers(2**62, (), order, generator)), device)
-    fit = _Subsampler(curves, model, calibration, device, dtype, on_device, must_stop)
+    fit = _Subsampler(curves, model, calibration, device, dtype, on_device)
     subsamples = [*(order[:size] for size in sizes), torch.arange(len(curves))]
     labels = _renumbered(labels[:, subsamples[0]])
     with full_precision():
@@ -77,7 +74,6 @@ class _Subsampler:
     device: torch.device
     dtype: torch.dtype
     generator: Generator
-    must_stop: Callable[[], bool]
 
     def bound_to(self, rows: Tensor) -> MixtureSampler:
         curves, calibration = self.curves, self.calibration
@@ -92,7 +88,6 @@ class _Subsampler:
     def swept(self, sampler: MixtureSampler, labels: Tensor, sweeps: int) -> Tensor:
         state = sampler.init(labels, self.generator)
         for _ in range(sweeps):
-            self._stop_if_asked()
             state, _ = sampler.step(state, self.generator, recount=False)
             state = sampler.adapt(state, self.generator, warming_up=True)
         return _renumbered(state["labels"])
@@ -107,14 +102,9 @@ class _Subsampler:
             other, repeated = self.bound_to(batch), labels[:, torch.arange(len(batch)) % sampler.n]
             state = other.init(repeated, self.generator)
             for _ in range(_STEPS_WITH_GAPS if state["imputed"].numel() else 1):
-                self._stop_if_asked()
                 state, _ = other.step(state | atoms, self.generator, jump=False, recount=False)
             drawn.append(state["labels"].cpu())
         return _renumbered(torch.cat(drawn, 1))
-
-    def _stop_if_asked(self) -> None:
-        if self.must_stop():
-            raise KeyboardInterrupt
 
 
 def _can_subsample(model: Model) -> bool:

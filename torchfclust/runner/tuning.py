@@ -22,8 +22,8 @@ from torchfclust.runner.sharding import Sharding
 # As shares of warm-up. The first window only leaves the start behind.
 _WINDOW_ENDS = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 _SHORTEST_WARMUP, _FEWEST_DRAWS, _MOST_DRAWS = 100, 10, 300
-# In sweeps. The default 700 draws of 8 chains are then worth 700 independent ones, or too few.
-_WANTED_TIME, _HOPELESS_TIME = 8, 64
+# In sweeps. The default 700 draws of 8 chains are then worth 600 independent ones, or too few.
+_WANTED_TIME, _HOPELESS_TIME = 9, 64
 _MOST_GROWTH = 6
 # Chains that take longer than this many scans to forget may be stuck in a poor mode.
 _SCANS_OF_A_STUCK_CHAIN = 60
@@ -99,7 +99,8 @@ class Tuning:
         elif limits.can_temper and windows_left == 2 and limits.passes >= _RUNGS:
             ladder = _first_ladder(n) if time > _HOPELESS_TIME * most else ladder
 
-        wanted = max(time / _WANTED_TIME, min(time / 2, limits.cheap_scans), plan.scans / 2)
+        # Scans fall slowly, as one window can miss the rare moves that take longest.
+        wanted = max(time / _WANTED_TIME, min(time / 2, limits.cheap_scans), plan.scans * 2 // 3)
         most = min(most, _MOST_GROWTH * plan.scans, limits.passes // len(ladder))
         scans = max(1, min(math.ceil(wanted), most))
         searches = limits.can_search and windows_left > 2 and time > _SCANS_OF_A_STUCK_CHAIN

@@ -58,7 +58,7 @@ def bernoulli(log_odds: float) -> bool:
 def categorical(log_weights: Floats, factors: Floats, count: int) -> int:
     """An index below `count`, in proportion to factor · exp(log weight).
 
-    It leaves the cumulative weights in place of the logs.
+    The factors must be of moderate size. It leaves the cumulative weights in place of the logs.
     """
     top = -math.inf
     for k in range(count):

@@ -89,7 +89,7 @@ def _load(function: FunctionType, signature: tuple[Any, ...]) -> Any:
     digest = hashlib.sha256((_sources(function) + str(signature)).encode()).hexdigest()[:16]
     twin = FunctionType(function.__code__, function.__globals__)
     twin.__qualname__ = f"{function.__name__}_{digest}"
-    with event.install_listener("numba:compile", _Announcer()):
+    with event.install_listener("numba:compile", _Announcer(function.__name__.strip("_"))):
         dispatcher = numba.njit(**_OPTIONS, nogil=True, no_cfunc_wrapper=True)(twin)
         try:
             dispatcher.enable_caching()
@@ -117,12 +117,13 @@ def _sources(function: FunctionType) -> str:
 class _Announcer(event.Listener):
     """Explains the wait, even to a user who asked for no progress bar."""
 
-    has_spoken = False
+    def __init__(self, name: str) -> None:
+        self._name, self._has_spoken = name, False
 
     def on_start(self, event: Any) -> None:
-        if not self.has_spoken:
-            self.has_spoken = True
-            print("Compiling the fused engine, once for this installation...", file=sys.stderr)
+        if not self._has_spoken:
+            self._has_spoken = True
+            print(f"Compiling the fused {self._name}, once after an install...", file=sys.stderr)
 
     def on_end(self, event: Any) -> None:
         """Nothing more needs saying."""

@@ -16,10 +16,10 @@ class FusedSubspace(FusedMixture[SubspaceSampler]):
         data, d = sampler.data, sampler.family.scale.shape[-1]
         values = data.readings.values
         self._values = as_floats(values if values.ndim == 3 else values[None])
-        features = sampler.features({"imputed": torch.zeros_like(values)})
+        features = sampler.features({"imputed": data.readings.rough_points()})
         points = features.take(torch.arange(sampler.n))[..., :d].reshape(-1, sampler.n, d)
         has_gap = torch.zeros(sampler.n, dtype=torch.bool).index_fill_(0, data.incomplete, True)
-        super().__init__(model, sampler, niw.features_of(as_floats(points)), has_gap, 1)
+        super().__init__(model, sampler, niw.features_of(as_floats(points)), points[0], has_gap, 1)
 
     def family(self, state: Arrays, slots: int) -> niw.NormalInverseWishart:
         data, family = self.sampler.data, self.sampler.family

@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torchfclust.kernels import ClusterNoise, CoefficientNoise
 from torchfclust.kernels.fused.mixture.families import colored, spike_slab, white
 from torchfclust.kernels.fused.numerics import memory_of_values
 from torchfclust.models.base import State
 from torchfclust.models.fused_mixture import Arrays, FusedMixture, as_floats
-from torchfclust.models.wavelet.sampler import FAMILIES, WaveletSampler
+from torchfclust.models.pilot import fill_gaps
+from torchfclust.models.wavelet.sampler import WaveletSampler
 from torchfclust.priors import Beta
 
 
@@ -20,21 +22,24 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
 
     def __init__(self, sampler: WaveletSampler) -> None:
         model, missing, m = sampler.model, sampler.missing, sampler.basis.length
-        standardized = sampler.units.standardize(sampler.values.double()).nan_to_num(0.0)
-        coefficients = sampler.basis.analyze(standardized).view(-1, sampler.n, m)
+        curves = sampler.units.standardize(sampler.values.double()).reshape(-1, sampler.n, m)
+        coefficients = sampler.basis.analyze(curves.nan_to_num(0.0))
+        points = sampler.basis.analyze(fill_gaps(curves[0])) if missing.any() else coefficients[0]
         self._gaps = _gaps(coefficients, missing, sampler)
         self._noise_shape, rate = sampler._noise_prior
         self._rates = as_floats(rate.flatten().expand(m))
-        self._proposal_slab = _signal_to_noise(sampler.points(), rate.flatten() / self._noise_shape)
-        features = as_floats(FAMILIES[model.noise].features(coefficients))
-        super().__init__(model, sampler, features, missing.any(1), 1 + m)
+        self._proposal_slab = _signal_to_noise(points, rate.flatten() / self._noise_shape)
+        self._is_known = isinstance(model.noise_prior, float)
+        self._is_colored = model.noise == "coefficient" and not self._is_known
+        layout = CoefficientNoise if self._is_colored else ClusterNoise
+        features = as_floats(layout.features(coefficients))
+        super().__init__(model, sampler, features, points, missing.any(1), 1 + m)
 
     def family(self, state: Arrays, slots: int) -> Any:
         model, m = self.sampler.model, self.sampler.basis.length
         prior, gaps = self._prior(state), self._gaps._replace(imputed=state["imputed"])
         predictive, means = np.zeros((slots, 3, m)), np.zeros((slots, m))
-        is_known = isinstance(model.noise_prior, float)
-        if model.noise == "coefficient" and not is_known:
+        if self._is_colored:
             most = int(np.diff(gaps.starts).max(initial=0))
             scratch = (
                 np.zeros((slots, 2, 2)),
@@ -45,15 +50,9 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
             return colored.ColoredNoise(
                 prior, self._noise_shape, self._rates, gaps, predictive, *scratch
             )
-        is_shared = is_known or model.noise == "shared"
-        noise = white.Noise(
-            self._noise_shape,
-            float(self._rates[0]),
-            is_shared,
-            is_known,
-            np.ones(1),
-            memory_of_values(),
-        )
+        is_shared, rate = self._is_known or model.noise == "shared", float(self._rates[0])
+        own = np.ones(1), memory_of_values()
+        noise = white.Noise(self._noise_shape, rate, is_shared, self._is_known, *own)
         atoms = means, np.zeros((slots, 1)), np.zeros((slots, len(gaps.directions)))
         return white.WhiteNoise(prior, noise, gaps, predictive, np.zeros((slots, 2, 3)), *atoms)
 

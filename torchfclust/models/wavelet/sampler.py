@@ -203,7 +203,8 @@ class WaveletSampler(MixtureSampler):
 
     def observe(self, data: Tensor) -> Self:
         other = self.twin()
-        other.data = self._observations(data.cpu().masked_fill(self.missing, torch.nan))
+        other.values = data.cpu().masked_fill(self.missing, torch.nan)
+        other.data = self._observations(other.values)
         return other
 
     def atoms_of(self, state: State, slots: Tensor, rows: slice | None) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,7 @@ class Clusters(NamedTuple):
     sizes: Floats  # (slot,)
     weights: Floats  # (n,) the power of each curve's likelihood
     evidence: Floats  # (slot, e)
-    log_weights: Floats  # (slot,) of a label's draw
+    log_weights: Floats  # (slot,) of a label's draw; other moves borrow this and the next
     factors: Floats  # (slot,) the prior's part in that draw
     members: Integers  # (slot,) the curves in a proposal
     goes_first: Flags  # (n,) the part that each of those is in
@@ -65,6 +65,14 @@ def free_slot(sizes: Floats, used: int) -> int:
     while slot < used and sizes[slot] > 0:
         slot += 1
     return slot
+
+
+@inlined
+def count_occupied(sizes: Floats, used: int) -> int:
+    count = 0
+    for slot in range(used):
+        count += sizes[slot] > 0
+    return count
 
 
 @compiled

@@ -4,10 +4,17 @@ import math
 
 from torchfclust.kernels.fused import draws
 from torchfclust.kernels.fused.jit import Floats, Integers, compiled
-from torchfclust.kernels.fused.mixture.clusters import EMPTY, Clusters, add, clear, free_slot
+from torchfclust.kernels.fused.mixture.clusters import (
+    EMPTY,
+    Clusters,
+    add,
+    clear,
+    count_occupied,
+    free_slot,
+)
 from torchfclust.kernels.fused.mixture.families import Family
 from torchfclust.kernels.fused.mixture.prior import PartitionPrior, opening_weight
-from torchfclust.kernels.fused.numerics import times
+from torchfclust.kernels.fused.numerics import fast_log, times
 
 
 @compiled
@@ -42,8 +49,9 @@ def collapsed_gibbs(
             factors[slot], log_weights[slot] = sizes[slot] - prior.discount, -math.inf
             if sizes[slot] > 0:
                 log_weights[slot] = family.log_predictive(slot, features, curve, slot == own)
-        factors[used] = opening_weight(prior, concentration, count - is_alone)
-        log_weights[used] = family.log_predictive(empty, features, curve, False)
+        # This weight can be too small to be a factor.
+        factors[used], opening = 1.0, opening_weight(prior, concentration, count - is_alone)
+        log_weights[used] = fast_log(opening) + family.log_predictive(empty, features, curve, False)
 
         new = draws.categorical(log_weights, factors, used + 1)
         share = (log_weights[new] - (log_weights[new - 1] if new else 0.0)) / log_weights[used]
@@ -87,9 +95,7 @@ def draw_gappy_curves(
     """
     statistics, sizes = clusters.statistics, clusters.sizes
     log_weights, factors = clusters.log_weights, clusters.factors
-    count, spare = 0, -1
-    for slot in range(used):
-        count += sizes[slot] > 0
+    count, spare = count_occupied(sizes, used), -1
 
     for index in range(len(gappy)):
         if spare < 0:
@@ -105,7 +111,8 @@ def draw_gappy_curves(
             factors[slot], log_weights[slot] = sizes[slot] - prior.discount, -math.inf
             if sizes[slot] > 0 or slot == spare:
                 log_weights[slot] = family.log_observed(slot, data_set, index)
-        factors[spare] = opening_weight(prior, concentration, count)
+        factors[spare] = 1.0
+        log_weights[spare] += math.log(opening_weight(prior, concentration, count))
 
         new = draws.categorical(log_weights, factors, used)
         if new == spare:

@@ -8,7 +8,7 @@ merge is proposed, and pays with the probability of the split that would undo it
 import math
 
 from torchfclust.kernels.fused import draws
-from torchfclust.kernels.fused.jit import Floats, Integers, compiled, inlined
+from torchfclust.kernels.fused.jit import Floats, Integers, compiled, expanded
 from torchfclust.kernels.fused.mixture.clusters import (
     EMPTY,
     FIRST,
@@ -18,6 +18,7 @@ from torchfclust.kernels.fused.mixture.clusters import (
     add,
     clear,
     copy,
+    count_occupied,
     free_slot,
 )
 from torchfclust.kernels.fused.mixture.families import Family
@@ -25,10 +26,19 @@ from torchfclust.kernels.fused.mixture.prior import PartitionPrior, log_size_wei
 from torchfclust.kernels.fused.numerics import fast_exp, times
 
 SPLIT, MERGE = 1, 2
-# The second anchor is the nearest of up to this many random curves.
-_MOST_CANDIDATES = 32
 # Up to this size, a part's predictive follows every curve that joins it.
 _SMALL_PART = 8
+
+
+@expanded
+def weigh_clusters(family: Family, clusters: Clusters, used: int) -> None:
+    """Write each cluster's evidence, and their sum in the empty slot's row."""
+    total = len(clusters.sizes) - EMPTY
+    clear(clusters.evidence, total)
+    for slot in range(used):
+        if clusters.sizes[slot] > 0:
+            weigh(family, clusters, slot, False)
+            add(clusters.evidence, total, clusters.evidence, slot, 1.0)
 
 
 @compiled
@@ -46,28 +56,22 @@ def split_merge(
     forced: int,
     outcomes: Integers,
 ) -> int:
-    """Returns the slots now in use, and leaves the summed evidence in the empty slot's row.
+    """It keeps what `weigh_clusters` wrote up to date. Returns the slots now in use.
 
     Args:
-        points: (n, d) where the curves lie, to choose anchors by.
+        points: (d, n) where the curves lie, to choose anchors by.
         forced: SPLIT or MERGE, to take the first such proposal and no other; or 0.
         outcomes: (2, 2) counts of splits and of merges, accepted and proposed.
     """
     statistics, sizes, evidence = clusters.statistics, clusters.sizes, clusters.evidence
     total, whole = len(sizes) - EMPTY, len(sizes) - WHOLE
     first, second = len(sizes) - FIRST, len(sizes) - SECOND
-    count = 0
-    clear(evidence, total)
-    for slot in range(used):
-        if sizes[slot] > 0:
-            _weigh(family, clusters, slot, False)
-            add(evidence, total, evidence, slot, 1.0)
-            count += 1
+    count = count_occupied(sizes, used)
     family.begin_split_merge()
     current = family.log_marginal(evidence[total])
 
     for _ in range(proposals):
-        anchors = _draw_anchors(points)
+        anchors = draw_anchors(points, 1, 32)
         one, other = labels[anchors[0]], labels[anchors[1]]
         is_split = one == other
         outcomes[1 - is_split, 1] += 1
@@ -83,15 +87,15 @@ def split_merge(
             log_proposal, size = _allocate(
                 family, clusters, labels, features, power, anchors, -math.inf
             )
-            _weigh(family, clusters, first, True)
-            _weigh(family, clusters, second, True)
+            weigh(family, clusters, first, True)
+            weigh(family, clusters, second, True)
             copy(evidence, whole, first)
             add(evidence, whole, evidence, second, 1.0)
             part, rest = sizes[first], sizes[second]
         else:
             copy(statistics, whole, one)
             add(statistics, whole, statistics, other, 1.0)
-            _weigh(family, clusters, whole, True)
+            weigh(family, clusters, whole, True)
             copy(evidence, first, whole)
             add(evidence, whole, evidence, other, -1.0)
             part, rest = sizes[one], sizes[other]
@@ -139,21 +143,21 @@ def split_merge(
 
 
 @compiled
-def _weigh(family: Family, clusters: Clusters, slot: int, is_proposed: bool) -> None:
+def weigh(family: Family, clusters: Clusters, slot: int, is_proposed: bool) -> None:
     family.weigh(slot, clusters.statistics, clusters.evidence, is_proposed)
 
 
-@inlined
-def _draw_anchors(points: Floats) -> tuple[int, int]:
-    """A random curve, and another at a random scale of distance from it."""
-    n = len(points)
+@compiled
+def draw_anchors(points: Floats, fewest: int, most: int) -> tuple[int, int]:
+    """A random curve, and the nearest of some others, whose number is log-uniform."""
+    n = points.shape[1]
     first, second, least = int(draws.uniform() * n), -1, math.inf
-    for _ in range(int(math.exp(draws.uniform() * math.log(_MOST_CANDIDATES)))):
+    for _ in range(int(fewest * (most / fewest) ** draws.uniform())):
         candidate = int(draws.uniform() * (n - 1))
         candidate += candidate >= first
         distance = 0.0
-        for axis in range(points.shape[1]):
-            distance += (points[first, axis] - points[candidate, axis]) ** 2
+        for axis in range(len(points)):
+            distance += (points[axis, first] - points[axis, candidate]) ** 2
         if second < 0 or distance < least:
             second, least = candidate, distance
     return first, second

@@ -8,15 +8,16 @@ from torchfclust.kernels.fused.jit import Flags, Floats, Integers, compiled, exp
 from torchfclust.kernels.fused.mixture.clusters import EMPTY, Clusters, renumber, tally
 from torchfclust.kernels.fused.mixture.families import Family
 from torchfclust.kernels.fused.mixture.labels import collapsed_gibbs, draw_gappy_curves
+from torchfclust.kernels.fused.mixture.neighborhoods import move_neighborhood
 from torchfclust.kernels.fused.mixture.prior import PartitionPrior, draw_concentration, log_prior
-from torchfclust.kernels.fused.mixture.split_merge import split_merge
+from torchfclust.kernels.fused.mixture.split_merge import split_merge, weigh_clusters
 
 
 class Problem(NamedTuple):
     """The data and the prior on partitions. With gaps, each thread needs its own features."""
 
     features: Floats  # (1 or chain, n, feature)
-    points: Floats  # (n, d)
+    points: Floats  # (d, n)
     has_gap: Flags  # (n,)
     gappy: Integers  # (g,) the curves with gaps
     prior: PartitionPrior
@@ -41,14 +42,16 @@ class Schedule(NamedTuple):
 
     Attributes:
         proposals: of split-merge, in each scan.
+        neighborhoods: groups of nearby curves that are moved at once, in each scan.
         forced: SPLIT or MERGE, to take the first such proposal whatever it does to the posterior.
         weighed: in so many last scans, estimate the log mass of the mode that each chain is in, as
             the log posterior of the new labels less the log probability of having drawn them.
-        draws_labels: false leaves the labels to split-merge alone.
+        draws_labels: false leaves the labels to the other moves.
     """
 
     scans: int
-    proposals: int
+    proposals: int = 0
+    neighborhoods: int = 0
     forced: int = 0
     weighed: int = 1
     draws_labels: bool = True
@@ -120,10 +123,15 @@ def _scan(
         used, log_drawn = collapsed_gibbs(
             family, prior, alpha, clusters, labels, features, power, used
         )
+    weigh_clusters(family, clusters, used)
     used = split_merge(
         family, prior, alpha, clusters, labels, features, problem.points, power, used,
         schedule.proposals, schedule.forced, replicas.outcomes[chain, rung],
     )  # fmt: skip
+    for _ in range(schedule.neighborhoods):
+        used = move_neighborhood(
+            family, prior, alpha, clusters, labels, features, problem.points, used
+        )
     total = clusters.evidence[len(sizes) - EMPTY]
     family.draw_hyperparameters(row, statistics, sizes[:used], total)
     draw_gappy_curves(family, prior, alpha, clusters, labels, problem.gappy, row, data_set, used)
