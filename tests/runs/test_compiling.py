@@ -141,21 +141,20 @@ def test_without_a_compiler_the_run_is_eager_and_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("n", "settings", "compiles"),
+    ("settings", "compiles"),
     [
-        (200, {}, False),
-        (200, {"draws": 10**5}, True),
-        (200, {"draws": 10**5, "until_converged": True}, False),
-        (200, {"draws": 10**5, "shard": "curves"}, False),
-        (200, {"draws": 10**5, "compile": False}, False),
-        (20_000, {"draws": 10**5}, False),
-        (20_000, {"draws": 10**5, "device": "cuda:0"}, True),
+        ({}, False),
+        ({"draws": 10**5}, True),
+        ({"draws": 10**5, "until_converged": True}, False),
+        ({"draws": 10**5, "shard": "curves"}, False),
+        ({"draws": 10**5, "compile": False}, False),
+        ({"draws": 10**5, "device": "cpu"}, False),
     ],
 )
-def test_only_runs_that_repay_it_are_compiled(n, settings, compiles):
-    curves = tfc.Curves(torch.zeros(n, 128))
-    assert planning.compiles(curves, tfc.WaveletMixture(), RunSettings(**settings)) is compiles
-    assert not planning.compiles(curves, tfc.SpatialPartition(), RunSettings(**settings))
+def test_only_runs_that_repay_it_are_compiled(settings, compiles):
+    settings = RunSettings(**{"device": "cuda:0"} | settings)
+    assert planning.compiles(tfc.WaveletMixture(), settings) is compiles
+    assert not planning.compiles(tfc.SpatialPartition(), settings)
 
 
 def test_a_captured_sweep_goes_through_fixed_buffers(monkeypatch):

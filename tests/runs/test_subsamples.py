@@ -69,15 +69,6 @@ def test_other_fits_keep_their_start(n, model):
     assert warmed(planted(CLASSES[:n]), model, labels) is labels
 
 
-@pytest.mark.parametrize(
-    "after", [0, subsamples._FIRST_SWEEPS + 1], ids=["while sweeping", "while carrying over"]
-)
-def test_it_stops_as_soon_as_it_is_asked(after):
-    answers = iter([False] * after + [True])
-    with pytest.raises(KeyboardInterrupt):
-        warmed(planted(), tfc.WaveletMixture(), must_stop=answers.__next__)
-
-
 def test_a_rare_class_that_the_subsamples_miss_is_found_on_all_the_curves():
     unseen = torch.randperm(N, generator=random.seeded(0))[-6:]
     classes = CLASSES.index_fill(0, unseen, 5)

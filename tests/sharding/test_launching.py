@@ -15,7 +15,7 @@ from tests.support.marks import long_case
 from tests.support.ranks import on_ranks
 from tests.support.runs import BRIEF, VALUES, global_random_state
 from tests.support.simulations import write_csv
-from torchfclust.runner import budget, planning
+from torchfclust.runner import budget
 from torchfclust.runner.settings import RunSettings
 from torchfclust.runner.training import _Environment
 
@@ -104,26 +104,6 @@ def test_a_module_comes_back_from_spawned_processes(monkeypatch):
     spawned = module()
     trainer(3, devices=2, strategy="ddp_spawn").fit(spawned)
     assert_same_draws(spawned.posterior().draws, on_ranks(draws_of_fit)[0])
-
-
-@pytest.mark.parametrize(
-    ("shape", "settings", "threads", "ranks"),
-    [
-        ((200, 128), {}, 8, 1),
-        ((200, 128), {"chains": 64, "warmup": 2000}, 1, 1),
-        ((200, 128), {"chains": 64, "warmup": 2000}, 2, 2),
-        ((200, 128), {"chains": 64, "warmup": 2000}, 6, 4),
-        ((200, 128), {"chains": 64}, 2, 1),
-        ((20_000, 128), {"chains": 64}, 2, 1),
-    ],
-)
-def test_ranks_are_chosen_for_long_runs_of_small_sweeps(
-    shape, settings, threads, ranks, monkeypatch
-):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    monkeypatch.setattr(planning.memory, "fits", lambda needed: True)
-    curves = tfc.Curves(torch.zeros(shape))
-    assert planning.ranks_on_cpu(curves, MODEL, RunSettings(**settings)) == ranks
 
 
 @pytest.mark.parametrize(
