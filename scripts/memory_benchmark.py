@@ -12,6 +12,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+from numba.core import event
 
 import torchfclust as tfc
 from torchfclust import memory
@@ -69,15 +70,20 @@ def resident(counter: str) -> int:
     return 1024 * int(re.findall(rf"{counter}:\s+(\d+)", status)[0])
 
 
-def measure(case: Case) -> tuple[int, int]:
-    """The largest estimate, and how far a short fit and its summary raise the resident memory."""
+def measure(case: Case) -> tuple[int, int, bool]:
+    """The largest estimate, how far a short fit and its summary raise the resident memory, and
+    whether Numba compiled."""
     warnings.simplefilter("ignore", tfc.Notice)
     curves, lengths = simulate(case), {"chains": case.chains, "warmup": 1, "draws": case.draws}
     Path("/proc/self/clear_refs").write_text("5")  # the peak starts afresh
     before = resident("VmRSS")
-    with mock.patch.object(memory, "fits", wraps=memory.fits) as checks:
+    with (
+        mock.patch.object(memory, "fits", wraps=memory.fits) as checks,
+        event.install_recorder("numba:compile") as compiles,
+    ):
         summarize(tfc.fit(curves, case.model, **lengths, device="cpu", progress=False))
-    return max(call.args[0] for call in checks.call_args_list), resident("VmHWM") - before
+    estimate = max(call.args[0] for call in checks.call_args_list)
+    return estimate, resident("VmHWM") - before, bool(compiles.buffer)
 
 
 def main() -> None:
@@ -88,8 +94,10 @@ def main() -> None:
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["torchfclust.report.results", "torchfclust.runner.training"])
     with context.Pool(1, maxtasksperchild=1) as fresh_processes:
-        results = fresh_processes.imap(measure, cases.values())
-        for (name, case), (estimate, peak) in zip(cases.items(), results, strict=True):
+        for name, case in cases.items():
+            estimate, peak, has_compiled = fresh_processes.apply(measure, [case])
+            if has_compiled:  # which takes memory of its own, and only once
+                estimate, peak, _ = fresh_processes.apply(measure, [case])
             print(
                 f"{name}: {case.n:,} × {case.m}, {case.chains:,} chains: estimated "
                 f"{estimate / 1e6:,.0f} MB, took {peak / 1e6:,.0f} MB ({estimate / peak:.2f})",
