@@ -129,7 +129,7 @@ def assert_trace_is_the_tensor_engines(twin):
     for name in trace.keys() - {"noise"}:
         torch.testing.assert_close(trace[name], expected[name])
     if "noise" in trace:  # each is of its own draw of the variances
-        assert trace["noise"].median() == pytest.approx(expected["noise"].median(), rel=0.03)
+        assert abs(trace["noise"].median() / expected["noise"].median() - 1) < 0.03
 
 
 def geweke_problem(name, has_gaps):

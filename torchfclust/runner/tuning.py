@@ -28,7 +28,7 @@ _MOST_GROWTH = 6
 # Chains that take longer than this many scans to forget may be stuck in a poor mode.
 _SCANS_OF_A_STUCK_CHAIN = 60
 _RUNGS, _WANTED_SWAP_RATE = 4, 0.4
-_PROBED_CURVES = 32
+_PROBED_CURVES, _USUAL_CLUSTERS = 32, 9
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,10 @@ class Tuning:
             return replace(self, window=window)
         own = {name: value.cpu() for name, value in window.items()}
         whole = sharding.join(sharding.ranks.everyone(own))
-        return self._replanned(whole, engine.limits, len(ahead) - 1, n)
+        # A scan's cost grows with the clusters, which the limits could only guess.
+        crowding = max(float(whole["clusters"].mean()) / _USUAL_CLUSTERS, 1)
+        limits = replace(engine.limits, passes=max(int(engine.limits.passes / crowding), 1))
+        return self._replanned(whole, limits, len(ahead) - 1, n)
 
     def moved(self, limits: Limits, own: Callable[[State], State]) -> "Tuning":
         """For a run that is taken up, perhaps by another engine or by other ranks."""
@@ -108,9 +111,10 @@ class Tuning:
 
 
 def _noted(window: State, trace: State, labels: Tensor | None, moves: Moves) -> State:
-    """The window with one more sweep: "draws" (chain, draw, quantity), "sizes" (chain, draw, ·) of
-    some curves' clusters, and "swaps" (chain, draw, rung − 1, 2), accepted and proposed."""
+    """The window with one more sweep. Each entry is (chain, draw, ...): the traces, the number of
+    clusters, the sizes of some curves' clusters, and the swaps that were accepted and proposed."""
     new = {"draws": torch.stack([value.double() for value in trace.values()], 1)}
+    new["clusters"] = trace["n_clusters"].double()
     if labels is not None:
         # Two modes can be alike in every trace, and still group the curves differently.
         counts = torch.zeros_like(labels).scatter_add_(1, labels, torch.ones_like(labels))
