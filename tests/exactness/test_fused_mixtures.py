@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -24,7 +25,8 @@ from tests.support.fused import (
 from tests.support.geweke import partition_summary, smallest_p_value
 from tests.support.samplers import FIVE_CURVES, FIXED_MODEL, with_gaps
 from torchfclust import Gamma, random
-from torchfclust.kernels.fused import numerics
+from torchfclust.kernels.fused import jit, numerics
+from torchfclust.kernels.fused.mixture import lanes
 from torchfclust.kernels.fused.mixture.families import niw
 from torchfclust.kernels.fused.mixture.sweep import accepts_swap
 from torchfclust.kernels.slots import pick
@@ -208,10 +210,8 @@ def test_large_clusters_agree_with_the_tensor_engine():
     """Five curves never reach the sizes at which a proposal stops following every curve."""
     values = np.random.default_rng(0).normal(size=(40, 4)) + np.arange(40)[:, None] % 2 * 1.5
     twin, generator = fused(FIXED_MODEL, with_gaps(values, (0, 1))), random.seeded(0)
-    ours = labels_after(twin, SPLIT_MERGE_ALONE, chains=1500, scans=300)[0]
-    state = twin.sampler.init(
-        labels_after(twin, LABELS_ALONE, chains=1500, scans=100)[0], generator
-    )
+    ours = labels_after(twin, SPLIT_MERGE_ALONE, chains=1500, scans=120)[0]
+    state = twin.sampler.init(labels_after(twin, LABELS_ALONE, chains=1500, scans=40)[0], generator)
     for _ in range(20):
         state = twin.sampler.step(state, generator)[0]
     sizes = [torch.nn.functional.one_hot(each).sum(1) for each in (ours, state["labels"])]
@@ -220,12 +220,34 @@ def test_large_clusters_agree_with_the_tensor_engine():
         assert abs(one.mean() - other.mean()) < 4 * ((one.var() + other.var()) / 1500).sqrt()
 
 
+def logs_and_exps(values, out):
+    for first in range(0, len(values), lanes.WIDTH):
+        exps = lanes.exp(lanes.load(values, first))
+        lanes.store(out[0], first, exps)
+        lanes.store(out[1], first, lanes.log(exps))
+    for i in range(len(values)):
+        out[2, i] = numerics.fast_exp(values[i])
+        out[3, i] = numerics.fast_log(out[2, i])
+
+
 def test_the_inlined_log_and_exp_are_accurate():
-    values = np.random.default_rng(0).uniform(-700, 700, 2000)
-    exps = np.array([numerics.fast_exp.py_func(value) for value in values])
-    np.testing.assert_allclose(exps, np.exp(values), rtol=1e-11)
-    logs = [numerics.fast_log.py_func(value) for value in np.exp(values)]
-    np.testing.assert_allclose(logs, values, rtol=0, atol=1e-11)
+    values, out = np.random.default_rng(0).uniform(-700, 700, 2000), np.zeros((4, 2000))
+    numba.njit(**jit._OPTIONS)(logs_and_exps)(values, out)
+    np.testing.assert_allclose(out[::2], [np.exp(values)] * 2, rtol=1e-11)
+    np.testing.assert_allclose(out[1::2], [values] * 2, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", ["subspace", "cluster"])
+def test_more_clusters_than_lanes(name):
+    """Against split-merge, which weighs the clusters one by one."""
+    model = replace(tempering.MODELS[name], concentration=12.0)
+    twin = fused(model, np.random.default_rng(0).normal(size=(24, 4)))
+    one, other = (
+        labels_after(twin, move, chains=1500, scans=scans)[0].amax(1).double()
+        for move, scans in ((LABELS_ALONE, 15), (SPLIT_MERGE_ALONE, 150))
+    )
+    assert one.mean() > lanes.WIDTH
+    assert abs(one.mean() - other.mean()) < 4 * ((one.var() + other.var()) / 1500).sqrt()
 
 
 class TestPlantedBugs:

@@ -15,10 +15,10 @@ from torchfclust.kernels.niw import Gaussians
 from torchfclust.kernels.slots import pick
 from torchfclust.models.base import UNTEMPERED, select_chains
 
-WHOLE_SWEEP = sweep.Schedule(scans=1, proposals=2, neighborhoods=4)
-NEIGHBORHOODS_ALONE = sweep.Schedule(scans=1, neighborhoods=4, draws_labels=False)
-LABELS_ALONE = sweep.Schedule(scans=1)
-SPLIT_MERGE_ALONE = sweep.Schedule(scans=1, proposals=3, draws_labels=False)
+WHOLE_SWEEP = sweep.Schedule(scans=1, proposals=2, neighborhoods=2, label_passes=2)
+NEIGHBORHOODS_ALONE = sweep.Schedule(scans=1, neighborhoods=6, label_passes=0)
+LABELS_ALONE = sweep.Schedule(scans=1, label_passes=3)
+SPLIT_MERGE_ALONE = sweep.Schedule(scans=1, proposals=5, label_passes=0)
 
 
 def fused(model, values):
@@ -26,7 +26,7 @@ def fused(model, values):
     return model.resolve(as_data(values)).fuse(sampler)
 
 
-def labels_after(twin, schedule=WHOLE_SWEEP, ladder=UNTEMPERED, chains=4000, scans=25):
+def labels_after(twin, schedule=WHOLE_SWEEP, ladder=UNTEMPERED, chains=4000, scans=16):
     """(rung, chain, n) of independent chains from one cluster."""
     generator = random.seeded(0)
     start = torch.zeros(chains * len(ladder), twin.sampler.n, dtype=torch.long)

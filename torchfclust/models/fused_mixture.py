@@ -23,8 +23,6 @@ from torchfclust.priors import Gamma
 SamplerT = TypeVar("SamplerT", bound=MixtureSampler)
 Arrays = dict[str, NDArray[Any]]
 
-# In a scan. Together they then take about half as long as the labels' draws.
-_PROPOSALS, _NEIGHBORHOODS = 2, 4
 # Curves are near each other if they are so in this many of the most varied coordinates.
 _MOST_AXES = 8
 # A search tries these in turn. Splits come more often, as they are the harder to find by chance.
@@ -50,6 +48,9 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
     traced: ClassVar[tuple[str, ...]] = ()
     """The family's own quantities."""
 
+    schedule = Schedule(1, proposals=2, neighborhoods=4)
+    """Of one scan. Its other moves take about half as long as the labels' draws."""
+
     can_search = True
 
     def __init__(
@@ -68,15 +69,15 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
             features,
             as_floats(points.T[points.var(0).argsort(descending=True, stable=True)[:_MOST_AXES]]),
             has_gap.numpy().copy(),
-            np.flatnonzero(has_gap.numpy()),
+            np.flatnonzero(has_gap.numpy()) if has_gap.any() else None,
             _partition_prior(model, sampler.n),
         )
-        threads = range(self._threads.count)
+        threads, width = range(self._threads.count), features.shape[2]
         self._problems = [
             problem._replace(features=features.copy()) if thread and has_gap.any() else problem
             for thread in threads
         ]
-        self._clusters = [Clusters.for_curves(*features.shape[1:], evidence) for _ in threads]
+        self._clusters = [Clusters.for_curves(sampler.n, width, evidence) for _ in threads]
         example = sampler.init(torch.zeros(len(features), sampler.n).long(), random.seeded(0))
         self._allocate(example, UNTEMPERED)
         self._kernel = jit.load(sweep, 0, 0, *self._arguments[0], Schedule(0))
@@ -88,7 +89,7 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
     def sweep(
         self, state: State, generator: Generator, scans: int = 1, ladder: Ladder = UNTEMPERED
     ) -> tuple[State, State, Moves]:
-        state = self.run(state, generator, Schedule(scans, _PROPOSALS, _NEIGHBORHOODS), ladder)
+        state = self.run(state, generator, self.schedule._replace(scans=scans), ladder)
         return state, self._trace(state["concentration"]), self._moves()
 
     def search(self, state: State, generator: Generator) -> State:
@@ -118,7 +119,8 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
         for name, array in self._state.items():
             array[:] = state[name].numpy()
         replicas.log_masses[:] = replicas.outcomes[:] = replicas.swaps[:] = 0
-        replicas.ladder[:], replicas.rows.T.flat = ladder, np.arange(replicas.rows.size)
+        replicas.ladder[:] = ladder
+        replicas.rows[:] = np.arange(replicas.rows.size).reshape(-1, chains).T
         replicas.seeds[:] = random.integers(2**32, (chains,), state["labels"], generator).numpy()
 
         self._threads.share(self._kernel, chains, [(*own, schedule) for own in self._arguments])

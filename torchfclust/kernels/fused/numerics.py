@@ -1,14 +1,15 @@
 """Arithmetic on a few numbers at a time, where a library call would cost more than the work."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from torchfclust.kernels.fused.jit import Floats, compiled, inlined
 
 LOG_TWO_PI = math.log(2 * math.pi)
-_LOG_TWO = math.log(2)
-_BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+LOG_TWO = math.log(2)
+BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 # The C library's log and exp took over 40% of a scan, as calls cannot overlap or be vectorised.
@@ -17,29 +18,37 @@ _BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 @inlined
 def fast_log(value: float) -> float:
-    """Of a positive, finite number: its binary exponent, and the series of 2 atanh for the rest."""
+    """Of a positive, finite number, from its binary exponent and the rest."""
     bits = np.float64(value).view(np.int64)
-    exponent = (bits - _BITS_OF_ROOT_HALF) >> 52
-    rest = np.int64(bits - (exponent << 52)).view(np.float64)
-    s = (rest - 1) / (rest + 1)
-    s2 = s * s
-    s4 = s2 * s2
-    series = (2 + s2 * (2 / 3)) + s4 * (
-        (2 / 5 + s2 * (2 / 7)) + s4 * ((2 / 9 + s2 * (2 / 11)) + s4 * (2 / 13))
-    )
-    return exponent * _LOG_TWO + s * series
+    exponent = (bits - BITS_OF_ROOT_HALF) >> 52
+    return exponent * LOG_TWO + log_near_one(np.int64(bits - (exponent << 52)).view(np.float64))
 
 
 @inlined
 def fast_exp(value: float) -> float:
-    """For |value| up to 700: a power of two, and Taylor's series for the rest."""
-    exponent = np.rint(value * (1 / _LOG_TWO))
-    r = value - exponent * _LOG_TWO
+    """For |value| up to 700, from a power of two and the rest."""
+    exponent = np.rint(value * (1 / LOG_TWO))
+    power = np.int64((np.int64(exponent) + 1023) << 52).view(np.float64)
+    return exp_near_zero(value - exponent * LOG_TWO) * power
+
+
+@inlined
+def log_near_one(value: Any) -> Any:
+    """The series of 2 atanh, for a value between √½ and √2."""
+    s = (value - 1) / (value + 1)
+    s2 = s * s
+    s4 = s2 * s2
+    tail = (2 / 5 + s2 * (2 / 7)) + s4 * ((2 / 9 + s2 * (2 / 11)) + s4 * (2 / 13))
+    return s * ((2 + s2 * (2 / 3)) + s4 * tail)
+
+
+@inlined
+def exp_near_zero(r: Any) -> Any:
+    """Taylor's series, for |r| up to ½ log 2."""
     r2 = r * r
     low = (1 + r) + r2 * ((1 / 2 + r * (1 / 6)) + r2 * (1 / 24 + r * (1 / 120)))
     high = (1 / 720 + r * (1 / 5040)) + r2 * ((1 / 40320 + r * (1 / 362880)) + r2 * (1 / 3628800))
-    power = np.int64((np.int64(exponent) + 1023) << 52).view(np.float64)
-    return (low + r2 * r2 * r2 * high) * power
+    return low + r2 * r2 * r2 * high
 
 
 @inlined

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from torchfclust.kernels.fused.mixture import lanes
 from torchfclust.kernels.fused.mixture.families import niw
 from torchfclust.models.fused_mixture import Arrays, FusedMixture, as_floats
 from torchfclust.models.partition_prior import MixtureModel
@@ -35,5 +36,5 @@ class FusedSubspace(FusedMixture[SubspaceSampler]):
         prior = niw.Prior.of(family.mean_precision, family.degrees, as_floats(family.scale[0]))
         inverse = np.zeros((slots, (d + 1) * (d + 2) // 2))
         return niw.NormalInverseWishart(
-            prior, gaps, inverse, np.zeros(slots), np.zeros((slots, 2, 3))
+            prior, gaps, inverse, np.zeros(slots), np.zeros((2, 3, slots)), np.zeros(lanes.WIDTH)
         )

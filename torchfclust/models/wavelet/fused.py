@@ -8,12 +8,16 @@ from torch import Generator, Tensor
 
 from torchfclust.kernels import ClusterNoise, CoefficientNoise
 from torchfclust.kernels.fused.mixture.families import colored, spike_slab, white
+from torchfclust.kernels.fused.mixture.lanes import WIDTH
+from torchfclust.kernels.fused.mixture.sweep import Schedule
 from torchfclust.kernels.fused.numerics import memory_of_values
 from torchfclust.models.base import State
 from torchfclust.models.fused_mixture import Arrays, FusedMixture, as_floats
 from torchfclust.models.pilot import fill_gaps
 from torchfclust.models.wavelet.sampler import WaveletSampler
 from torchfclust.priors import Beta
+
+_SHORT_CURVE, _MOST_LABEL_PASSES = 64, 3
 
 
 class FusedWavelet(FusedMixture[WaveletSampler]):
@@ -33,28 +37,44 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
         self._is_colored = model.noise == "coefficient" and not self._is_known
         layout = CoefficientNoise if self._is_colored else ClusterNoise
         features = as_floats(layout.features(coefficients))
+        # Summing the indicators out makes the other moves costly. Short curves leave their labels
+        # in doubt, so further passes over those are the better buy.
+        passes = min(max(_SHORT_CURVE // m, 1), _MOST_LABEL_PASSES)
+        self.schedule = Schedule(1, proposals=1, neighborhoods=1, label_passes=passes)
         super().__init__(model, sampler, features, points, missing.any(1), 1 + m)
 
     def family(self, state: Arrays, slots: int) -> Any:
         model, m = self.sampler.model, self.sampler.basis.length
         prior, gaps = self._prior(state), self._gaps._replace(imputed=state["imputed"])
-        predictive, means = np.zeros((slots, 3, m)), np.zeros((slots, m))
+        means = np.zeros((slots, m))
         if self._is_colored:
             most = int(np.diff(gaps.starts).max(initial=0))
-            scratch = (
-                np.zeros((slots, 2, 2)),
-                means,
-                np.zeros((slots, m)),
-                np.zeros((most + 1, most)),
-            )
             return colored.ColoredNoise(
-                prior, self._noise_shape, self._rates, gaps, predictive, *scratch
+                prior,
+                self._noise_shape,
+                self._rates,
+                gaps,
+                predictive=np.zeros((slots, 3, m)),
+                student=np.zeros((slots, 2, 2)),
+                means=means,
+                variances=np.zeros((slots, m)),
+                work=np.zeros((most + 1, most)),
+                scores=np.zeros(WIDTH),
             )
         is_shared, rate = self._is_known or model.noise == "shared", float(self._rates[0])
         own = np.ones(1), memory_of_values()
-        noise = white.Noise(self._noise_shape, rate, is_shared, self._is_known, *own)
-        atoms = means, np.zeros((slots, 1)), np.zeros((slots, len(gaps.directions)))
-        return white.WhiteNoise(prior, noise, gaps, predictive, np.zeros((slots, 2, 3)), *atoms)
+        return white.WhiteNoise(
+            prior,
+            white.Noise(self._noise_shape, rate, is_shared, self._is_known, *own),
+            gaps,
+            active=np.zeros(m + 1, dtype=np.int64),
+            predictive=np.zeros((slots // WIDTH, m, 3, WIDTH)),
+            parts=np.zeros((2, 2, m)),
+            student=np.zeros((2, 3, slots)),
+            means=means,
+            variances=np.zeros((slots, 1)),
+            at_gaps=np.zeros((slots, len(gaps.directions))),
+        )
 
     def sweep(self, *arguments: Any, **options: Any) -> Any:
         state, trace, moves = super().sweep(*arguments, **options)

@@ -164,7 +164,7 @@ class WaveletMixture(MixtureModel[Curves]):
         if self.noise == "coefficient":
             return n * (1000 + 120 * m) + 8 * m * float(gaps.square().sum())
         columns = int(curves.values.isnan().any(0).sum()) if gaps.any() else 0
-        return n * (1000 + 25 * m) + m * (4 * float(gaps.sum()) + 20 * columns)
+        return n * (2000 + 30 * m) + m * (4 * float(gaps.sum()) + 20 * columns)
 
     def fuse(self, sampler: WaveletSampler) -> FusedSampler:
         from torchfclust.models.wavelet.fused import FusedWavelet

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from torchfclust.kernels.fused.jit import Flags, Floats, Integers, compiled, inlined
+from torchfclust.kernels.fused.mixture.lanes import WIDTH
 
 # Clusters take the first n + 1 slots. These are counted from the end: one that stays empty, and
 # the two parts and the whole of a split-merge proposal.
@@ -22,11 +23,11 @@ class Clusters(NamedTuple):
     factors: Floats  # (slot,) the prior's part in that draw
     members: Integers  # (slot,) the curves in a proposal
     goes_first: Flags  # (n,) the part that each of those is in
-    refreshed_at: Integers  # (2,) the size of each part when its predictive was last up to date
+    fitted_at: Floats  # (2,) the size of each part when it was last fitted
 
     @classmethod
     def for_curves(cls, n: int, features: int, evidence: int) -> Self:
-        slots = n + 1 + WHOLE
+        slots = (n // WIDTH + 3) * WIDTH  # whole sets of lanes, clear of the last four slots
         return cls(
             np.zeros((slots, features)),
             np.zeros(slots),
@@ -36,7 +37,7 @@ class Clusters(NamedTuple):
             np.zeros(slots),
             np.zeros(slots, dtype=np.int64),
             np.zeros(n, dtype=np.bool_),
-            np.zeros(2, dtype=np.int64),
+            np.zeros(2),
         )
 
 

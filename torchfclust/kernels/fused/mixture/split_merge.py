@@ -26,8 +26,7 @@ from torchfclust.kernels.fused.mixture.prior import PartitionPrior, log_size_wei
 from torchfclust.kernels.fused.numerics import fast_exp, times
 
 SPLIT, MERGE = 1, 2
-# Up to this size, a part's predictive follows every curve that joins it.
-_SMALL_PART = 8
+_GROWTH = 1.25
 
 
 @expanded
@@ -67,7 +66,6 @@ def split_merge(
     total, whole = len(sizes) - EMPTY, len(sizes) - WHOLE
     first, second = len(sizes) - FIRST, len(sizes) - SECOND
     count = count_occupied(sizes, used)
-    family.begin_split_merge()
     current = family.log_marginal(evidence[total])
 
     for _ in range(proposals):
@@ -197,8 +195,8 @@ def _allocate(
             drawn = place + int(draws.uniform() * (size - place))
             members[place], members[drawn] = members[drawn], members[place]
             curve = members[place]
-            gap = family.log_predictive(second, features, curve, False)
-            gap -= family.log_predictive(first, features, curve, False)
+            gap = family.score_part(second, features, curve)
+            gap -= family.score_part(first, features, curve)
             # The bound keeps both parts' probabilities above zero.
             odds = fast_exp(min(max(gap, -200.0), 200.0)) * sizes[second] / sizes[first]
             is_first = draws.uniform() * (1 + odds) < 1 if one == other else labels[curve] == one
@@ -210,13 +208,8 @@ def _allocate(
         clusters.goes_first[place] = is_first
         add(statistics, slot, features, curve, clusters.weights[curve])
         sizes[slot] += 1
-        # A few more curves change a large part little, so it is refreshed ever more rarely.
-        count = int(sizes[slot])
-        if 1 < count <= _SMALL_PART:
-            family.update(slot, statistics, features, curve, clusters.weights[curve], power)
-        elif count == 1 or count >= 1.25 * clusters.refreshed_at[slot - second]:
-            family.refresh(slot, statistics, power)
-        else:
-            continue
-        clusters.refreshed_at[slot - second] = count
+        # A few more curves change a large part little, so it is fitted ever more rarely.
+        if sizes[slot] >= _GROWTH * clusters.fitted_at[slot - second] or place < 2:
+            family.fit_part(slot, statistics, power)
+            clusters.fitted_at[slot - second] = sizes[slot]
     return log_rest + math.log(probability), size

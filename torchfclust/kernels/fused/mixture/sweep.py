@@ -5,7 +5,13 @@ from typing import NamedTuple
 
 from torchfclust.kernels.fused import draws
 from torchfclust.kernels.fused.jit import Flags, Floats, Integers, compiled, expanded
-from torchfclust.kernels.fused.mixture.clusters import EMPTY, Clusters, renumber, tally
+from torchfclust.kernels.fused.mixture.clusters import (
+    EMPTY,
+    Clusters,
+    count_occupied,
+    renumber,
+    tally,
+)
 from torchfclust.kernels.fused.mixture.families import Family
 from torchfclust.kernels.fused.mixture.labels import collapsed_gibbs, draw_gappy_curves
 from torchfclust.kernels.fused.mixture.neighborhoods import move_neighborhood
@@ -19,7 +25,7 @@ class Problem(NamedTuple):
     features: Floats  # (1 or chain, n, feature)
     points: Floats  # (d, n)
     has_gap: Flags  # (n,)
-    gappy: Integers  # (g,) the curves with gaps
+    gappy: Integers | None  # (g,) the curves with gaps, if there are any
     prior: PartitionPrior
 
 
@@ -46,7 +52,7 @@ class Schedule(NamedTuple):
         forced: SPLIT or MERGE, to take the first such proposal whatever it does to the posterior.
         weighed: in so many last scans, estimate the log mass of the mode that each chain is in, as
             the log posterior of the new labels less the log probability of having drawn them.
-        draws_labels: false leaves the labels to the other moves.
+        label_passes: of collapsed Gibbs, in each scan.
     """
 
     scans: int
@@ -54,7 +60,7 @@ class Schedule(NamedTuple):
     neighborhoods: int = 0
     forced: int = 0
     weighed: int = 1
-    draws_labels: bool = True
+    label_passes: int = 1
 
 
 def sweep(
@@ -119,10 +125,11 @@ def _scan(
 
     used = _load(family, problem, replicas.labels, clusters, row, data_set, power)
     family.begin_gibbs(statistics, sizes[:used])
-    if schedule.draws_labels:
+    for _ in range(schedule.label_passes):
         used, log_drawn = collapsed_gibbs(
             family, prior, alpha, clusters, labels, features, power, used
         )
+        alpha = draw_concentration(prior, alpha, count_occupied(sizes, used), len(labels))
     weigh_clusters(family, clusters, used)
     used = split_merge(
         family, prior, alpha, clusters, labels, features, problem.points, power, used,

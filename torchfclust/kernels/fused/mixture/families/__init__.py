@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from torchfclust.kernels.fused.jit import Floats
+from torchfclust.kernels.fused.mixture.lanes import Lanes
 
 
 class Family(Protocol):
@@ -24,7 +25,7 @@ class Family(Protocol):
         """Draw what the clusters share, if the labels' draws hold it fixed."""
 
     def refresh(self, slot: int, statistics: Floats, power: float) -> None:
-        """Bring a slot's `log_predictive` up to date with its statistics."""
+        """Bring a slot's `score` up to date with its statistics."""
 
     def update(
         self,
@@ -37,11 +38,20 @@ class Family(Protocol):
     ) -> None:
         """`refresh`, when the only change is that a curve was added with this weight."""
 
-    def log_predictive(self, slot: int, features: Floats, curve: int, is_member: bool) -> float:
-        """Of a curve given the slot's other curves, up to a constant that all slots share."""
+    def score(
+        self, first: int, past: int, features: Floats, curve: int, own: int, is_member: Lanes
+    ) -> Lanes:
+        """A curve's log predictive given each slot's other curves, up to a constant that all share.
 
-    def begin_split_merge(self) -> None:
-        """From here to the next `load`, `log_predictive` only shapes proposals."""
+        The lanes are the slots from `first` on, of which those from `past` on are not read.
+        `is_member` is 1 in the lane of its `own` slot, and 0 elsewhere.
+        """
+
+    def fit_part(self, slot: int, statistics: Floats, power: float) -> None:
+        """Fit a part of a split-merge proposal, without looking at what `weigh` sums out."""
+
+    def score_part(self, slot: int, features: Floats, curve: int) -> float:
+        """A newcomer's log predictive under that fit. It only shapes the proposal."""
 
     def weigh(self, slot: int, statistics: Floats, evidence: Floats, is_proposed: bool) -> None:
         """Write a cluster's row of `evidence` (slot, e), as `ClusterFamily` defines it."""
@@ -52,7 +62,7 @@ class Family(Protocol):
     def draw_hyperparameters(
         self, row: int, statistics: Floats, sizes: Floats, total: Floats
     ) -> None:
-        """Given the partition and its summed evidence. With gaps, it draws the atoms too."""
+        """Given the partition and its summed evidence."""
 
     def draw_atom(self, slot: int, statistics: Floats) -> None:
         """An empty slot draws from the prior."""

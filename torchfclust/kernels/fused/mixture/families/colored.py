@@ -9,8 +9,17 @@ from typing import NamedTuple
 
 from torchfclust.kernels.fused import draws
 from torchfclust.kernels.fused.jit import Floats, compiled, inlined, with_compiled_methods
+from torchfclust.kernels.fused.mixture import lanes
 from torchfclust.kernels.fused.mixture.families import spike_slab
-from torchfclust.kernels.fused.mixture.families.spike_slab import ALL_SLABS, SLAB, Gaps, SpikeSlab
+from torchfclust.kernels.fused.mixture.families.spike_slab import (
+    ALL_SLABS,
+    PROPOSAL_SLAB,
+    SLAB,
+    Gaps,
+    SpikeSlab,
+)
+from torchfclust.kernels.fused.mixture.families.student import LEAST_GROWTH
+from torchfclust.kernels.fused.mixture.lanes import Lanes
 from torchfclust.kernels.fused.numerics import (
     LOG_TWO_PI,
     cholesky,
@@ -33,6 +42,7 @@ class ColoredNoise(NamedTuple):
     means: Floats  # (slot, m)
     variances: Floats  # (slot, m)
     work: Floats  # (r + 1, r) for a curve with the most missing points, r
+    scores: Floats  # (8,) of the slots that are being scored
 
     def load(self, row: int, data_set: int, features: Floats) -> None:
         spike_slab.load_prior(self.prior, row)
@@ -65,17 +75,21 @@ class ColoredNoise(NamedTuple):
     ) -> None:
         self.refresh(slot, statistics, power)
 
-    def log_predictive(self, slot: int, features: Floats, curve: int, is_member: bool) -> float:
-        product, log_rest, side = 1.0, 0.0, int(is_member)
-        for t in range(len(self.rates)):
-            gap = features[curve, t] - self.predictive[slot, 0, t]
-            growth = max(1 + gap * gap * self.predictive[slot, 1 + side, t], 1e-16)
-            product, log_rest = times(product, log_rest, growth)
-        distance = log_rest + math.log(product)
-        return self.student[slot, side, 0] - self.student[slot, side, 1] * distance
+    def score(
+        self, first: int, past: int, features: Floats, curve: int, own: int, is_member: Lanes
+    ) -> Lanes:
+        for slot in range(first, min(first + lanes.WIDTH, past)):
+            self.scores[slot - first] = _score(
+                self.predictive, self.student, slot, features, curve, int(slot == own)
+            )
+        return lanes.load(self.scores, 0)
 
-    def begin_split_merge(self) -> None:
-        spike_slab.use_proposal_slab(self.prior.current)
+    def fit_part(self, slot: int, statistics: Floats, power: float) -> None:
+        own = statistics[slot], self.predictive[slot], self.student[slot]
+        _refresh(self.shape, self.rates, self.prior.current[PROPOSAL_SLAB], power, *own)
+
+    def score_part(self, slot: int, features: Floats, curve: int) -> float:
+        return _score(self.predictive, self.student, slot, features, curve, 0)
 
     def weigh(self, slot: int, statistics: Floats, evidence: Floats, is_proposed: bool) -> None:
         own, slab = statistics[slot], self.prior.current[ALL_SLABS]
@@ -123,6 +137,18 @@ class ColoredNoise(NamedTuple):
                 total, n = total + sizes[slot] * self.variances[slot, t], n + sizes[slot]
         spike_slab.trace_prior(self.prior, row, out)
         out[1] = math.sqrt(total / n)
+
+
+@inlined
+def _score(
+    predictive: Floats, student: Floats, slot: int, features: Floats, curve: int, side: int
+) -> float:
+    product, log_rest = 1.0, 0.0
+    for t in range(predictive.shape[2]):
+        gap = features[curve, t] - predictive[slot, 0, t]
+        growth = max(1 + gap * gap * predictive[slot, 1 + side, t], LEAST_GROWTH)
+        product, log_rest = times(product, log_rest, growth)
+    return student[slot, side, 0] - student[slot, side, 1] * (log_rest + math.log(product))
 
 
 @inlined

@@ -15,6 +15,9 @@ import numpy as np
 
 from torchfclust.kernels.fused import draws
 from torchfclust.kernels.fused.jit import Floats, Integers, compiled, inlined, with_compiled_methods
+from torchfclust.kernels.fused.mixture import lanes
+from torchfclust.kernels.fused.mixture.families import student
+from torchfclust.kernels.fused.mixture.lanes import Lanes
 from torchfclust.kernels.fused.numerics import (
     cholesky,
     fast_log,
@@ -64,7 +67,8 @@ class NormalInverseWishart(NamedTuple):
     gaps: Gaps
     inverse: Floats  # (slot, feature) such that z' M⁻¹ z is its product with a curve's features
     log_determinants: Floats  # (slot,) of M
-    student: Floats  # (slot, 2, 3) constant, exponent and weight, for a newcomer and for a member
+    student: Floats  # (2, 3, slot)
+    distances: Floats  # (8,) z' M⁻¹ z for the slots that are being scored
 
     def load(self, row: int, data_set: int, features: Floats) -> None:
         for index in range(len(self.gaps.curves)):
@@ -101,15 +105,22 @@ class NormalInverseWishart(NamedTuple):
         else:
             self.refresh(slot, statistics, power)
 
-    def log_predictive(self, slot: int, features: Floats, curve: int, is_member: bool) -> float:
-        distance, side = 0.0, int(is_member)
-        for column in range(features.shape[1]):
-            distance += self.inverse[slot, column] * features[curve, column]
-        growth = max(1 + self.student[slot, side, 2] * distance, 1e-16)
-        return self.student[slot, side, 0] - self.student[slot, side, 1] * fast_log(growth)
+    def score(
+        self, first: int, past: int, features: Floats, curve: int, own: int, is_member: Lanes
+    ) -> Lanes:
+        for slot in range(first, min(first + lanes.WIDTH, past)):
+            self.distances[slot - first] = _distance(self.inverse, slot, features, curve)
+        return student.log_density(self.student, first, is_member, lanes.load(self.distances, 0))
 
-    def begin_split_merge(self) -> None:
-        """The exact predictive makes the proposals too."""
+    def fit_part(self, slot: int, statistics: Floats, power: float) -> None:
+        self.refresh(slot, statistics, power)
+
+    def score_part(self, slot: int, features: Floats, curve: int) -> float:
+        table, distance = self.student, _distance(self.inverse, slot, features, curve)
+        growth = max(1 + table[0, student.SCALE, slot] * distance, 1.0)
+        return table[0, student.CONSTANT, slot] - table[0, student.EXPONENT, slot] * fast_log(
+            growth
+        )
 
     def weigh(self, slot: int, statistics: Floats, evidence: Floats, is_proposed: bool) -> None:
         evidence[slot, 0] = _log_marginal(self.prior, statistics[slot])
@@ -120,9 +131,7 @@ class NormalInverseWishart(NamedTuple):
     def draw_hyperparameters(
         self, row: int, statistics: Floats, sizes: Floats, total: Floats
     ) -> None:
-        for slot in range(len(sizes) if len(self.gaps.curves) else 0):
-            if sizes[slot] > 0:
-                self.draw_atom(slot, statistics)
+        """There are none."""
 
     def draw_atom(self, slot: int, statistics: Floats) -> None:
         _draw_atom(self.prior, statistics[slot], self.gaps.atoms[slot])
@@ -260,18 +269,24 @@ def _update(
 
 @inlined
 def _set_student(
-    prior: Prior, student: Floats, slot: int, count: float, log_determinant: float, power: float
+    prior: Prior, table: Floats, slot: int, count: float, log_determinant: float, power: float
 ) -> None:
     own = _count_term(prior, count)
     for side in range(2):
         sign = 1 - 2 * side
         after = max(count + sign * power, 0.0)
-        constant = sign * (_count_term(prior, after) - own) - power / 2 * log_determinant
-        student[slot, side, 0], student[slot, side, 1] = (
-            constant,
-            sign * (prior.degrees + after) / 2,
-        )
-        student[slot, side, 2] = sign * power
+        change = sign * (_count_term(prior, after) - own)
+        table[side, student.CONSTANT, slot] = change - power / 2 * log_determinant
+        table[side, student.EXPONENT, slot] = sign * (prior.degrees + after) / 2
+        table[side, student.SCALE, slot] = sign * power
+
+
+@inlined
+def _distance(inverse: Floats, slot: int, features: Floats, curve: int) -> float:
+    total = 0.0
+    for column in range(features.shape[1]):
+        total += inverse[slot, column] * features[curve, column]
+    return total
 
 
 @compiled

@@ -69,12 +69,6 @@ def load_gaps(gaps: Gaps, row: int, data_set: int, features: Floats) -> None:
 
 
 @compiled
-def use_proposal_slab(current: Floats) -> None:
-    for t in range(current.shape[1]):
-        current[SLAB, t] = current[PROPOSAL_SLAB, t]
-
-
-@compiled
 def sum_out_indicators(current: Floats, total: Floats) -> float:
     """The log marginal likelihood from the summed evidence (1 + m,), less a term of the prior."""
     product, result = 1.0, total[0]

@@ -8,10 +8,21 @@ residual sum of squares, and a negative w takes a member out.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from torchfclust.kernels.fused import draws
-from torchfclust.kernels.fused.jit import Floats, compiled, inlined, with_compiled_methods
-from torchfclust.kernels.fused.mixture.families import spike_slab
-from torchfclust.kernels.fused.mixture.families.spike_slab import ALL_SLABS, SLAB, Gaps, SpikeSlab
+from torchfclust.kernels.fused.jit import Floats, Integers, compiled, inlined, with_compiled_methods
+from torchfclust.kernels.fused.mixture import lanes
+from torchfclust.kernels.fused.mixture.families import spike_slab, student
+from torchfclust.kernels.fused.mixture.families.spike_slab import (
+    ALL_SLABS,
+    PROPOSAL_SLAB,
+    SLAB,
+    Gaps,
+    SpikeSlab,
+)
+from torchfclust.kernels.fused.mixture.families.student import CONSTANT, EXPONENT, SCALE
+from torchfclust.kernels.fused.mixture.lanes import Lanes
 from torchfclust.kernels.fused.numerics import LOG_TWO_PI, fast_log, place_of, times
 
 
@@ -33,8 +44,10 @@ class WhiteNoise(NamedTuple):
     prior: SpikeSlab
     noise: Noise
     gaps: Gaps
-    predictive: Floats  # (slot, 3, m) the mean, and the weights for a newcomer and for a member
-    student: Floats  # (slot, 2, 3) for those two, the constant, the exponent and the scale
+    active: Integers  # (m + 1,) the included coefficients and, last, their number
+    predictive: Floats  # (slot / 8, m, 3, 8) their means, and weights for a newcomer and a member
+    parts: Floats  # (2, 2, m) the means and the weights of a proposal's parts
+    student: Floats  # (2, 3, slot)
     means: Floats  # (slot, m)
     variances: Floats  # (slot, 1)
     at_gaps: Floats  # (slot, c) each mean curve in the columns that have gaps
@@ -48,10 +61,13 @@ class WhiteNoise(NamedTuple):
 
     def begin_gibbs(self, statistics: Floats, sizes: Floats) -> None:
         _draw_shared(self.noise, self.prior.current[SLAB], statistics, sizes)
+        self.active[-1] = 0
+        for t in range(len(self.active) - 1):
+            self.active[self.active[-1]] = t
+            self.active[-1] += self.prior.current[SLAB, t] > 0
 
     def refresh(self, slot: int, statistics: Floats, power: float) -> None:
-        own = statistics[slot], self.predictive[slot], self.student[slot]
-        _refresh(self.noise, self.prior.current[SLAB], power, *own)
+        _refresh(self, slot, statistics, power)
 
     def update(
         self,
@@ -62,20 +78,50 @@ class WhiteNoise(NamedTuple):
         weight: float,
         power: float,
     ) -> None:
-        self.refresh(slot, statistics, power)
+        _refresh(self, slot, statistics, power)
 
-    def log_predictive(self, slot: int, features: Floats, curve: int, is_member: bool) -> float:
-        distance, side, student = 0.0, int(is_member), self.student
-        for t in range(self.predictive.shape[2]):
-            gap = features[curve, t] - self.predictive[slot, 0, t]
-            distance += gap * gap * self.predictive[slot, 1 + side, t]
-        distance *= student[slot, side, 2]
+    def score(
+        self, first: int, past: int, features: Floats, curve: int, own: int, is_member: Lanes
+    ) -> Lanes:
+        # A coefficient that is left out has a mean of 0 and a weight of 1 in every slot.
+        m, width = len(self.active) - 1, lanes.WIDTH
+        distances, rest, place = is_member * 0.0, features[curve, m], first * 3 * m
+        for j in range(self.active[m]):
+            value = features[curve, self.active[j]]
+            gaps = value - lanes.load(self.predictive, place)
+            of_member = lanes.load(self.predictive, place + 2 * width)
+            weights = lanes.where_less(
+                0.5, is_member, of_member, lanes.load(self.predictive, place + width)
+            )
+            distances, rest = distances + gaps * gaps * weights, rest - value * value
+            place += 3 * width
+        distances = distances + max(rest, 0.0)
         if not self.noise.is_shared:
-            distance = fast_log(max(1 + distance, 1e-16))
-        return student[slot, side, 0] - student[slot, side, 1] * distance
+            return student.log_density(self.student, first, is_member, distances)
+        scale = student.part(self.student, SCALE, first, is_member)
+        return student.part(self.student, CONSTANT, first, is_member) - scale * distances
 
-    def begin_split_merge(self) -> None:
-        spike_slab.use_proposal_slab(self.prior.current)
+    def fit_part(self, slot: int, statistics: Floats, power: float) -> None:
+        part, slab = self.parts[slot % 2], self.prior.current[PROPOSAL_SLAB]
+        count, residual, m = statistics[slot, -1], statistics[slot, -2], len(slab)
+        for t in range(m):
+            shrinkage = slab[t] / (1 + count * slab[t])
+            part[0, t], part[1, t] = shrinkage * statistics[slot, t], 1 / (1 + power * shrinkage)
+            residual -= part[0, t] * statistics[slot, t]
+        product, log_rest = 1.0, 0.0
+        for t in range(m):
+            product, log_rest = times(product, log_rest, part[1, t])
+        log_weights = log_rest + fast_log(product)
+        _set_student(self.noise, self.student, slot, 0, m, count, residual, log_weights, power)
+
+    def score_part(self, slot: int, features: Floats, curve: int) -> float:
+        distance, table, part = 0.0, self.student, slot % 2
+        for t in range(self.parts.shape[2]):
+            distance += (features[curve, t] - self.parts[part, 0, t]) ** 2 * self.parts[part, 1, t]
+        distance *= table[0, SCALE, slot]
+        if not self.noise.is_shared:
+            distance = table[0, EXPONENT, slot] * fast_log(1 + distance)
+        return table[0, CONSTANT, slot] - distance
 
     def weigh(self, slot: int, statistics: Floats, evidence: Floats, is_proposed: bool) -> None:
         _weigh(self.noise, self.prior.current, statistics[slot], evidence[slot], is_proposed)
@@ -87,7 +133,7 @@ class WhiteNoise(NamedTuple):
         self, row: int, statistics: Floats, sizes: Floats, total: Floats
     ) -> None:
         spike_slab.draw_included(self.prior, row, total)
-        self.begin_gibbs(statistics, sizes)
+        _draw_shared(self.noise, self.prior.current[SLAB], statistics, sizes)
         for slot in range(len(sizes)):
             if sizes[slot] > 0:
                 self.draw_atom(slot, statistics)
@@ -116,7 +162,7 @@ class WhiteNoise(NamedTuple):
     def trace(
         self, row: int, data_set: int, statistics: Floats, sizes: Floats, out: Floats
     ) -> None:
-        self.begin_gibbs(statistics, sizes)
+        _draw_shared(self.noise, self.prior.current[SLAB], statistics, sizes)
         total = n = 0.0
         for slot in range(len(sizes)):
             variance = _draw_variance(self.noise, self.prior.current[SLAB], statistics[slot])
@@ -212,49 +258,54 @@ def _synthesize(mean: Floats, directions: Floats, points: Floats) -> None:
         points[column] = total
 
 
-@compiled
-def _refresh(
-    noise: Noise,
-    slab: Floats,
-    power: float,
-    statistics: Floats,
-    predictive: Floats,
-    student: Floats,
-) -> None:
-    count, residual, m = statistics[-1], statistics[-2], len(slab)
-    for t in range(m):
-        widening = 1 + count * slab[t]
-        predictive[0, t] = statistics[t] * slab[t] / widening
-        predictive[1, t] = widening / (widening + power * slab[t])
-        predictive[2, t] = widening / (1 + max(count - power, 0.0) * slab[t])
-        residual -= predictive[0, t] * statistics[t]
-    shape, rate = noise.shape + count * m / 2, noise.rate + max(residual, 0.0) / 2
-    log_scale = fast_log(noise.shared[0] if noise.is_shared else rate)
-
+@inlined
+def _refresh(family: WhiteNoise, slot: int, statistics: Floats, power: float) -> None:
+    m, predictive = len(family.active) - 1, family.predictive
+    block, lane = np.uint64(slot // lanes.WIDTH), np.uint64(slot % lanes.WIDTH)
+    count, residual = statistics[slot, m + 1], statistics[slot, m]
+    joining, log_joining, leaving, log_leaving = 1.0, 0.0, 1.0, 0.0
+    for j in range(family.active[m]):
+        t = np.uint64(family.active[j])
+        slab, total = family.prior.current[SLAB, t], statistics[slot, t]
+        widening = 1 + count * slab
+        mean, of_newcomer = total * slab / widening, widening / (widening + power * slab)
+        of_member = widening / (1 + max(count - power, 0.0) * slab)
+        predictive[block, j, 0, lane], residual = mean, residual - mean * total
+        predictive[block, j, 1, lane], predictive[block, j, 2, lane] = of_newcomer, of_member
+        joining, log_joining = times(joining, log_joining, of_newcomer)
+        leaving, log_leaving = times(leaving, log_leaving, of_member)
     for side in range(1 + (count > power)):
-        sign = 1 - 2 * side
-        constant = sign * _log_product(predictive, 1 + side) / 2 - power * m / 2 * log_scale
-        exponent, scale = 1.0, power / (2 * noise.shared[0])
-        if not noise.is_shared:
-            after = shape + sign * power * m / 2
-            gammas = _log_gamma(noise.remembered, after) - _log_gamma(noise.remembered, shape)
-            constant, exponent = constant + sign * gammas, sign * after
-            scale = sign * power / (2 * rate)
-        student[side, 0], student[side, 1], student[side, 2] = constant, exponent, scale
+        log_weights = (log_leaving if side else log_joining) + fast_log(
+            leaving if side else joining
+        )
+        _set_student(
+            family.noise, family.student, slot, side, m, count, residual, log_weights, power
+        )
 
 
 @inlined
-def _log_product(table: Floats, row: int) -> float:
-    """Of factors that are all on one side of 1, so that only the whole can leave the range."""
-    product = 1.0
-    for t in range(table.shape[1]):
-        product *= table[row, t]
-    if 1e-300 < product < 1e300:
-        return fast_log(product)
-    product, log_rest = 1.0, 0.0
-    for t in range(table.shape[1]):
-        product, log_rest = times(product, log_rest, table[row, t])
-    return log_rest + math.log(product)
+def _set_student(
+    noise: Noise,
+    table: Floats,
+    slot: int,
+    side: int,
+    m: int,
+    count: float,
+    residual: float,
+    log_weights: float,
+    power: float,
+) -> None:
+    """For a newcomer or, on side 1, a member. With a shared variance there is no log to take."""
+    sign, half = 1 - 2 * side, power * m / 2
+    if noise.is_shared:
+        table[side, CONSTANT, slot] = sign * log_weights / 2
+        table[side, SCALE, slot] = power / (2 * noise.shared[0])
+        return
+    shape, rate = noise.shape + count * m / 2, noise.rate + max(residual, 0.0) / 2
+    gammas = _log_gamma(noise.remembered, shape + sign * half) - _log_gamma(noise.remembered, shape)
+    table[side, CONSTANT, slot] = sign * (log_weights / 2 + gammas) - half * fast_log(rate)
+    table[side, EXPONENT, slot] = sign * shape + half
+    table[side, SCALE, slot] = sign * power / (2 * rate)
 
 
 @inlined
