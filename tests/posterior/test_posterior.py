@@ -83,7 +83,9 @@ def test_real_chains_stuck_apart_with_the_same_number_of_clusters_are_flagged(mo
     square = np.stack([corners % 2, corners // 2], 1).repeat(64, 1)
     values = square + 0.3 * np.random.default_rng(0).normal(size=square.shape)
     starts = np.stack([corners % 2, corners // 2] * 2)
-    posterior = quick_fit(values, tfc.WaveletMixture(concentration=1e-9), init=starts)
+    posterior = quick_fit(
+        values, tfc.WaveletMixture(concentration=1e-9), init=starts, engine="tensor"
+    )
     assert (posterior.draws["n_clusters"] == 2).all()
     assert not posterior.diagnostics.converged
     assert "The chains disagree" in posterior.diagnostics.verdict

@@ -137,7 +137,7 @@ def test_without_a_compiler_the_run_is_eager_and_says_so(monkeypatch):
     fit = partial(tfc.fit, VALUES, tfc.WaveletMixture(), **BRIEF, progress=False)
     with pytest.warns(tfc.Notice, match=r"runs more slowly \(No working C\+\+ compiler found\)"):
         fallen_back = fit(compile=True)
-    assert_same(fallen_back, fit(compile=False))
+    assert_same(fallen_back, fit(engine="tensor"))
 
 
 @pytest.mark.parametrize(

@@ -321,6 +321,24 @@ def test_a_moved_run_takes_more_draws(run, unbroken, tmp_path):
         tfc.resume(moved, draws=5)
 
 
+def poison_the_fused_state(due):
+    def wrapper(call, original, self, state, *rest):
+        if call == due:
+            state = state | {
+                "slab_scale": state["slab_scale"].index_fill(0, torch.tensor([2]), torch.nan)
+            }
+        return original(self, state, *rest)
+
+    wrap("torchfclust.models.wavelet.fused.FusedWavelet.sweep", wrapper)
+
+
+def test_a_fused_chain_that_goes_non_finite_is_reported_and_never_kept(fit, unbroken, tmp_path):
+    status, errors, _ = Child(command(*fit), partial(poison_the_fused_state, 23)).finish()
+    assert (status, "chain 2 is not finite by sweep 23" in errors) == (1, True), errors
+    assert sweeps_saved(tmp_path / "new") == [20]
+    assert_same(resumed(tmp_path / "new"), unbroken)
+
+
 def poison(method, due, name, value):
     """In chain 2, at one call alone, so that the chain can look sound again at the next."""
 
@@ -344,9 +362,10 @@ def poison(method, due, name, value):
     ids=["noise", "log_posterior", "an untraced mean", "in warm-up"],
 )
 def test_a_chain_that_goes_non_finite_is_reported_and_never_kept(
-    fault, sweep, saved, fit, unbroken, tmp_path
+    fault, sweep, saved, fit, tmp_path
 ):
-    status, errors, _ = Child(command(*fit), partial(poison, *fault)).finish()
+    unbroken = quick_fit(VALUES, WAVELET, **BRIEF, engine="tensor")
+    status, errors, _ = Child(command(*fit, "--engine=tensor"), partial(poison, *fault)).finish()
     [line] = errors.splitlines()
     assert status == 1
     assert f"chain 2 is not finite by sweep {sweep}" in line

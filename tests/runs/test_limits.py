@@ -194,7 +194,7 @@ def test_an_estimate_follows_what_the_tensors_take(name, missing, monkeypatch):
     """It is larger, to allow for kept states and for memory that is freed but not given back."""
     monkeypatch.setattr("torchfclust.kernels.features._TILE_ELEMENTS_CPU", 2**16)
     curves, chains = tfc.Curves(punctured(three_waves(n=300, m=32)[0], missing)), 24
-    run = Chains.prepare(curves, EVERY_MODEL[name], RunSettings(chains=chains))
+    run = Chains.prepare(curves, EVERY_MODEL[name], RunSettings(chains=chains, engine="tensor"))
     with LiveBytes() as taken:
         run.attach(torch.device("cpu"))
         run.advance(1)

@@ -261,7 +261,7 @@ class Model(Settings, ABC, Generic[DataT]):
 
     def scan_cost(self, curves: DataT, calibration: Calibration) -> float | None:
         """Roughly the arithmetic operations in one fused scan of one chain, or None if the fused
-        engine does not cover these settings."""
+        engine does not cover these settings. With an empty `calibration` it is a guess."""
         return None
 
     def fuse(self, sampler: Any) -> FusedSampler:

@@ -13,7 +13,7 @@ import torch
 from torchfclust import memory
 from torchfclust.data import Data, as_data
 from torchfclust.models import Model
-from torchfclust.runner import history
+from torchfclust.runner import history, planning
 from torchfclust.runner.settings import FIRST_CONVERGENCE_CHECK, RunSettings
 
 _SMALLER_DATA = "fit fewer curves or points"
@@ -24,6 +24,8 @@ _VALUE_BYTES, _ID_BYTES = 11, 64
 _SUMMARY_BYTES, _LABEL_BYTES = 256, 14
 # Tiles and kept states grow with a run up to about this size, and no further.
 _MOST_WORKING_BYTES = 2**27
+# What Numba takes once it has loaded a kernel.
+_NUMBA_BYTES = 15 * 10**7
 
 
 @contextmanager
@@ -79,6 +81,10 @@ def _needs(curves: Data, model: Model, settings: RunSettings, chains: int) -> di
     else:
         sampler = model.memory_needed(curves, math.ceil(chains / ranks))
     sampler += min(sampler, _MOST_WORKING_BYTES)
+    if planning.may_fuse(curves, model, settings):
+        # Its copy of the data, and each thread's scratch, take about two bytes an operation.
+        copies = 1 + min(torch.get_num_threads(), chains)
+        sampler += _NUMBA_BYTES + int(2 * copies * (model.scan_cost(curves, {}) or 0))
     # The summaries begin once the sampler is gone.
     summaries = _SUMMARY_BYTES * n + _LABEL_BYTES * history.labels_kept(chains, n, draws)
     if settings.device.startswith("cuda"):

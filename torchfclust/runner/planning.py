@@ -38,6 +38,14 @@ def engine(curves: Data, model: Model, calibration: Calibration, settings: RunSe
     return "fused" if settings.engine == "fused" or (is_small and not obstacle) else "tensor"
 
 
+def may_fuse(curves: Data, model: Model, settings: RunSettings) -> bool:
+    """A guess at `engine` from before the model is calibrated."""
+    is_on_cpu = settings.device == "cpu" and settings.rank_count == 1
+    if settings.engine != "auto":
+        return is_on_cpu and settings.engine == "fused"
+    return is_on_cpu and engine(curves, model, {}, settings) == "fused"
+
+
 def passes(curves: Data, model: Model, calibration: Calibration, chains: int) -> tuple[int, int]:
     """How many scans of a chain cost little beside keeping a draw, and the most, over all its
     replicas, that warm-up may put in a sweep."""

@@ -131,7 +131,8 @@ class SubspaceMixture(MixtureModel[Curves]):
         return SubspaceSampler(self, self.wavelet, curves, calibration, device, dtype)
 
     def scan_cost(self, curves: Curves, calibration: Calibration) -> float | None:
-        d, gappy = len(calibration["scale"]), footprint.curves_with_gaps(curves)
+        d = len(calibration["scale"]) if calibration else (self.rank or directions.MOST_LEADING) + 1
+        gappy = footprint.curves_with_gaps(curves)
         if d > _MOST_FUSED_SCORES:
             return None
         return len(curves) * (1000 + 12 * d * d) + gappy * (1000 + 20 * d**3)
