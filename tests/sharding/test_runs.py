@@ -24,7 +24,7 @@ from tests.support.runs import BRIEF, VALUES, assert_same, checkpoints, data_for
 from tests.support.samplers import bind
 from tests.support.simulations import EVERY_MODEL, punctured, three_waves
 from torchfclust import random
-from torchfclust.runner import chains, history
+from torchfclust.runner import chains, history, tuning
 from torchfclust.runner.sharding import ByChains
 
 SWEEP = "torchfclust.runner.chains.Chains._sweep_once"
@@ -290,3 +290,24 @@ def test_a_released_sharded_run_opens_and_resumes(saved, tmp_path):
     after, _ = on_ranks(partial(resume_with_its_own_streams, folder=folder))
     assert after["labels"].shape == (4, 25, 30)
     assert torch.equal(after["labels"][:, :20], before.draws["labels"])
+
+
+def tempered(ranks, **settings):
+    """With chains that count as stuck until they are tempered."""
+    tuning._slowest = lambda window: 1.0 if "swaps" in window else 1e9
+    tuning._MOST_GROWTH = 1
+    if "resumed" in settings:
+        posterior = tfc.resume(settings["resumed"], draws=20, progress=False)
+    else:
+        settings = {"chains": 4, "warmup": 100, "draws": 20, "progress": False} | settings
+        posterior = tfc.fit(three_waves()[0], WAVELET, **settings)
+    return len(posterior.sampling.ladder), posterior.labels, posterior.draws
+
+
+@both_kinds
+def test_ranks_tune_and_temper_alike_and_resume_exactly(shard, tmp_path):
+    (rungs, labels, whole), other = on_ranks(partial(tempered, shard=shard))
+    assert (rungs, other[0], labels.tolist()) == (4, 4, three_waves()[1].tolist())
+    on_ranks(partial(tempered, shard=shard, draws=10, run_dir=tmp_path))
+    resumed = on_ranks(partial(tempered, resumed=tmp_path))[0][2]
+    torch.testing.assert_close(resumed, whole, rtol=0, atol=0)

@@ -16,8 +16,9 @@ from torchfclust.models.base import State
 from torchfclust.models.starts import start_labels
 from torchfclust.models.wavelet.padded import PaddedSampler, can_share_a_batch
 from torchfclust.runner import planning
-from torchfclust.runner.chains import Chains, full_precision
+from torchfclust.runner.chains import Chains
 from torchfclust.runner.engines import ADAPT_EVERY, fused_twin
+from torchfclust.runner.precision import full_precision
 from torchfclust.runner.settings import DTYPES
 
 # Values in a batch's curves, over all its chains: what stays near a CPU's cache, or fills a GPU.

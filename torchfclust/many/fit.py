@@ -23,7 +23,8 @@ from torchfclust.models import LocalFeatureMixture, Model, WaveletMixture
 from torchfclust.models.starts import START_KINDS
 from torchfclust.models.wavelet.padded import can_share_a_batch
 from torchfclust.runner import budget
-from torchfclust.runner.chains import Chains, require_model
+from torchfclust.runner.chains import Chains
+from torchfclust.runner.intake import require_model
 from torchfclust.runner.settings import RunSettings, device_for, resolve_device
 
 

@@ -12,24 +12,23 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.data import Data, list_some
-from torchfclust.errors import InputError, notify
+from torchfclust.errors import InputError
 from torchfclust.models import LocalFeatureMixture
 from torchfclust.models.base import Calibration, Model, Moves, Sampler, State
-from torchfclust.models.choice import choose_model
-from torchfclust.models.starts import check_start, start_groups, start_labels
+from torchfclust.models.starts import start_groups, start_labels
 from torchfclust.models.ties import TieSampler
 from torchfclust.posterior import LocalPosterior, Posterior, Samples, posterior_type
 from torchfclust.posterior.samples import Sampling
-from torchfclust.runner import budget, planning, streams
+from torchfclust.runner import streams
 from torchfclust.runner.engines import Engine, engine_for, reladdered, untempered
 from torchfclust.runner.finite import FiniteCheck
 from torchfclust.runner.history import History, combine
 from torchfclust.runner.identity import Identity, choices, fingerprints, require_same
-from torchfclust.runner.intake import as_taken, check_data, require_model
+from torchfclust.runner.intake import prepared
 from torchfclust.runner.precision import full_precision
 from torchfclust.runner.ranks import ALONE, Ranks
 from torchfclust.runner.settings import DTYPES, FIRST_CONVERGENCE_CHECK, RunSettings
-from torchfclust.runner.sharding import Sharding, Watched, require_shardable, sharding_for
+from torchfclust.runner.sharding import Sharding, Watched, sharding_for
 from torchfclust.runner.storage import FORMAT_VERSION, require_known_format
 from torchfclust.runner.subsamples import warmed_labels
 from torchfclust.runner.tie_history import TieHistory
@@ -76,28 +75,7 @@ class Chains:
     @classmethod
     def prepare(cls, curves: Data, model: Model | None, settings: RunSettings) -> "Chains":
         """Check the input, choose a model if none is given, and settle every default."""
-        check_data(curves, model)
-        start = check_start(settings.init, settings.chains, len(curves))
-        model, reason = choose_model(curves) if model is None else (model, None)
-        model = require_model(model)
-        model.check_chains(settings.chains)
-        curves = as_taken(curves, model)
-        try:
-            model = model.resolve(curves)
-            require_shardable(curves, model, settings, settings.rank_count)
-            budget.require_room(curves, model, settings)
-            calibration = model.calibrate(curves)
-        except ArithmeticError as error:
-            raise InputError("the values' squares overflow or vanish: rescale the data") from error
-        needs_float64 = model.needs_float64(calibration, len(curves))
-        if needs_float64 and settings.dtype == "float32":
-            notify("the noise is too small beside the signal for float32, so float64 is used")
-        dtype = "float64" if needs_float64 or settings.dtype == "float64" else "float32"
-        compiles = planning.compiles(model, settings)
-        settings = replace(settings, init=start, dtype=dtype, compile=compiles)
-        if settings.engine == "fused" and settings.device != "auto":
-            planning.engine(curves, model, calibration, settings)  # refuse before any writing
-        return cls(curves, model, settings, calibration, reason)
+        return cls(*prepared(curves, model, settings))
 
     def __getstate__(self) -> dict[str, Any]:
         # Neither an engine nor a generator survives pickling, and `attach` makes new ones.

@@ -1,11 +1,45 @@
-"""Whether the data can be clustered at all, and the form in which a model takes them."""
+"""From the user's data, model and settings to what a run starts from."""
 
+from dataclasses import replace
 from typing import Any
 
 from torchfclust.data import Data, Profiles, list_some
 from torchfclust.data.convert import as_curves, grid_fault
 from torchfclust.errors import InputError, notify
-from torchfclust.models.base import Model
+from torchfclust.models.base import Calibration, Model
+from torchfclust.models.choice import choose_model
+from torchfclust.models.starts import check_start
+from torchfclust.runner import budget, planning
+from torchfclust.runner.settings import RunSettings
+from torchfclust.runner.sharding import require_shardable
+
+
+def prepared(
+    curves: Data, model: Model | None, settings: RunSettings
+) -> tuple[Data, Model, RunSettings, Calibration, str | None]:
+    """All that a new run starts from. The last is the reason for the model, if it was chosen."""
+    check_data(curves, model)
+    start = check_start(settings.init, settings.chains, len(curves))
+    model, reason = choose_model(curves) if model is None else (model, None)
+    model = require_model(model)
+    model.check_chains(settings.chains)
+    curves = as_taken(curves, model)
+    try:
+        model = model.resolve(curves)
+        require_shardable(curves, model, settings, settings.rank_count)
+        budget.require_room(curves, model, settings)
+        calibration = model.calibrate(curves)
+    except ArithmeticError as error:
+        raise InputError("the values' squares overflow or vanish: rescale the data") from error
+    needs_float64 = model.needs_float64(calibration, len(curves))
+    if needs_float64 and settings.dtype == "float32":
+        notify("the noise is too small beside the signal for float32, so float64 is used")
+    dtype = "float64" if needs_float64 or settings.dtype == "float64" else "float32"
+    compiles = planning.compiles(model, settings)
+    settings = replace(settings, init=start, dtype=dtype, compile=compiles)
+    if settings.engine == "fused" and settings.device != "auto":
+        planning.engine(curves, model, calibration, settings)  # refuse before any writing
+    return curves, model, settings, calibration, reason
 
 
 def require_model(model: Any) -> Model:

@@ -9,8 +9,9 @@ import hashlib
 import inspect
 import itertools
 import sys
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
@@ -79,7 +80,17 @@ def load(function: Function, *arguments: Any) -> Function:
     The result releases the GIL. It does not check its arguments: they must keep these types, with
     the same dtypes, numbers of axes and contiguity.
     """
-    return cast(Function, _load(function, tuple(map(numba.typeof, arguments))))
+    signature, loaded = tuple(map(numba.typeof, arguments)), Future[Any]()
+
+    def work() -> None:
+        try:
+            loaded.set_result(_load(function, signature))
+        except Exception as error:
+            loaded.set_exception(error)
+
+    # LLVM can work for seconds on end, and only a thread that is waiting can answer Ctrl-C.
+    threading.Thread(target=work, daemon=True).start()
+    return cast(Function, loaded.result())
 
 
 @functools.cache

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torchfclust.kernels.fused.mixture import lanes
-from torchfclust.kernels.fused.mixture.families import niw
+from torchfclust.kernels.fused.mixture.families import niw, readings
 from torchfclust.models.fused_mixture import Arrays, FusedMixture, as_floats
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.models.subspace.sampler import SubspaceSampler
@@ -25,7 +25,7 @@ class FusedSubspace(FusedMixture[SubspaceSampler]):
     def family(self, state: Arrays, slots: int) -> niw.NormalInverseWishart:
         data, family = self.sampler.data, self.sampler.family
         d = family.scale.shape[-1]
-        gaps = niw.Gaps(
+        gaps = readings.Gaps(
             data.incomplete.numpy().copy(),
             self._values,
             as_floats(data.readings.design),

@@ -1,4 +1,4 @@
-"""The clusters of `kernels.niw`, and the partly observed points of `kernels.readings`.
+"""The clusters of `kernels.niw`.
 
 With z = (point, 1), the features are the lower triangle of z z'. A cluster's posterior is then one
 matrix M = diag(Ψ, κ) + Σ z z', and its log marginal likelihood is, less that of no curves,
@@ -14,9 +14,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from torchfclust.kernels.fused import draws
-from torchfclust.kernels.fused.jit import Floats, Integers, compiled, inlined, with_compiled_methods
+from torchfclust.kernels.fused.jit import Floats, compiled, inlined, with_compiled_methods
 from torchfclust.kernels.fused.mixture import lanes
-from torchfclust.kernels.fused.mixture.families import student
+from torchfclust.kernels.fused.mixture.families import readings, student
 from torchfclust.kernels.fused.mixture.lanes import Lanes
 from torchfclust.kernels.fused.numerics import (
     cholesky,
@@ -24,13 +24,10 @@ from torchfclust.kernels.fused.numerics import (
     memory_of_values,
     place_of,
     solve_lower,
-    solve_transposed,
 )
 
 # A curve that changes |M| by more than this factor would cost an update too many digits.
 _MOST_GROWTH = 1e3
-# Below this noise, an observation's error is lost in rounding.
-_EXACT = 1e-12
 
 
 class Prior(NamedTuple):
@@ -48,23 +45,12 @@ class Prior(NamedTuple):
         return cls(degrees, matrix, float(np.linalg.slogdet(matrix)[1]), remembered, work)
 
 
-class Gaps(NamedTuple):
-    """Of the g curves with gaps: values = design · point + N(0, diag(noise))."""
-
-    curves: Integers  # (g,)
-    values: Floats  # (1 or chain, g, d)
-    design: Floats  # (g, d, d)
-    noise: Floats  # (g, d)
-    imputed: Floats  # (row, g, d) their points
-    atoms: Floats  # (slot, d + 1, d) R' with R R' the covariance, then the mean
-
-
 @with_compiled_methods
 class NormalInverseWishart(NamedTuple):
     """A `Family`."""
 
     prior: Prior
-    gaps: Gaps
+    gaps: readings.Gaps
     inverse: Floats  # (slot, feature) such that z' M⁻¹ z is its product with a curve's features
     log_determinants: Floats  # (slot,) of M
     student: Floats  # (2, 3, slot)
@@ -137,22 +123,15 @@ class NormalInverseWishart(NamedTuple):
         _draw_atom(self.prior, statistics[slot], self.gaps.atoms[slot])
 
     def log_observed(self, slot: int, data_set: int, gappy: int) -> float:
-        return _log_observed(self.gaps, self.prior.work, slot, data_set, gappy)
+        return readings.log_observed(self.gaps, self.prior.work, slot, data_set, gappy)
 
     def impute(self, slot: int, data_set: int, gappy: int, row: int) -> None:
-        _impute(self.gaps, self.prior.work, slot, data_set, gappy, row)
+        readings.impute(self.gaps, self.prior.work, slot, data_set, gappy, row)
 
     def trace(
         self, row: int, data_set: int, statistics: Floats, sizes: Floats, out: Floats
     ) -> None:
-        gaps, out[0] = self.gaps, 0.0
-        for index in range(len(gaps.curves)):
-            for i in range(gaps.noise.shape[1]):
-                error = gaps.values[data_set, index, i]
-                for j in range(gaps.noise.shape[1]):
-                    error -= gaps.design[index, i, j] * gaps.imputed[row, index, j]
-                if gaps.noise[index, i] > _EXACT:
-                    out[0] -= error * error / (2 * gaps.noise[index, i])
+        out[0] = readings.log_density(self.gaps, data_set, row)
 
 
 def features_of(points: Floats) -> Floats:
@@ -314,47 +293,3 @@ def _draw_atom(prior: Prior, statistics: Floats, atom: Floats) -> None:
         step = draws.normal() / math.sqrt(precision)
         for i in range(d):
             atom[d, i] += step * atom[j, i]
-
-
-@compiled
-def _log_observed(gaps: Gaps, work: Floats, slot: int, data_set: int, gappy: int) -> float:
-    """It leaves the factor of the values' covariance, (design · R)', and the whitened misfit."""
-    d, factor, seen, misfit = gaps.noise.shape[1], work[0], work[1], work[2, 0]
-    for j in range(d + 1):
-        for i in range(d):
-            total = 0.0
-            for k in range(d):
-                total += gaps.design[gappy, i, k] * gaps.atoms[slot, j, k]
-            seen[j, i] = total
-    for i in range(d):
-        misfit[i] = gaps.values[data_set, gappy, i] - seen[d, i]
-        for j in range(i + 1):
-            total = gaps.noise[gappy, i] if i == j else 0.0
-            for k in range(d):
-                total += seen[k, i] * seen[k, j]
-            factor[i, j] = total
-    log_determinant = cholesky(factor, d)
-    return -(solve_lower(factor, misfit, d) + log_determinant) / 2
-
-
-@compiled
-def _impute(gaps: Gaps, work: Floats, slot: int, data_set: int, gappy: int, row: int) -> None:
-    """A draw from the atom, corrected by the misfit of the values that it would have given."""
-    d, factor, seen = gaps.noise.shape[1], work[0], work[1]
-    _log_observed(gaps, work, slot, data_set, gappy)
-    misfit, steps, point = work[2, 0], work[2, 1], gaps.imputed[row, gappy]
-    for j in range(d):
-        steps[j] = draws.normal()
-    for i in range(d):
-        misfit[i] = gaps.values[data_set, gappy, i] - seen[d, i]
-        misfit[i] -= math.sqrt(gaps.noise[gappy, i]) * draws.normal()
-        for j in range(d):
-            misfit[i] -= seen[j, i] * steps[j]
-        point[i] = gaps.atoms[slot, d, i]
-    solve_lower(factor, misfit, d)
-    solve_transposed(factor, misfit, d)
-    for j in range(d):
-        for i in range(d):
-            steps[j] += seen[j, i] * misfit[i]
-        for i in range(d):
-            point[i] += steps[j] * gaps.atoms[slot, j, i]
