@@ -14,7 +14,7 @@ from torchfclust.runner.settings import RunSettings
 # others bound a sweep of one chain, and one of all the chains, so that Ctrl-C is soon answered.
 _MOST_FUSED_COST = 3e7
 _MOST_COST_OF_A_CHAIN, _MOST_COST_OF_A_SWEEP = 5e7, 2e9
-_SLIGHT_COST = 5e5
+_SLIGHT_COST = 4e5
 # Only this model's gain has been measured.
 _COMPILED = ("wavelet",)
 _DRAWS_THAT_REPAY_COMPILING = 25_000

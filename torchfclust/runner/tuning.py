@@ -103,7 +103,7 @@ class Tuning:
             ladder = _first_ladder(n) if time > _HOPELESS_TIME * most else ladder
 
         # Scans fall slowly, as one window can miss the rare moves that take longest.
-        wanted = max(time / _WANTED_TIME, min(time // 3, limits.cheap_scans), plan.scans * 2 // 3)
+        wanted = max(time / _WANTED_TIME, min(time, limits.cheap_scans), plan.scans * 2 // 3)
         most = min(most, _MOST_GROWTH * plan.scans, limits.passes // len(ladder))
         scans = max(1, min(math.ceil(wanted), most))
         searches = limits.can_search and windows_left > 2 and time > _SCANS_OF_A_STUCK_CHAIN
