@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import torch
 from torch import Tensor
 
 _IS_STATIC = ContextVar("is_static", default=False)
@@ -23,3 +24,17 @@ def static_shapes() -> Iterator[None]:
         yield
     finally:
         _IS_STATIC.reset(token)
+
+
+@contextmanager
+def on_one_thread() -> Iterator[int]:
+    """Keep PyTorch to one thread, and give the number that it had.
+
+    Its other threads spin for milliseconds after each operation, on cores that our own need.
+    """
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield threads
+    finally:
+        torch.set_num_threads(threads)

@@ -11,6 +11,7 @@ from torch import Generator
 from torchfclust import random
 from torchfclust.data import Data
 from torchfclust.errors import notify
+from torchfclust.kernels.devices import on_one_thread
 from torchfclust.models.base import (
     UNTEMPERED,
     Calibration,
@@ -185,7 +186,8 @@ class FusedEngine(Engine):
 
     def complete(self, state: State, seed: int, number: int) -> State:
         own = np.random.SeedSequence([seed, number]).generate_state(1)[0]
-        return _contiguous(self._fused.complete(state, random.seeded(int(own))))
+        with on_one_thread():
+            return _contiguous(self._fused.complete(state, random.seeded(int(own))))
 
 
 def engine_for(

@@ -9,14 +9,14 @@ adds up all the curves of a chain, in order.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfclust.kernels.devices import on_one_thread
 from torchfclust.kernels.fused import jit
 from torchfclust.kernels.fused.draws import NEGLIGIBLE
 from torchfclust.kernels.fused.jit import Flags, Floats, Integers, inlined
@@ -66,23 +66,13 @@ class TileKernels:
         Handing each product to PyTorch's own threads would leave them idle, but spinning, during
         the draw that follows it.
         """
-        with _pytorch_on_one_thread() as threads:
+        with on_one_thread() as threads:
             pool = ThreadPoolExecutor(threads, "torchfclust", torch.set_num_threads, (1,))
             try:
                 for call in [pool.submit(torch.inference_mode()(task)) for task in tasks]:
                     call.result()
             finally:
                 pool.shutdown(cancel_futures=True)
-
-
-@contextmanager
-def _pytorch_on_one_thread() -> Iterator[int]:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield threads
-    finally:
-        torch.set_num_threads(threads)
 
 
 def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
