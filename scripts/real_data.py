@@ -5,7 +5,6 @@ The folder holds NAME.csv and, with a `label` column in the same order, NAME.met
 
 import argparse
 import itertools
-import time
 import warnings
 from pathlib import Path
 
@@ -47,23 +46,20 @@ def rivals(values: np.ndarray, k: int, seed: int) -> dict[str, np.ndarray]:
 def score(folder: Path, name: str) -> dict[str, object]:
     curves = tfc.read_curves(folder / f"{name}.csv")
     classes = pd.read_csv(folder / f"{name}.meta.csv")["label"]
-    posteriors, seconds, found = [], [], []
+    posteriors, found = [], []
     for seed in SEEDS:
-        began = time.perf_counter()
         posteriors.append(tfc.fit(curves, seed=seed, progress=False))
         found.append({"torchfclust": posteriors[-1].labels.numpy()})
-        seconds.append(time.perf_counter() - began)
         found[-1] |= rivals(curves.values.numpy(), classes.nunique(), seed)
     pairs = itertools.combinations(posteriors, 2)
-    disagreeing = sum("chains disagree" in each.diagnostics.verdict for each in posteriors)
+    converged = sum(each.diagnostics.converged for each in posteriors)
     return {
         "Data": name,
         "Classes": classes.nunique(),
         "Clusters": ", ".join(str(each.n_clusters) for each in posteriors),
         **{m: np.mean([adjusted_rand_score(classes, run[m]) for run in found]) for m in SCORED},
         "Seeds agree": min(adjusted_rand_score(a.labels, b.labels) for a, b in pairs),
-        "Says they disagree": f"{disagreeing} of {len(SEEDS)}",
-        "Seconds": round(max(seconds)),
+        "Converged": f"{converged} of {len(SEEDS)}",
     }
 
 

@@ -53,7 +53,8 @@ def test_chains_that_differ_only_in_their_partitions_count_as_slow():
 
 def test_stuck_chains_search_early_and_are_tempered_late():
     plans = [replanned(Plan(64), STUCK, left) for left in (3, 2, 0)]
-    assert [(plan.searches, len(plan.ladder)) for plan in plans] == [(1, 1), (0, 4), (0, 1)]
+    assert [(plan.searches, len(plan.ladder)) for plan in plans] == [(4, 1), (0, 4), (0, 1)]
+    assert replanned(Plan(8), autoregression(20), 3).searches == 1
     assert plans[1].scans * 4 <= LIMITS.passes
 
 

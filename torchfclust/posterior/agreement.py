@@ -26,6 +26,8 @@ COMPARED_LABELS = 20_000_000
 LABELS_PER_HALF = 200_000
 
 MIN_HALVES_ARI = 0.8
+# Halves that agree less than this are not worth the full search, which can take a minute.
+_BEYOND_LUCK = 0.3
 
 # A chain stands apart when its gap exceeds both. Moving one curve in 300 is about 0.05 bits.
 MIN_GAP_BITS = 0.05
@@ -111,4 +113,5 @@ def _compare_halves(labels: np.ndarray, curves: np.ndarray, groups: np.ndarray) 
 
     # A quick search of a few draws can differ by its own luck, which is no fault of the chains.
     rough = agreement(LABELS_PER_HALF, quick=True)
-    return rough if rough >= MIN_HALVES_ARI else agreement(FINAL_LABELS, quick=False)
+    is_in_doubt = _BEYOND_LUCK <= rough < MIN_HALVES_ARI
+    return agreement(FINAL_LABELS, quick=False) if is_in_doubt else rough

@@ -37,8 +37,6 @@ ADAPT_EVERY = 5
 _THOROUGH_EVERY = 10
 # A tensor scan takes milliseconds however small the data, where a fused one takes microseconds.
 _MOST_TENSOR_SCANS, _MOST_FUSED_SCANS = 4, 64
-# A search costs a few dozen scans.
-_FEWEST_PASSES_TO_SEARCH = 8
 
 
 @dataclass(frozen=True)
@@ -47,12 +45,12 @@ class Plan:
 
     Attributes:
         scans: passes over the curves.
-        searches: whether each chain also looks for a better mode, which only warm-up may do.
+        searches: each chain's tries for a better mode, which only warm-up may make.
     """
 
     scans: int = 1
     ladder: Ladder = UNTEMPERED
-    searches: bool = False
+    searches: int = 0
 
 
 @dataclass(frozen=True)
@@ -161,8 +159,7 @@ class FusedEngine(Engine):
 
     def __init__(self, sampler: Sampler, fused: FusedSampler, cheap: int, passes: int) -> None:
         self.sampler, self._fused = sampler, fused
-        can_search = fused.can_search and passes >= _FEWEST_PASSES_TO_SEARCH
-        self.limits = Limits(_MOST_FUSED_SCANS, passes, fused.can_temper, can_search, cheap)
+        self.limits = Limits(_MOST_FUSED_SCANS, passes, fused.can_temper, fused.can_search, cheap)
         self._trace: State = {}
 
     def sweep(
@@ -175,7 +172,7 @@ class FusedEngine(Engine):
         is_warming: bool,
         is_settled: bool,
     ) -> tuple[State, Moves]:
-        if plan.searches:
+        for _ in range(plan.searches):
             state = self._fused.search(state, generator)
         state, self._trace, moves = self._fused.sweep(state, generator, plan.scans, plan.ladder)
         return state, moves

@@ -27,6 +27,8 @@ _WANTED_TIME, _HOPELESS_TIME = 9, 64
 _MOST_GROWTH = 6
 # Chains that take longer than this many scans to forget may be stuck in a poor mode.
 _SCANS_OF_A_STUCK_CHAIN = 60
+# A search costs a few dozen scans, so it is for data that can afford several in a sweep.
+_PASSES_FOR_A_SEARCH, _MOST_SEARCHES = 6, 4
 _RUNGS, _WANTED_SWAP_RATE = 4, 0.4
 _PROBED_CURVES, _USUAL_CLUSTERS = 32, 9
 
@@ -90,8 +92,9 @@ class Tuning:
     def _replanned(self, window: State, limits: Limits, windows_left: int, n: int) -> "Tuning":
         plan, most = self.plan, min(limits.scans, limits.passes)
         if window["draws"].shape[1] < _FEWEST_DRAWS:
-            return Tuning(replace(plan, searches=False), {}, self.untempered_time)
+            return Tuning(replace(plan, searches=0), {}, self.untempered_time)
         time, ladder = min(plan.scans, most) * _slowest(window), plan.ladder
+        is_hopeless = time > _HOPELESS_TIME * most
         untempered_time = time if len(ladder) == 1 else self.untempered_time
 
         if len(ladder) > 1 and windows_left:
@@ -100,13 +103,18 @@ class Tuning:
             ladder, time = UNTEMPERED, untempered_time  # it did not repay its replicas
         # Tempering is tried last: more scans are the cheaper cure, for as long as they are one.
         elif limits.can_temper and windows_left == 2 and limits.passes >= _RUNGS:
-            ladder = _first_ladder(n) if time > _HOPELESS_TIME * most else ladder
+            ladder = _first_ladder(n) if is_hopeless else ladder
 
         # Scans fall slowly, as one window can miss the rare moves that take longest.
         wanted = max(time / _WANTED_TIME, min(time, limits.cheap_scans), plan.scans * 2 // 3)
         most = min(most, _MOST_GROWTH * plan.scans, limits.passes // len(ladder))
         scans = max(1, min(math.ceil(wanted), most))
-        searches = limits.can_search and windows_left > 2 and time > _SCANS_OF_A_STUCK_CHAIN
+        searches = 0
+        if limits.can_search and windows_left > 2 and time > _SCANS_OF_A_STUCK_CHAIN:
+            # Where no number of scans would do, searching is all that is left.
+            searches = min(
+                limits.passes // _PASSES_FOR_A_SEARCH, _MOST_SEARCHES if is_hopeless else 1
+            )
         return Tuning(Plan(scans, ladder, searches), {}, untempered_time)
 
 

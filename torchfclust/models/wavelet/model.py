@@ -162,9 +162,9 @@ class WaveletMixture(MixtureModel[Curves]):
             return None
         (n, m), gaps = curves.values.shape, count_gaps(curves.values).double()
         if self.noise == "coefficient":
-            return n * (1000 + 120 * m) + 8 * m * float(gaps.square().sum())
+            return n * (2000 + 120 * m) + m * (10_000 + 8 * float(gaps.square().sum()))
         columns = int(curves.values.isnan().any(0).sum()) if gaps.any() else 0
-        return n * (2000 + 30 * m) + m * (4 * float(gaps.sum()) + 20 * columns)
+        return n * (2000 + 30 * m) + m * (3000 + 4 * float(gaps.sum()) + 20 * columns)
 
     def fuse(self, sampler: WaveletSampler) -> FusedSampler:
         from torchfclust.models.wavelet.fused import FusedWavelet
