@@ -14,7 +14,8 @@ from torchfclust.runner.settings import RunSettings
 # others bound a sweep of one chain, and one of all the chains, so that Ctrl-C is soon answered.
 _MOST_FUSED_COST = 3e7
 _MOST_COST_OF_A_CHAIN, _MOST_COST_OF_A_SWEEP = 5e7, 2e9
-_SLIGHT_COST = 4e5
+# A sweep of all the chains that takes no longer than keeping its draw.
+_SLIGHT_COST = 5e6
 # Only this model's gain has been measured.
 _COMPILED = ("wavelet",)
 _DRAWS_THAT_REPAY_COMPILING = 25_000
@@ -53,7 +54,7 @@ def passes(curves: Data, model: Model, calibration: Calibration, chains: int) ->
     if cost is None:
         return 1, 1
     most = min(_MOST_COST_OF_A_CHAIN, _MOST_COST_OF_A_SWEEP / chains)
-    return max(1, int(_SLIGHT_COST / cost)), max(1, int(most / cost))
+    return max(1, int(_SLIGHT_COST / chains / cost)), max(1, int(most / cost))
 
 
 def compiles(model: Model, settings: RunSettings) -> bool:
