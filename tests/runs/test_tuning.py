@@ -53,8 +53,8 @@ def test_chains_that_differ_only_in_their_partitions_count_as_slow():
 
 def test_stuck_chains_search_early_and_are_tempered_late():
     plans = [replanned(Plan(64), STUCK, left) for left in (3, 2, 0)]
-    assert [(plan.searches, len(plan.ladder)) for plan in plans] == [(4, 1), (0, 4), (0, 1)]
-    assert replanned(Plan(8), autoregression(20), 3).searches == 1
+    assert [(plan.search_effort, len(plan.ladder)) for plan in plans] == [(4, 1), (0, 4), (0, 1)]
+    assert replanned(Plan(8), autoregression(20), 3).search_effort == 1
     assert plans[1].scans * 4 <= LIMITS.passes
 
 
@@ -95,7 +95,7 @@ def test_a_run_cut_anywhere_in_a_tuned_warm_up_is_the_unbroken_one(
         torch.save(cut.state_dict(), saved := tmp_path / "state")
 
     assert_same(cut.posterior(), whole.posterior())
-    assert any(plan.searches for plan in plans) == (engine == "fused")
+    assert any(plan.search_effort for plan in plans) == (engine == "fused")
     sampling = cut.posterior().sampling
     assert (sampling.engine, len(sampling.ladder)) == (engine, 4)
     assert cut.posterior().draws["labels"].shape == (2, 8, 12)

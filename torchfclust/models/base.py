@@ -185,8 +185,11 @@ class FusedSampler(ABC):
 
     can_temper = can_search = False
 
-    def search(self, state: State, generator: Generator) -> State:
-        """For warm-up only: let each untempered chain move to a mode that is clearly better."""
+    def search(self, state: State, generator: Generator, effort: int = 1) -> State:
+        """For warm-up only: let each untempered chain move to a mode that is clearly better.
+
+        Its time grows in proportion to `effort`.
+        """
         return state
 
     @abstractmethod

@@ -27,7 +27,7 @@ Arrays = dict[str, NDArray[Any]]
 _MOST_AXES = 8
 # A search tries these in turn. Splits come more often, as they are the harder to find by chance.
 _DISTURBANCES = ((SPLIT,), (MERGE, SPLIT), (SPLIT,), (MERGE,))
-_TRIES, _SETTLING_SCANS, _WEIGHED_SCANS = 64, 15, 10
+_TRIES, _SCANS_OF_A_SEARCH, _WEIGHED_SCANS = 64, 35, 10
 # The estimate of a mode's log mass is good to about this much.
 _CLEARLY_BETTER = 3.0
 
@@ -92,7 +92,7 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
         state = self.run(state, generator, self.schedule._replace(scans=scans), ladder)
         return state, self._trace(state["concentration"]), self._moves()
 
-    def search(self, state: State, generator: Generator) -> State:
+    def search(self, state: State, generator: Generator, effort: int = 1) -> State:
         """Force a split or a merge, let the other clusters adjust, and compare the modes' masses.
 
         Among hundreds of curves, split-merge seldom accepts even a change that would pay well once
@@ -104,7 +104,7 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
         before = self._replicas.log_masses.copy()
         for forced in _DISTURBANCES[turn]:
             other = self.run(other, generator, Schedule(1, _TRIES, forced=forced))
-        scans = _SETTLING_SCANS + _WEIGHED_SCANS
+        scans = effort * _SCANS_OF_A_SEARCH - _WEIGHED_SCANS
         other = self.run(other, generator, Schedule(scans, weighed=_WEIGHED_SCANS))
         gain = torch.from_numpy(self._replicas.log_masses - before) / _WEIGHED_SCANS
         return {name: select(gain > _CLEARLY_BETTER, other[name], state[name]) for name in state}

@@ -45,12 +45,12 @@ class Plan:
 
     Attributes:
         scans: passes over the curves.
-        searches: each chain's tries for a better mode, which only warm-up may make.
+        search_effort: of each chain's try for a better mode, which only warm-up may make; or 0.
     """
 
     scans: int = 1
     ladder: Ladder = UNTEMPERED
-    searches: int = 0
+    search_effort: int = 0
 
 
 @dataclass(frozen=True)
@@ -172,8 +172,8 @@ class FusedEngine(Engine):
         is_warming: bool,
         is_settled: bool,
     ) -> tuple[State, Moves]:
-        for _ in range(plan.searches):
-            state = self._fused.search(state, generator)
+        if plan.search_effort:
+            state = self._fused.search(state, generator, plan.search_effort)
         state, self._trace, moves = self._fused.sweep(state, generator, plan.scans, plan.ladder)
         return state, moves
 

@@ -28,7 +28,7 @@ _MOST_GROWTH = 6
 # Chains that take longer than this many scans to forget may be stuck in a poor mode.
 _SCANS_OF_A_STUCK_CHAIN = 60
 # A search costs a few dozen scans, so it is for data that can afford several in a sweep.
-_PASSES_FOR_A_SEARCH, _MOST_SEARCHES = 6, 4
+_PASSES_FOR_A_SEARCH, _MOST_EFFORT = 6, 4
 _RUNGS, _WANTED_SWAP_RATE = 4, 0.4
 _PROBED_CURVES, _USUAL_CLUSTERS = 32, 9
 
@@ -86,13 +86,13 @@ class Tuning:
     def of(cls, saved: dict[str, Any] | None) -> "Tuning":
         if not saved:
             return cls()
-        plan = Plan(saved["scans"], tuple(saved["ladder"]), saved["searches"])
+        plan = Plan(saved["scans"], tuple(saved["ladder"]), saved["search_effort"])
         return cls(plan, saved["window"], saved["untempered_time"])
 
     def _replanned(self, window: State, limits: Limits, windows_left: int, n: int) -> "Tuning":
         plan, most = self.plan, min(limits.scans, limits.passes)
         if window["draws"].shape[1] < _FEWEST_DRAWS:
-            return Tuning(replace(plan, searches=0), {}, self.untempered_time)
+            return Tuning(replace(plan, search_effort=0), {}, self.untempered_time)
         time, ladder = min(plan.scans, most) * _slowest(window), plan.ladder
         is_hopeless = time > _HOPELESS_TIME * most
         untempered_time = time if len(ladder) == 1 else self.untempered_time
@@ -109,13 +109,11 @@ class Tuning:
         wanted = max(time / _WANTED_TIME, min(time, limits.cheap_scans), plan.scans * 2 // 3)
         most = min(most, _MOST_GROWTH * plan.scans, limits.passes // len(ladder))
         scans = max(1, min(math.ceil(wanted), most))
-        searches = 0
+        effort = 0
         if limits.can_search and windows_left > 2 and time > _SCANS_OF_A_STUCK_CHAIN:
-            # Where no number of scans would do, searching is all that is left.
-            searches = min(
-                limits.passes // _PASSES_FOR_A_SEARCH, _MOST_SEARCHES if is_hopeless else 1
-            )
-        return Tuning(Plan(scans, ladder, searches), {}, untempered_time)
+            # Clusters that are so slow to mix are slow to adjust to a split too.
+            effort = min(limits.passes // _PASSES_FOR_A_SEARCH, _MOST_EFFORT if is_hopeless else 1)
+        return Tuning(Plan(scans, ladder, effort), {}, untempered_time)
 
 
 def _noted(window: State, trace: State, labels: Tensor | None, moves: Moves) -> State:
