@@ -15,8 +15,8 @@ from torchfclust.errors import InputError
 from torchfclust.posterior.convergence import MIN_DRAWS, as_groups
 from torchfclust.posterior.label_arrays import as_labels, spread
 from torchfclust.posterior.partitions import adjusted_rand, variation_of_information
-from torchfclust.posterior.point_estimate import FINAL_LABELS
-from torchfclust.posterior.supported import supported_estimate
+from torchfclust.posterior.point_estimate import FINAL_LABELS, expected_loss
+from torchfclust.posterior.supported import binder_estimate, keep_supported_clusters
 
 # Evenly spread subsets keep the check cheap enough to repeat during a run.
 MAX_CURVES = 2_000
@@ -103,12 +103,17 @@ def _compare_halves(labels: np.ndarray, curves: np.ndarray, groups: np.ndarray) 
     halves = by_start[0::2], by_start[1::2]
 
     def agreement(most_labels: int, quick: bool) -> float:
-        estimates = []
+        draws = []
         for chains in halves:
             kept = spread(len(chains) * labels.shape[1], most_labels // len(curves))
             chain, draw = np.divmod(kept[:, None], labels.shape[1])
-            half = torch.from_numpy(labels[chains[chain], draw, curves])
-            estimates.append(supported_estimate(half, quick=quick))
+            draws.append(torch.from_numpy(labels[chains[chain], draw, curves]))
+        # The search is local, so each half takes the other's find if that suits its own draws more.
+        found = [binder_estimate(half, quick=quick) for half in draws]
+        estimates = []
+        for half in draws:
+            losses = [expected_loss(each, half, "binder") for each in found]
+            estimates.append(keep_supported_clusters(found[np.argmin(losses)], half))
         return float(adjusted_rand(*estimates))
 
     # A quick search of a few draws can differ by its own luck, which is no fault of the chains.

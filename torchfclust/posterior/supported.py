@@ -19,11 +19,15 @@ _DRAWS = 256
 
 def supported_estimate(draws: Tensor, *, quick: bool = False) -> Tensor:
     """(n,) labels, numbered by size, from (draw, n) or (chain, draw, n) draws."""
+    return keep_supported_clusters(binder_estimate(draws, quick=quick), draws)
+
+
+def binder_estimate(draws: Tensor, *, quick: bool = False) -> Tensor:
+    """The first step of `supported_estimate`."""
     # Most clusters past the draws' own number would be dissolved, and they are slow to search.
     labels = as_draws(draws)
     most = int(count_clusters(torch.from_numpy(labels[spread(len(labels), _DRAWS)])).max())
-    binder = point_estimate(draws, "binder", most_clusters=2 * most, quick=quick)
-    return keep_supported_clusters(binder, draws)
+    return point_estimate(draws, "binder", most_clusters=2 * most, quick=quick)
 
 
 def keep_supported_clusters(estimate: Tensor, draws: Tensor) -> Tensor:
