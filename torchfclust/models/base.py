@@ -8,11 +8,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import torch
 from torch import Generator, Tensor
 
+from torchfclust import random
 from torchfclust.data import Data
 from torchfclust.errors import InputError
 from torchfclust.kernels.shard import PartialShard
@@ -177,6 +178,26 @@ class PartitionSampler(Sampler):
         raise InputError("Bayes factors compare two settings of a WaveletMixture")
 
 
+class Sweep(NamedTuple):
+    """What a fused sweep gives.
+
+    Attributes:
+        state: the entries that the next sweep reads.
+        trace: what `Sampler.trace` gives for the untempered chains.
+        moves: as counts (chain, 1).
+    """
+
+    state: State
+    trace: State
+    moves: Moves
+
+
+def seeds_for(state: State, ladder: Ladder, generator: Generator) -> Tensor:
+    """(1, chain) for one fused sweep."""
+    labels = state["labels"]
+    return random.integers(2**32, (1, len(labels) // len(ladder)), labels, generator)
+
+
 class FusedSampler(ABC):
     """A sampler's twin for the fused engine: the same posterior and state, on a CPU.
 
@@ -193,15 +214,17 @@ class FusedSampler(ABC):
         return state
 
     @abstractmethod
+    def sweeps(self, state: State, seeds: Tensor, scans: int, ladder: Ladder) -> list[Sweep]:
+        """Sweeps of so many scans of every replica, leaving `state` as it is.
+
+        `seeds` (sweep, chain) are below 2³². The draws depend on them alone, and not on how the
+        sweeps are divided between calls.
+        """
+
     def sweep(
         self, state: State, generator: Generator, scans: int = 1, ladder: Ladder = UNTEMPERED
-    ) -> tuple[State, State, Moves]:
-        """So many scans of every replica, leaving `state` as it is.
-
-        Returns:
-            The entries of the new state that the next sweep reads; what `Sampler.trace` gives for
-            the untempered chains; and the moves, as counts (chain, 1).
-        """
+    ) -> Sweep:
+        return self.sweeps(state, seeds_for(state, ladder, generator), scans, ladder)[0]
 
     @abstractmethod
     def complete(self, state: State, generator: Generator) -> State:

@@ -15,7 +15,7 @@ from torchfclust.kernels.fused.mixture.prior import PartitionPrior
 from torchfclust.kernels.fused.mixture.split_merge import MERGE, SPLIT
 from torchfclust.kernels.fused.mixture.sweep import Problem, Replicas, Schedule, sweep
 from torchfclust.kernels.metropolis import select
-from torchfclust.models.base import UNTEMPERED, FusedSampler, Ladder, Moves, State
+from torchfclust.models.base import UNTEMPERED, FusedSampler, Ladder, State, Sweep, seeds_for
 from torchfclust.models.mixture import MixtureSampler
 from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.priors import Gamma
@@ -79,18 +79,23 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
         ]
         self._clusters = [Clusters.for_curves(sampler.n, width, evidence) for _ in threads]
         example = sampler.init(torch.zeros(len(features), sampler.n).long(), random.seeded(0))
-        self._allocate(example, UNTEMPERED)
+        self._allocate(example, 1, len(features), 1)
         self._kernel = jit.load(sweep, 0, 0, *self._arguments[0], Schedule(0))
 
     @abstractmethod
     def family(self, state: Arrays, slots: int) -> Any:
         """A `Family` for one thread, that reads and writes these arrays of `entries`."""
 
-    def sweep(
-        self, state: State, generator: Generator, scans: int = 1, ladder: Ladder = UNTEMPERED
-    ) -> tuple[State, State, Moves]:
-        state = self.run(state, generator, self.schedule._replace(scans=scans), ladder)
-        return state, self._trace(state["concentration"]), self._moves()
+    def sweeps(self, state: State, seeds: Tensor, scans: int, ladder: Ladder) -> list[Sweep]:
+        # The kernel keeps float64 from one sweep to the next, where separate calls would round.
+        is_rounded = any(
+            state[name].dtype == torch.float32 and state[name].numel() for name in self._state
+        )
+        made: list[Sweep] = []
+        for some in seeds.split(1 if is_rounded else len(seeds)):
+            schedule = self.schedule._replace(scans=scans, sweeps=len(some))
+            made += self._call(made[-1].state if made else state, some, schedule, ladder)
+        return made
 
     def search(self, state: State, generator: Generator, effort: int = 1) -> State:
         """Force a split or a merge, let the other clusters adjust, and compare the modes' masses.
@@ -99,37 +104,22 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
         the neighbouring clusters had adjusted. Each chain searches by itself, and stays unless it
         gains clearly, so chains that end in modes of like mass still disagree.
         """
+        chains = len(state["labels"])
         turn = int(random.integers(len(_DISTURBANCES), (), state["labels"], generator))
         state = other = self.run(state, generator, Schedule(_WEIGHED_SCANS, weighed=_WEIGHED_SCANS))
-        before = self._replicas.log_masses.copy()
+        before = self._replicas.log_masses[:chains].copy()
         for forced in _DISTURBANCES[turn]:
             other = self.run(other, generator, Schedule(1, _TRIES, forced=forced))
         scans = effort * _SCANS_OF_A_SEARCH - _WEIGHED_SCANS
         other = self.run(other, generator, Schedule(scans, weighed=_WEIGHED_SCANS))
-        gain = torch.from_numpy(self._replicas.log_masses - before) / _WEIGHED_SCANS
+        gain = torch.from_numpy(self._replicas.log_masses[:chains] - before) / _WEIGHED_SCANS
         return {name: select(gain > _CLEARLY_BETTER, other[name], state[name]) for name in state}
 
     def run(
         self, state: State, generator: Generator, schedule: Schedule, ladder: Ladder = UNTEMPERED
     ) -> State:
-        """The new state. What else the kernel reports stays in its arrays until the next call."""
-        if (len(state["labels"]), len(ladder)) != self._shape:
-            self._allocate(state, ladder)
-        replicas, chains = self._replicas, len(self._replicas.seeds)
-        for name, array in self._state.items():
-            array[:] = state[name].numpy()
-        replicas.log_masses[:] = replicas.outcomes[:] = replicas.swaps[:] = 0
-        replicas.ladder[:] = ladder
-        replicas.rows[:] = np.arange(replicas.rows.size).reshape(-1, chains).T
-        replicas.seeds[:] = random.integers(2**32, (chains,), state["labels"], generator).numpy()
-
-        self._threads.share(self._kernel, chains, [(*own, schedule) for own in self._arguments])
-
-        order = replicas.rows.T.ravel()
-        return {
-            name: torch.from_numpy(array[order]).to(state[name].dtype)
-            for name, array in self._state.items()
-        }
+        """The state after one sweep with other moves than the usual."""
+        return self._call(state, seeds_for(state, ladder, generator), schedule, ladder)[0].state
 
     def complete(self, state: State, generator: Generator) -> State:
         labels, sampler = state["labels"], self.sampler
@@ -140,53 +130,89 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
     def draw_atoms(self, state: State, generator: Generator) -> State:
         return self.sampler.draw_atoms(state, generator)
 
-    def _allocate(self, state: State, ladder: Ladder) -> None:
-        """The arrays that the kernel works in, which last while the state keeps its shape."""
-        rows, rungs = self._shape = len(state["labels"]), len(ladder)
-        chains = rows // rungs
-        self._state: Arrays = {
-            name: as_floats(state[name])
-            if state[name].is_floating_point()
-            else state[name].numpy().copy()
-            for name in ("labels", "concentration", *self.entries)
+    def traces(self, draws: slice) -> Arrays:
+        """(draw,) in the data's units."""
+        replicas = self._replicas
+        clusters, log_posterior, *own = replicas.traces[draws].T
+        named = {"log_posterior": log_posterior, "n_clusters": clusters}
+        named["concentration"] = replicas.concentration[replicas.rows[draws, 0]]
+        named |= dict(zip(self.traced, own, strict=True))
+        # Counts are whole numbers in the tensor engine's traces too.
+        return {
+            name: values.astype(np.int64 if name.startswith("n_") else float)
+            for name, values in named.items()
         }
+
+    def _call(self, state: State, seeds: Tensor, schedule: Schedule, ladder: Ladder) -> list[Sweep]:
+        (sweeps, chains), rungs, draws = seeds.shape, len(ladder), slice(seeds.numel())
+        if (chains, rungs) != self._shape or draws.stop > len(self._replicas.seeds):
+            self._allocate(state, sweeps, chains, rungs)
+        replicas = self._replicas
+        for name, array in self._state.items():
+            array[: chains * rungs] = state[name].numpy()
+        replicas.log_masses[:] = replicas.outcomes[:] = replicas.swaps[:] = 0
+        replicas.ladder[:], replicas.seeds[draws] = ladder, seeds.flatten().numpy()
+        rows = replicas.rows[draws].reshape(sweeps, chains, rungs).transpose(0, 2, 1)
+        rows[:] = np.arange(rows.size).reshape(rows.shape)
+
+        self._threads.share(self._kernel, chains, [(*own, schedule) for own in self._arguments])
+        return self._read(rows.reshape(sweeps, -1), state)
+
+    def _read(self, order: jit.Integers, like: State) -> list[Sweep]:
+        """What the kernel left, where `order` (sweep, replica) gives the rows of each state."""
+        replicas, sweeps = self._replicas, len(order)
+        draws = slice(sweeps * replicas.chains)
+
+        def by_sweep(values: NDArray[Any]) -> Tensor:
+            return torch.from_numpy(values.copy()).unflatten(0, (sweeps, -1))
+
+        def each(batch: State) -> list[State]:
+            return [dict(zip(batch, own, strict=True)) for own in zip(*batch.values(), strict=True)]
+
+        states = {
+            name: torch.from_numpy(own[order]).to(like[name].dtype)
+            for name, own in self._state.items()
+        }
+        traces = {name: by_sweep(values) for name, values in self.traces(draws).items()}
+        outcomes = replicas.outcomes[draws, :1]
+        counts = {"split": outcomes[:, :, 0], "merge": outcomes[:, :, 1]}
+        counts |= {"swap": replicas.swaps[draws, :-1]} if len(replicas.ladder) > 1 else {}
+        accepted, proposed = (
+            each({kind: by_sweep(both[..., side]) for kind, both in counts.items()})
+            for side in range(2)
+        )
+        moves = [
+            {kind: (taken[kind], made[kind]) for kind in counts}
+            for taken, made in zip(accepted, proposed, strict=True)
+        ]
+        return list(map(Sweep, each(states), each(traces), moves))
+
+    def _allocate(self, like: State, sweeps: int, chains: int, rungs: int) -> None:
+        """The arrays that the kernel works in, which last until they no longer fit."""
+        self._shape, draws = (chains, rungs), sweeps * chains
+        self._state: Arrays = {}
+        for name in ("labels", "concentration", *self.entries):
+            dtype = np.float64 if like[name].is_floating_point() else like[name].numpy().dtype
+            self._state[name] = np.zeros((draws * rungs, *like[name].shape[1:]), dtype)
         self._replicas = Replicas(
+            chains,
+            tuple(
+                own.view(np.uint8).reshape(len(own), own[0].nbytes) for own in self._state.values()
+            ),
             self._state["labels"],
             self._state["concentration"],
             np.ones(rungs),
-            np.zeros((chains, rungs), dtype=np.int64),
-            np.zeros(chains, dtype=np.int64),
-            np.zeros((chains, 2 + len(self.traced))),
-            np.zeros(chains),
-            np.zeros((chains, rungs, 2, 2), dtype=np.int64),
-            np.zeros((chains, rungs, 2), dtype=np.int64),
+            np.zeros((draws, rungs), dtype=np.int64),
+            np.zeros(draws, dtype=np.int64),
+            np.zeros((draws, 2 + len(self.traced))),
+            np.zeros(draws),
+            np.zeros((draws, rungs, 2, 2), dtype=np.int64),
+            np.zeros((draws, rungs, 2), dtype=np.int64),
         )
         self._arguments = [
             (self.family(self._state, len(clusters.sizes)), problem, self._replicas, clusters)
             for problem, clusters in zip(self._problems, self._clusters, strict=True)
         ]
-
-    def _trace(self, concentration: Tensor) -> State:
-        clusters, log_posterior, *own = self._replicas.traces.T
-        named = {"log_posterior": log_posterior, "n_clusters": clusters}
-        named |= {
-            "concentration": concentration.numpy()[: len(clusters)],
-            **dict(zip(self.traced, own, strict=True)),
-        }
-        # Counts are whole numbers in the tensor engine's traces too.
-        return {
-            name: torch.from_numpy(values.astype(np.int64 if name.startswith("n_") else float))
-            for name, values in named.items()
-        }
-
-    def _moves(self) -> Moves:
-        outcomes, swaps = self._replicas.outcomes, self._replicas.swaps
-        counts = {"split": outcomes[:, :1, 0], "merge": outcomes[:, :1, 1]}
-        counts |= {"swap": swaps[:, :-1]} if swaps.shape[1] > 1 else {}
-        return {
-            kind: (torch.from_numpy(both[..., 0].copy()), torch.from_numpy(both[..., 1].copy()))
-            for kind, both in counts.items()
-        }
 
 
 def as_floats(values: Tensor) -> jit.Floats:

@@ -20,7 +20,7 @@ from torchfclust.models.ties import TieSampler
 from torchfclust.posterior import LocalPosterior, Posterior, Samples, posterior_type
 from torchfclust.posterior.samples import Sampling
 from torchfclust.runner import streams
-from torchfclust.runner.engines import Engine, engine_for, reladdered, untempered
+from torchfclust.runner.engines import Engine, When, engine_for, reladdered, untempered
 from torchfclust.runner.finite import FiniteCheck
 from torchfclust.runner.history import History, combine
 from torchfclust.runner.identity import Identity, choices, fingerprints, require_same
@@ -181,7 +181,7 @@ class Chains:
                 # Ranks can stop only together, which they settle between calls.
                 if self.ranks is ALONE and must_stop():
                     break
-                tallies.append(self._sweep_once(engine))
+                tallies.append(self._sweep_once(engine, first + sweeps - self.sweep))
                 if self.draws:
                     self._keep_draw(engine, check)
             if not check.traces:
@@ -253,10 +253,6 @@ class Chains:
         self.sampling = Sampling(**last)
         self._sharding, self._engine = Sharding(), None
 
-    @property
-    def _is_warming(self) -> bool:
-        return self.sweep < self.settings.warmup
-
     def _start(self, sampler: Sampler, sharding: Sharding, generator: Generator) -> State:
         # Its own stream, so that the start is the same on every device.
         on_cpu = random.seeded(self.settings.seed + 2**63 + 2**31)
@@ -294,12 +290,10 @@ class Chains:
             streams.rewind(self._generator, positions)
             raise
 
-    def _sweep_once(self, engine: Engine) -> Moves:
-        is_warming, plan = self._is_warming, self.tuning.plan
-        self.state, moves = engine.sweep(
-            self.state, self._generator, plan, self.sweep,
-            is_warming=is_warming, is_settled=self.settled,
-        )  # fmt: skip
+    def _sweep_once(self, engine: Engine, ahead: int) -> Moves:
+        is_warming = self.sweep < self.settings.warmup
+        now = When(self.sweep, ahead, is_warming, self.settled)
+        self.state, moves = engine.sweep(self.state, self._generator, self.tuning.plan, now)
         self.sweep += 1
         # All is decided before the first draw, so that the kept sweeps follow one fixed kernel.
         if is_warming:
@@ -320,14 +314,14 @@ class Chains:
     def _whole_state(self) -> State:
         if not self._engine:
             return self.state
-        return self._engine.complete(self.state, self.settings.seed, self.sweep)
+        return self._engine.complete(self.state, self.sweep)
 
     def _keep_draw(self, engine: Engine, check: FiniteCheck) -> None:
         state, draw, shape = self.chains_state, self.draws - 1, self._sharding.whole_shape
         trace, peaks = engine.watch(state, is_warming=False)
         check.note(self.sweep, trace, peaks)
         if self.history.wants_state(draw):
-            state = engine.complete(state, self.settings.seed, self.sweep)
+            state = engine.complete(state, self.sweep)
         self.history.record_trace(draw, trace, shape)
         self.history.record(draw, state, engine.sampler, shape)
         if self.settings.until_converged and _is_time_to_check(self.draws):

@@ -1,12 +1,14 @@
 """The two ways to make a sweep. Both take and return a state of tensors."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Generator
+import torch
+from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.data import Data
@@ -21,6 +23,7 @@ from torchfclust.models.base import (
     Moves,
     Sampler,
     State,
+    Sweep,
     select_chains,
 )
 from torchfclust.models.tempering import Tempered
@@ -69,6 +72,21 @@ class Limits:
     cheap_scans: int = 1
 
 
+class When(NamedTuple):
+    """Where a sweep stands in its run.
+
+    Attributes:
+        number: the sweeps before this one.
+        ahead: the sweeps that are about to be asked for, this one included.
+        is_settled: whether the chains ended warm-up in close agreement.
+    """
+
+    number: int
+    ahead: int
+    is_warming: bool
+    is_settled: bool
+
+
 class Engine(ABC):
     """A sweep makes `plan.scans` scans of every replica, and gives one draw of each chain."""
 
@@ -82,18 +100,15 @@ class Engine(ABC):
         state: State,
         generator: Generator,
         plan: Plan,
-        number: int,
-        *,
-        is_warming: bool,
-        is_settled: bool,
+        when: When,
     ) -> tuple[State, Moves]:
-        """`number` counts the sweeps before this one."""
+        """The new state, and the moves that were made."""
 
     @abstractmethod
     def watch(self, chains: State, *, is_warming: bool) -> tuple[State, State]:
         """The untempered chains' trace, and their peaks for a `FiniteCheck`."""
 
-    def complete(self, state: State, seed: int, number: int) -> State:
+    def complete(self, state: State, number: int) -> State:
         """With all its entries. Asking for them does not change the draws that follow."""
         return state
 
@@ -115,11 +130,9 @@ class TensorEngine(Engine):
         state: State,
         generator: Generator,
         plan: Plan,
-        number: int,
-        *,
-        is_warming: bool,
-        is_settled: bool,
+        when: When,
     ) -> tuple[State, Moves]:
+        number, _, is_warming, is_settled = when
         if plan.ladder not in self._steppers:
             is_tempered = len(plan.ladder) > 1
             stepper = Tempered(self.sampler, plan.ladder) if is_tempered else self.sampler
@@ -153,38 +166,54 @@ class TensorEngine(Engine):
 
 
 class FusedEngine(Engine):
-    """Compiled loops on a CPU, with the chains shared out over threads."""
+    """Compiled loops on a CPU, with the chains shared out over threads.
+
+    Waking the threads costs as much as a short sweep, so one call makes several. A sweep's seeds
+    come from its number, so those made ahead can be dropped if the plan changes or the run stops.
+    """
 
     name = "fused"
 
-    def __init__(self, sampler: Sampler, fused: FusedSampler, cheap: int, passes: int) -> None:
-        self.sampler, self._fused = sampler, fused
+    def __init__(
+        self, sampler: Sampler, fused: FusedSampler, seed: int, cheap: int, passes: int
+    ) -> None:
+        self.sampler, self._fused, self._seed = sampler, fused, seed
         self.limits = Limits(_MOST_FUSED_SCANS, passes, fused.can_temper, fused.can_search, cheap)
-        self._trace: State = {}
+        self._latest, self._ahead = Sweep({}, {}, {}), deque[Sweep]()
+        self._next = 0, Plan()
 
     def sweep(
         self,
         state: State,
         generator: Generator,
         plan: Plan,
-        number: int,
-        *,
-        is_warming: bool,
-        is_settled: bool,
+        when: When,
     ) -> tuple[State, Moves]:
         if plan.search_effort:
             state = self._fused.search(state, generator, plan.search_effort)
-        state, self._trace, moves = self._fused.sweep(state, generator, plan.scans, plan.ladder)
-        return state, moves
+        if not (self._ahead and state is self._latest.state and self._next == (when.number, plan)):
+            # Together they are no more work than one sweep may be, so Ctrl-C is answered as soon.
+            affordable = self.limits.passes // (plan.scans * len(plan.ladder))
+            count = 1 if plan.search_effort else max(min(when.ahead, affordable), 1)
+            seeds = self._seeds(when.number, count, len(state["labels"]) // len(plan.ladder))
+            self._ahead = deque(self._fused.sweeps(state, seeds, plan.scans, plan.ladder))
+        self._latest, self._next = self._ahead.popleft(), (when.number + 1, plan)
+        return self._latest.state, self._latest.moves
 
     def watch(self, chains: State, *, is_warming: bool) -> tuple[State, State]:
         # Whatever is not finite in the state reaches the log posterior.
-        return self._trace or self.sampler.trace(chains), {}
+        return self._latest.trace or self.sampler.trace(chains), {}
 
-    def complete(self, state: State, seed: int, number: int) -> State:
-        own = np.random.SeedSequence([seed, number]).generate_state(1)[0]
+    def complete(self, state: State, number: int) -> State:
+        own = np.random.SeedSequence([self._seed, number]).generate_state(1)[0]
         with on_one_thread():
-            return _contiguous(self._fused.complete(state, random.seeded(int(own))))
+            whole = self._fused.complete(state, random.seeded(int(own)))
+            # A view would keep, and save, the other sweeps of its call.
+            return _contiguous({name: value.clone() for name, value in whole.items()})
+
+    def _seeds(self, first: int, sweeps: int, chains: int) -> Tensor:
+        stream = np.random.PCG64(self._seed).advance(first * chains)
+        return torch.from_numpy((stream.random_raw((sweeps, chains)) >> 32).astype(np.int64))
 
 
 def engine_for(
@@ -202,7 +231,7 @@ def engine_for(
     if wanted == "fused" and (settings.device != "cpu" or settings.rank_count > 1):
         notify("the fused engine runs in one process on a CPU, so the tensor engine takes over")
     elif wanted == "fused" and (fused := fused_twin(model, sampler)):
-        return FusedEngine(sampler, fused, cheap, passes)
+        return FusedEngine(sampler, fused, settings.seed, cheap, passes)
     return TensorEngine(sampler, sharding, passes, settings.compile is True)
 
 

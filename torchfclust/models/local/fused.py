@@ -19,7 +19,7 @@ from torchfclust.kernels.fused.local.arrays import (
 )
 from torchfclust.kernels.fused.local.split_merge import MERGE, SPLIT
 from torchfclust.kernels.fused.local.sweep import sweep
-from torchfclust.models.base import UNTEMPERED, FusedSampler, Ladder, Moves, State
+from torchfclust.models.base import UNTEMPERED, FusedSampler, Ladder, State, Sweep
 from torchfclust.models.local.coefficients import Coefficients
 from torchfclust.models.local.sampler import LocalSampler, Totals
 from torchfclust.models.scale_prior import ScalePrior
@@ -50,12 +50,18 @@ class FusedLocalSampler(FusedSampler):
         arguments = self._arguments(1, torch.zeros(0).long(), chains, *_zero_results(0))
         self._kernel = jit.load(sweep, 0, 0, *arguments[0])
 
-    def sweep(
-        self, state: State, generator: Generator, scans: int = 1, ladder: Ladder = UNTEMPERED
-    ) -> tuple[State, State, Moves]:
+    def sweeps(self, state: State, seeds: Tensor, scans: int, ladder: Ladder) -> list[Sweep]:
         assert ladder == UNTEMPERED, "this model is never tempered"
+        made: list[Sweep] = []
+        for own in seeds:
+            made.append(self._sweep(made[-1].state if made else state, own, scans))
+        return made
+
+    def complete(self, state: State, generator: Generator) -> State:
+        return state | self._sampler.tally(state, self._sampler.data.complete(state))
+
+    def _sweep(self, state: State, seeds: Tensor, scans: int) -> Sweep:
         chains, new = len(state["labels"]), self._writable(state)
-        seeds = torch.randint(2**32, (chains,), generator=generator)
         summaries, moves = _zero_results(chains)
         arguments = self._arguments(scans, seeds, _as_arrays(new), summaries, moves)
         self._threads.share(self._kernel, chains, arguments)
@@ -70,10 +76,7 @@ class FusedLocalSampler(FusedSampler):
         )
         kinds = {"split": moves[:, SPLIT], "merge": moves[:, MERGE]}
         counted = {name: (each[:, :1], each[:, 1:]) for name, each in kinds.items()}
-        return new, self._sampler.trace_from(new, totals), counted
-
-    def complete(self, state: State, generator: Generator) -> State:
-        return state | self._sampler.tally(state, self._sampler.data.complete(state))
+        return Sweep(new, self._sampler.trace_from(new, totals), counted)
 
     def _writable(self, state: State) -> State:
         """Copies of what the kernel reads, and space for what it draws before reading."""

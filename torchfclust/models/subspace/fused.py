@@ -35,6 +35,7 @@ class FusedSubspace(FusedMixture[SubspaceSampler]):
         )
         prior = niw.Prior.of(family.mean_precision, family.degrees, as_floats(family.scale[0]))
         inverse = np.zeros((slots, (d + 1) * (d + 2) // 2))
+        block = np.zeros((inverse.shape[1], lanes.WIDTH))
         return niw.NormalInverseWishart(
-            prior, gaps, inverse, np.zeros(slots), np.zeros((2, 3, slots)), np.zeros(lanes.WIDTH)
+            prior, gaps, inverse, np.zeros(slots), np.zeros((2, 3, slots)), block
         )

@@ -59,7 +59,7 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
                 means=means,
                 variances=np.zeros((slots, m)),
                 work=np.zeros((most + 1, most)),
-                scores=np.zeros(WIDTH),
+                block=np.zeros((m, WIDTH)),
             )
         is_shared, rate = self._is_known or model.noise == "shared", float(self._rates[0])
         own = np.ones(1), memory_of_values()
@@ -68,7 +68,8 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
             white.Noise(self._noise_shape, rate, is_shared, self._is_known, *own),
             gaps,
             active=np.zeros(m + 1, dtype=np.int64),
-            predictive=np.zeros((slots // WIDTH, m, 3, WIDTH)),
+            predictive=np.zeros((slots, m, 3)),
+            block=np.zeros((m + 1, WIDTH)),
             parts=np.zeros((2, 2, m)),
             student=np.zeros((2, 3, slots)),
             means=means,
@@ -76,10 +77,9 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
             at_gaps=np.zeros((slots, len(gaps.directions))),
         )
 
-    def sweep(self, *arguments: Any, **options: Any) -> Any:
-        state, trace, moves = super().sweep(*arguments, **options)
-        trace["noise"] *= self.sampler.units.scale
-        return state, trace, moves
+    def traces(self, draws: slice) -> Arrays:
+        traces = super().traces(draws)
+        return traces | {"noise": traces["noise"] * float(self.sampler.units.scale)}
 
     def draw_atoms(self, state: State, generator: Generator) -> State:
         # Only a known variance is read, and that is the typical one.

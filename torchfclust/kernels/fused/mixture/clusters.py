@@ -19,15 +19,17 @@ class Clusters(NamedTuple):
     sizes: Floats  # (slot,)
     weights: Floats  # (n,) the power of each curve's likelihood
     evidence: Floats  # (slot, e)
-    log_weights: Floats  # (slot,) of a label's draw; other moves borrow this and the next
+    log_weights: Floats  # (slot,) of one label's draw; other moves borrow this and the next
     factors: Floats  # (slot,) the prior's part in that draw
-    members: Integers  # (slot,) the curves in a proposal
+    members: Integers  # (slot,) the curves in a proposal, or the slots that a move changed
     goes_first: Flags  # (n,) the part that each of those is in
     fitted_at: Floats  # (2,) the size of each part when it was last fitted
+    block: Floats  # (4 × 8,) for eight curves: labels, uniforms, choices and their probabilities
+    block_by_slot: Floats  # (slot, 3, 8) their scores, factors and cumulative weights
 
     @classmethod
     def for_curves(cls, n: int, features: int, evidence: int) -> Self:
-        slots = (n // WIDTH + 3) * WIDTH  # whole sets of lanes, clear of the last four slots
+        slots = n + 2 + WHOLE
         return cls(
             np.zeros((slots, features)),
             np.zeros(slots),
@@ -38,6 +40,8 @@ class Clusters(NamedTuple):
             np.zeros(slots, dtype=np.int64),
             np.zeros(n, dtype=np.bool_),
             np.zeros(2),
+            np.zeros(4 * WIDTH),
+            np.zeros((slots, 3, WIDTH)),
         )
 
 

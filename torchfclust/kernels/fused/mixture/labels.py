@@ -3,7 +3,7 @@
 import math
 
 from torchfclust.kernels.fused import draws
-from torchfclust.kernels.fused.jit import Floats, Integers, compiled, inlined
+from torchfclust.kernels.fused.jit import Floats, Integers, compiled, expanded, inlined
 from torchfclust.kernels.fused.mixture import lanes
 from torchfclust.kernels.fused.mixture.clusters import (
     Clusters,
@@ -13,11 +13,15 @@ from torchfclust.kernels.fused.mixture.clusters import (
     free_slot,
 )
 from torchfclust.kernels.fused.mixture.families import Family
+from torchfclust.kernels.fused.mixture.lanes import WIDTH, Lanes
 from torchfclust.kernels.fused.mixture.prior import PartitionPrior, opening_weight
 from torchfclust.kernels.fused.numerics import fast_log, times
 
+# Rows of `Clusters.block`.
+_OWN, _UNIFORM, _NEW, _SHARE = (row * WIDTH for row in range(4))
 
-@compiled
+
+@expanded
 def collapsed_gibbs(
     family: Family,
     prior: PartitionPrior,
@@ -30,10 +34,16 @@ def collapsed_gibbs(
 ) -> tuple[int, float]:
     """Neal's (2000) algorithm 3, from the statistics of the first `used` slots.
 
-    A curve is scored against its own cluster in closed form, so only a move changes any sums.
+    A curve is scored against its own cluster in closed form, so only a move changes any sums. Most
+    curves stay, so a block of them is drawn at once. Those draws stand up to the first curve that
+    moves, and the rest are made again from the new sums, with the same uniforms. The labels are
+    thus those of one curve after another.
+
     Returns the slots now in use, and the log probability of the draws.
     """
-    statistics, sizes, cumulative = clusters.statistics, clusters.sizes, clusters.log_weights
+    statistics, sizes, block, changed = (
+        clusters.statistics, clusters.sizes, clusters.block, clusters.members
+    )  # fmt: skip
     count, product, log_rest = count_occupied(sizes, used), 1.0, 0.0
     # The slot after the last in use stays empty, and stands for a new cluster.
     clear(statistics, used)
@@ -41,73 +51,110 @@ def collapsed_gibbs(
     for slot in range(used + 1):
         if sizes[slot] > 0 or slot == used:
             family.refresh(slot, statistics, power)
+    log_openings = _log_openings(prior, concentration, count)
 
-    for curve in range(len(labels)):
-        if clusters.weights[curve] != power:
-            continue  # it has gaps and is not tempered; `draw_gappy_curves` moves it
-        own = labels[curve]
-        is_alone = sizes[own] == 1
-        opening = opening_weight(prior, concentration, count - is_alone)
-        _weigh_slots(family, clusters, features, curve, own, used, prior.discount, opening)
-        threshold, new = draws.uniform() * cumulative[used], 0
-        for slot in range(used):
-            new += cumulative[slot] <= threshold
-        share = (cumulative[new] - (cumulative[new - 1] if new else 0.0)) / cumulative[used]
-        product, log_rest = times(product, log_rest, share)
-        if new == own or (new == used and is_alone):
-            continue
+    for first in range(0, len(labels), WIDTH):
+        past, curve, changes = min(first + WIDTH, len(labels)), first, used + 1
+        family.gather(features, first, past)
+        for lane in range(past - first):
+            block[_OWN + lane], block[_UNIFORM + lane] = labels[first + lane], draws.uniform()
+        for slot in range(changes):
+            changed[slot] = slot
 
-        count += (new == used) - is_alone
-        new = free_slot(sizes, used) if new == used else new
-        labels[curve], used = new, max(used, new + 1)
-        sizes[own], sizes[new], sizes[used] = sizes[own] - 1, sizes[new] + 1, 0
-        for slot, weight in ((own, -power), (new, power), (used, 0.0)):
-            is_opened = weight >= 0 and sizes[new] == 1
-            if is_opened:
-                clear(statistics, slot)
-            elif slot == used or sizes[slot] == 0:
-                continue
-            add(statistics, slot, features, curve, weight)
-            if is_opened:
-                family.refresh(slot, statistics, power)
-            else:
-                family.update(slot, statistics, features, curve, weight, power)
+        while curve < past:
+            for change in range(changes):
+                _score_slot(family, clusters, changed[change], used, prior.discount)
+            _draw_block(clusters, used, log_openings)
+            own = new = changes = 0
+            while curve < past and own == new:
+                # A curve with gaps is not tempered, and then `draw_gappy_curves` alone moves it.
+                if clusters.weights[curve] == power:
+                    own, new = labels[curve], int(block[_NEW + curve - first])
+                    product, log_rest = times(product, log_rest, block[_SHARE + curve - first])
+                    new = own if new == used and sizes[own] == 1 else new
+                curve += 1
+            if own == new:
+                break
+
+            gained = (new == used) - (sizes[own] == 1)
+            new = free_slot(sizes, used) if new == used else new
+            labels[curve - 1], used = new, max(used, new + 1)
+            sizes[own], sizes[new], sizes[used] = sizes[own] - 1, sizes[new] + 1, 0
+            changed[0], changed[1], changed[2], changes = own, new, used, 2 + (sizes[new] == 1)
+            for change in range(changes):
+                slot, weight = changed[change], (-power, power, 0.0)[change]
+                is_opened = change > 0 and sizes[new] == 1
+                if is_opened:
+                    clear(statistics, slot)
+                add(statistics, slot, features, curve - 1, weight)
+                if is_opened:
+                    family.refresh(slot, statistics, power)
+                elif sizes[slot] > 0:
+                    family.update(slot, statistics, features, curve - 1, weight, power)
+            if gained:
+                count += gained
+                log_openings = _log_openings(prior, concentration, count)
     return used, log_rest + math.log(product)
 
 
+@compiled
+def _log_openings(prior: PartitionPrior, concentration: float, count: int) -> tuple[float, float]:
+    """The prior's log weight on a new cluster, for a curve that is alone and for any other."""
+    alone = opening_weight(prior, concentration, max(count - 1, 1))
+    return fast_log(alone), fast_log(opening_weight(prior, concentration, count))
+
+
 @inlined
-def _weigh_slots(
-    family: Family,
-    clusters: Clusters,
-    features: Floats,
-    curve: int,
-    own: int,
-    used: int,
-    discount: float,
-    opening: float,
-) -> None:
-    """Leave the cumulative weights of a curve's choices in `log_weights`, eight slots at a time."""
-    log_weights, factors, top = clusters.log_weights, clusters.factors, -math.inf
-    for first in range(0, used + 1, lanes.WIDTH):
-        slots = lanes.numbered(first)
-        is_member = lanes.where_less((slots - own) * (slots - own), 0.5, 1.0, 0.0)
-        others = lanes.load(clusters.sizes, first) - is_member
-        scores = family.score(first, used + 1, features, curve, own, is_member)
-        # The opening weight can be too small to be a factor.
-        of_new = lanes.where_less(used, slots, -math.inf, scores + fast_log(opening))
-        of_old = lanes.where_less(0.0, others, scores, -math.inf)
-        scores = lanes.where_less(slots, used, of_old, of_new)
-        lanes.store(log_weights, first, scores)
-        lanes.store(factors, first, lanes.where_less(slots, used, others - discount, 1.0))
-        top = max(top, lanes.largest(scores))
-    for first in range(0, used + 1, lanes.WIDTH):
-        gaps = lanes.load(log_weights, first) - top
-        weights = lanes.load(factors, first) * lanes.exp(lanes.maximum(gaps, draws.NEGLIGIBLE))
-        lanes.store(log_weights, first, lanes.where_less(draws.NEGLIGIBLE, gaps, weights, 0.0))
-    total = 0.0
-    for slot in range(used + 1):
-        total += log_weights[slot]
-        log_weights[slot] = total
+def _score_slot(family: Family, clusters: Clusters, slot: int, used: int, discount: float) -> None:
+    """Write the block's scores for one slot, and the prior's factors."""
+    is_member = _is_member(clusters, slot)
+    others, scores = clusters.sizes[slot] - is_member, lanes.filled(-math.inf)
+    if clusters.sizes[slot] > 0 or slot == used:
+        scores = lanes.where_less(
+            0.0, others + (slot == used), family.score(slot, is_member), scores
+        )
+    lanes.store(clusters.block_by_slot, 3 * slot * WIDTH, scores)
+    lanes.store(clusters.block_by_slot, (3 * slot + 1) * WIDTH, others - discount)
+
+
+@inlined
+def _is_member(clusters: Clusters, slot: int) -> Lanes:
+    apart = lanes.load(clusters.block, _OWN) - slot
+    return lanes.where_less(apart * apart, 0.5, 1.0, 0.0)
+
+
+@inlined
+def _draw_block(clusters: Clusters, used: int, log_openings: tuple[float, float]) -> None:
+    """Write each curve's choice, with `used` for a new cluster, and that choice's probability."""
+    table, opening = clusters.block_by_slot, lanes.load(clusters.block_by_slot, 3 * used * WIDTH)
+    top, own_size = lanes.filled(-math.inf), lanes.filled(0.0)
+    for slot in range(used):
+        top = lanes.maximum(lanes.load(table, 3 * slot * WIDTH), top)
+        own_size = own_size + _is_member(clusters, slot) * clusters.sizes[slot]
+    # The opening weight can be too small to be a factor.
+    opening = opening + lanes.where_less(own_size, 1.5, log_openings[0], log_openings[1])
+    top, total = lanes.maximum(opening, top), lanes.filled(0.0)
+    for slot in range(used):
+        weights = _exp_unless_negligible(lanes.load(table, 3 * slot * WIDTH) - top)
+        total = total + weights * lanes.load(table, (3 * slot + 1) * WIDTH)
+        lanes.store(table, (3 * slot + 2) * WIDTH, total)
+    total = total + _exp_unless_negligible(opening - top)
+
+    threshold = lanes.load(clusters.block, _UNIFORM) * total
+    new, below, above = lanes.filled(0.0), lanes.filled(0.0), total
+    for slot in range(used):
+        cumulative = lanes.load(table, (3 * slot + 2) * WIDTH)
+        new = lanes.where_less(threshold, cumulative, new, new + 1.0)
+        above = lanes.where_less(threshold, cumulative, lanes.minimum(cumulative, above), above)
+        below = lanes.where_less(threshold, cumulative, below, cumulative)
+    lanes.store(clusters.block, _NEW, new)
+    lanes.store(clusters.block, _SHARE, (above - below) / total)
+
+
+@inlined
+def _exp_unless_negligible(logs: Lanes) -> Lanes:
+    exps = lanes.exp(lanes.maximum(logs, draws.NEGLIGIBLE))
+    return lanes.where_less(draws.NEGLIGIBLE, logs, exps, 0.0)
 
 
 @compiled

@@ -1,7 +1,8 @@
-"""Eight float64 numbers in the processor's vector registers, one for each of eight slots.
+"""Eight float64 numbers in the processor's vector registers, one for each of eight curves.
 
-A label's draw weighs a handful of clusters, and LLVM vectorises no loop so short. `Lanes` add,
-subtract, multiply and divide with each other and with numbers, in compiled code alone.
+One label's draw is a long chain of steps that each wait for the last, and eight take little
+longer. LLVM would not find that out. `Lanes` add, subtract, multiply and divide with each other and
+with numbers, in compiled code alone.
 """
 
 import operator
@@ -10,7 +11,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torchfclust.kernels.fused import numerics
@@ -75,6 +75,7 @@ _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 maximum = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
 
 @intrinsic
@@ -89,24 +90,11 @@ def where_less(typing: Any, small: Any, large: Any, then: Any, otherwise: Any) -
 
 
 @intrinsic
-def numbered(typing: Any, first: Any) -> Any:
-    """first, first + 1, ..."""
-
+def filled(typing: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        steps = _FLOATS([float(lane) for lane in range(WIDTH)])
-        return builder.fadd(_widened(context, builder, values[0], first), steps)
+        return _widened(context, builder, values[0], number)
 
-    return _LANES(first), generate
-
-
-@intrinsic
-def largest(typing: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, name = ir.FunctionType(ir.DoubleType(), [_FLOATS]), "llvm.vector.reduce.fmax.v8f64"
-        function = cgutils.get_or_insert_function(builder.module, kind, name)
-        return builder.call(function, values, fastmath=["nnan"])
-
-    return types.float64(lanes), generate
+    return _LANES(number), generate
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:

@@ -1,10 +1,10 @@
-"""One sweep of some chains: scans of each replica, and swaps between neighbouring powers."""
+"""Sweeps of some chains: scans of each replica, and swaps between neighbouring powers."""
 
 import math
 from typing import NamedTuple
 
 from torchfclust.kernels.fused import draws
-from torchfclust.kernels.fused.jit import Flags, Floats, Integers, compiled, expanded
+from torchfclust.kernels.fused.jit import Bytes, Flags, Floats, Integers, compiled, expanded
 from torchfclust.kernels.fused.mixture.clusters import (
     EMPTY,
     Clusters,
@@ -30,17 +30,23 @@ class Problem(NamedTuple):
 
 
 class Replicas(NamedTuple):
-    """The state that is not the family's, and what a sweep reports. A row is one replica."""
+    """The state that is not the family's, and what the sweeps report.
 
+    A draw is one sweep of one chain, numbered through all the chains and then through the sweeps.
+    Each has a row for each replica, so a call leaves behind the state after every sweep.
+    """
+
+    chains: int
+    entries: tuple[Bytes, ...]  # (row, byte) all of the state, the family's included
     labels: Integers  # (row, n)
     concentration: Floats  # (row,)
     ladder: Floats  # (rung,) the powers of the likelihood
-    rows: Integers  # (chain, rung) the replica that has each power
-    seeds: Integers  # (chain,)
-    traces: Floats  # (chain, quantity): clusters, log posterior, then the family's own
-    log_masses: Floats  # (chain,) summed over the weighed scans
-    outcomes: Integers  # (chain, rung, 2, 2) of split-merge
-    swaps: Integers  # (chain, rung, 2) accepted and proposed, with the next rung
+    rows: Integers  # (draw, rung) the row that has each power
+    seeds: Integers  # (draw,)
+    traces: Floats  # (draw, quantity): clusters, log posterior, then the family's own
+    log_masses: Floats  # (draw,) summed over the weighed scans
+    outcomes: Integers  # (draw, rung, 2, 2) of split-merge
+    swaps: Integers  # (draw, rung, 2) accepted and proposed, with the next rung
 
 
 class Schedule(NamedTuple):
@@ -53,6 +59,7 @@ class Schedule(NamedTuple):
         weighed: in so many last scans, estimate the log mass of the mode that each chain is in, as
             the log posterior of the new labels less the log probability of having drawn them.
         label_passes: of collapsed Gibbs, in each scan.
+        sweeps: made one after another.
     """
 
     scans: int
@@ -61,6 +68,7 @@ class Schedule(NamedTuple):
     forced: int = 0
     weighed: int = 1
     label_passes: int = 1
+    sweeps: int = 1
 
 
 def sweep(
@@ -73,33 +81,57 @@ def sweep(
     schedule: Schedule,
 ) -> None:
     """Move the chains from `first` up to `past`."""
-    ladder, rows = replicas.ladder, replicas.rows
+    rows, chains = replicas.rows, replicas.chains
     for chain in range(first, past):
-        draws.seed(replicas.seeds[chain])
-        data_set = chain % len(problem.features)
-        # Even and odd pairs take turns, which carries a replica along the ladder fastest.
-        parity = int(2 * draws.uniform())
-        for scan in range(schedule.scans):
-            log_ratio = log_drawn = 0.0
-            for rung in range(len(ladder)):
-                row = rows[chain, rung]
-                log_drawn = _scan(family, problem, replicas, clusters, schedule, chain, rung)
-                partner = rung + 1 - 2 * ((rung + scan + parity) % 2)
-                if not 0 <= partner < len(ladder):
-                    continue
-                for power, sign in ((ladder[partner], 1.0), (ladder[rung], -1.0)):
-                    count = _load(family, problem, replicas.labels, clusters, row, data_set, power)
-                    sizes = clusters.sizes[:count]
-                    log_ratio += sign * family.log_likelihood(clusters.statistics, sizes)
-                if partner < rung:
-                    replicas.swaps[chain, partner, 1] += 1
-                    if accepts_swap(log_ratio):
-                        rows[chain, rung], rows[chain, partner] = rows[chain, partner], row
-                        replicas.swaps[chain, partner, 0] += 1
-                    log_ratio = 0.0
-            if scan >= schedule.scans - schedule.weighed:
-                _trace(family, problem, replicas, clusters, chain)
-                replicas.log_masses[chain] += replicas.traces[chain, 1] - log_drawn
+        for draw in range(chain, schedule.sweeps * chains, chains):
+            if draw > chain:
+                _carry_on(replicas.entries, rows[draw], rows[draw - chains])
+            draws.seed(replicas.seeds[draw])
+            _make_draw(family, problem, replicas, clusters, schedule, draw)
+
+
+@compiled
+def _carry_on(entries: tuple[Bytes, ...], to_rows: Integers, from_rows: Integers) -> None:
+    for entry in entries:
+        for rung in range(len(to_rows)):
+            target, source = entry[to_rows[rung]], entry[from_rows[rung]]
+            for place in range(len(target)):
+                target[place] = source[place]
+
+
+@expanded
+def _make_draw(
+    family: Family,
+    problem: Problem,
+    replicas: Replicas,
+    clusters: Clusters,
+    schedule: Schedule,
+    draw: int,
+) -> None:
+    ladder, rows, data_set = replicas.ladder, replicas.rows, draw % len(problem.features)
+    # Even and odd pairs take turns, which carries a replica along the ladder fastest.
+    parity = int(2 * draws.uniform())
+    for scan in range(schedule.scans):
+        log_ratio = log_drawn = 0.0
+        for rung in range(len(ladder)):
+            row = rows[draw, rung]
+            log_drawn = _scan(family, problem, replicas, clusters, schedule, draw, rung)
+            partner = rung + 1 - 2 * ((rung + scan + parity) % 2)
+            if not 0 <= partner < len(ladder):
+                continue
+            for power, sign in ((ladder[partner], 1.0), (ladder[rung], -1.0)):
+                count = _load(family, problem, replicas.labels, clusters, row, data_set, power)
+                sizes = clusters.sizes[:count]
+                log_ratio += sign * family.log_likelihood(clusters.statistics, sizes)
+            if partner < rung:
+                replicas.swaps[draw, partner, 1] += 1
+                if accepts_swap(log_ratio):
+                    rows[draw, rung], rows[draw, partner] = rows[draw, partner], row
+                    replicas.swaps[draw, partner, 0] += 1
+                log_ratio = 0.0
+        if scan >= schedule.scans - schedule.weighed:
+            _trace(family, problem, replicas, clusters, draw)
+            replicas.log_masses[draw] += replicas.traces[draw, 1] - log_drawn
 
 
 @compiled
@@ -114,13 +146,13 @@ def _scan(
     replicas: Replicas,
     clusters: Clusters,
     schedule: Schedule,
-    chain: int,
+    draw: int,
     rung: int,
 ) -> float:
     """Returns the log probability of the labels that collapsed Gibbs drew."""
-    row, power, prior = replicas.rows[chain, rung], replicas.ladder[rung], problem.prior
+    row, power, prior = replicas.rows[draw, rung], replicas.ladder[rung], problem.prior
     labels, alpha = replicas.labels[row], replicas.concentration[row]
-    data_set, statistics, sizes = chain % len(problem.features), clusters.statistics, clusters.sizes
+    data_set, statistics, sizes = draw % len(problem.features), clusters.statistics, clusters.sizes
     features, log_drawn = problem.features[data_set], 0.0
 
     used = _load(family, problem, replicas.labels, clusters, row, data_set, power)
@@ -133,7 +165,7 @@ def _scan(
     weigh_clusters(family, clusters, used)
     used = split_merge(
         family, prior, alpha, clusters, labels, features, problem.points, power, used,
-        schedule.proposals, schedule.forced, replicas.outcomes[chain, rung],
+        schedule.proposals, schedule.forced, replicas.outcomes[draw, rung],
     )  # fmt: skip
     for _ in range(schedule.neighborhoods):
         used = move_neighborhood(
@@ -165,10 +197,10 @@ def _load(
 
 @expanded
 def _trace(
-    family: Family, problem: Problem, replicas: Replicas, clusters: Clusters, chain: int
+    family: Family, problem: Problem, replicas: Replicas, clusters: Clusters, draw: int
 ) -> None:
-    row, trace = replicas.rows[chain, 0], replicas.traces[chain]
-    data_set, n = chain % len(problem.features), len(problem.has_gap)
+    row, trace = replicas.rows[draw, 0], replicas.traces[draw]
+    data_set, n = draw % len(problem.features), len(problem.has_gap)
     sizes = clusters.sizes[: _load(family, problem, replicas.labels, clusters, row, data_set, 1.0)]
     family.trace(row, data_set, clusters.statistics, sizes, trace[1:])
     trace[0] = len(sizes)

@@ -38,14 +38,12 @@ class Family(Protocol):
     ) -> None:
         """`refresh`, when the only change is that a curve was added with this weight."""
 
-    def score(
-        self, first: int, past: int, features: Floats, curve: int, own: int, is_member: Lanes
-    ) -> Lanes:
-        """A curve's log predictive given each slot's other curves, up to a constant that all share.
+    def gather(self, features: Floats, first: int, past: int) -> None:
+        """Take up the block of curves that `score` is for, one in each lane."""
 
-        The lanes are the slots from `first` on, of which those from `past` on are not read.
-        `is_member` is 1 in the lane of its `own` slot, and 0 elsewhere.
-        """
+    def score(self, slot: int, is_member: Lanes) -> Lanes:
+        """Each one's log predictive given the slot's other curves, up to a constant that all the
+        slots share. `is_member` is 1 for those in this slot, and 0 for the rest."""
 
     def fit_part(self, slot: int, statistics: Floats, power: float) -> None:
         """Fit a part of a split-merge proposal, without looking at what `weigh` sums out."""

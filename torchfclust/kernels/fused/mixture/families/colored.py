@@ -42,7 +42,7 @@ class ColoredNoise(NamedTuple):
     means: Floats  # (slot, m)
     variances: Floats  # (slot, m)
     work: Floats  # (r + 1, r) for a curve with the most missing points, r
-    scores: Floats  # (8,) of the slots that are being scored
+    block: Floats  # (m, 8) of the curves that are being scored
 
     def load(self, row: int, data_set: int, features: Floats) -> None:
         spike_slab.load_prior(self.prior, row)
@@ -75,21 +75,32 @@ class ColoredNoise(NamedTuple):
     ) -> None:
         self.refresh(slot, statistics, power)
 
-    def score(
-        self, first: int, past: int, features: Floats, curve: int, own: int, is_member: Lanes
-    ) -> Lanes:
-        for slot in range(first, min(first + lanes.WIDTH, past)):
-            self.scores[slot - first] = _score(
-                self.predictive, self.student, slot, features, curve, int(slot == own)
-            )
-        return lanes.load(self.scores, 0)
+    def gather(self, features: Floats, first: int, past: int) -> None:
+        for lane in range(past - first):
+            for column in range(len(self.block)):
+                self.block[column, lane] = features[first + lane, column]
+
+    def score(self, slot: int, is_member: Lanes) -> Lanes:
+        logs, own, student = lanes.filled(0.0), self.predictive, self.student
+        for t in range(len(self.block)):
+            gaps = lanes.load(self.block, t * lanes.WIDTH) - own[slot, 0, t]
+            weights = lanes.where_less(0.5, is_member, own[slot, 2, t], own[slot, 1, t])
+            logs = logs + lanes.log(lanes.maximum(1 + gaps * gaps * weights, LEAST_GROWTH))
+        of_member = student[slot, 1, 0] - student[slot, 1, 1] * logs
+        of_newcomer = student[slot, 0, 0] - student[slot, 0, 1] * logs
+        return lanes.where_less(0.5, is_member, of_member, of_newcomer)
 
     def fit_part(self, slot: int, statistics: Floats, power: float) -> None:
         own = statistics[slot], self.predictive[slot], self.student[slot]
         _refresh(self.shape, self.rates, self.prior.current[PROPOSAL_SLAB], power, *own)
 
     def score_part(self, slot: int, features: Floats, curve: int) -> float:
-        return _score(self.predictive, self.student, slot, features, curve, 0)
+        product, log_rest, own = 1.0, 0.0, self.predictive
+        for t in range(own.shape[2]):
+            gap = features[curve, t] - own[slot, 0, t]
+            product, log_rest = times(product, log_rest, 1 + gap * gap * own[slot, 1, t])
+        logs = log_rest + math.log(product)
+        return self.student[slot, 0, 0] - self.student[slot, 0, 1] * logs
 
     def weigh(self, slot: int, statistics: Floats, evidence: Floats, is_proposed: bool) -> None:
         own, slab = statistics[slot], self.prior.current[ALL_SLABS]
@@ -137,18 +148,6 @@ class ColoredNoise(NamedTuple):
                 total, n = total + sizes[slot] * self.variances[slot, t], n + sizes[slot]
         spike_slab.trace_prior(self.prior, row, out)
         out[1] = math.sqrt(total / n)
-
-
-@inlined
-def _score(
-    predictive: Floats, student: Floats, slot: int, features: Floats, curve: int, side: int
-) -> float:
-    product, log_rest = 1.0, 0.0
-    for t in range(predictive.shape[2]):
-        gap = features[curve, t] - predictive[slot, 0, t]
-        growth = max(1 + gap * gap * predictive[slot, 1 + side, t], LEAST_GROWTH)
-        product, log_rest = times(product, log_rest, growth)
-    return student[slot, side, 0] - student[slot, side, 1] * (log_rest + math.log(product))
 
 
 @inlined

@@ -54,7 +54,7 @@ class NormalInverseWishart(NamedTuple):
     inverse: Floats  # (slot, feature) such that z' M⁻¹ z is its product with a curve's features
     log_determinants: Floats  # (slot,) of M
     student: Floats  # (2, 3, slot)
-    distances: Floats  # (8,) z' M⁻¹ z for the slots that are being scored
+    block: Floats  # (feature, 8) of the curves that are being scored
 
     def load(self, row: int, data_set: int, features: Floats) -> None:
         for index in range(len(self.gaps.curves)):
@@ -91,12 +91,17 @@ class NormalInverseWishart(NamedTuple):
         else:
             self.refresh(slot, statistics, power)
 
-    def score(
-        self, first: int, past: int, features: Floats, curve: int, own: int, is_member: Lanes
-    ) -> Lanes:
-        for slot in range(first, min(first + lanes.WIDTH, past)):
-            self.distances[slot - first] = _distance(self.inverse, slot, features, curve)
-        return student.log_density(self.student, first, is_member, lanes.load(self.distances, 0))
+    def gather(self, features: Floats, first: int, past: int) -> None:
+        for lane in range(past - first):
+            for column in range(len(self.block)):
+                self.block[column, lane] = features[first + lane, column]
+
+    def score(self, slot: int, is_member: Lanes) -> Lanes:
+        distances = lanes.filled(0.0)
+        for column in range(len(self.block)):
+            own = lanes.load(self.block, column * lanes.WIDTH)
+            distances = distances + own * self.inverse[slot, column]
+        return student.log_density(self.student, slot, is_member, distances)
 
     def fit_part(self, slot: int, statistics: Floats, power: float) -> None:
         self.refresh(slot, statistics, power)

@@ -13,15 +13,12 @@ LEAST_GROWTH = 1e-16
 
 
 @inlined
-def part(table: Floats, which: int, first: int, is_member: Lanes) -> Lanes:
-    """Of the slots from `first` on, where `is_member` is 1 in the curve's own and 0 elsewhere."""
-    slots = table.shape[2]
-    of_member = lanes.load(table, (3 + which) * slots + first)
-    return lanes.where_less(0.5, is_member, of_member, lanes.load(table, which * slots + first))
+def part(table: Floats, which: int, slot: int, is_member: Lanes) -> Lanes:
+    return lanes.where_less(0.5, is_member, table[1, which, slot], table[0, which, slot])
 
 
 @inlined
-def log_density(table: Floats, first: int, is_member: Lanes, distances: Lanes) -> Lanes:
-    growth = lanes.maximum(1 + part(table, SCALE, first, is_member) * distances, LEAST_GROWTH)
-    exponent = part(table, EXPONENT, first, is_member)
-    return part(table, CONSTANT, first, is_member) - exponent * lanes.log(growth)
+def log_density(table: Floats, slot: int, is_member: Lanes, distances: Lanes) -> Lanes:
+    growth = lanes.maximum(1 + part(table, SCALE, slot, is_member) * distances, LEAST_GROWTH)
+    exponent = part(table, EXPONENT, slot, is_member)
+    return part(table, CONSTANT, slot, is_member) - exponent * lanes.log(growth)

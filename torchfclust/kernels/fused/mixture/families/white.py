@@ -45,7 +45,8 @@ class WhiteNoise(NamedTuple):
     noise: Noise
     gaps: Gaps
     active: Integers  # (m + 1,) the included coefficients and, last, their number
-    predictive: Floats  # (slot / 8, m, 3, 8) their means, and weights for a newcomer and a member
+    predictive: Floats  # (slot, m, 3) their means, and weights for a newcomer and a member
+    block: Floats  # (m + 1, 8) their values in the curves being scored, then the others' squares
     parts: Floats  # (2, 2, m) the means and the weights of a proposal's parts
     student: Floats  # (2, 3, slot)
     means: Floats  # (slot, m)
@@ -80,26 +81,27 @@ class WhiteNoise(NamedTuple):
     ) -> None:
         _refresh(self, slot, statistics, power)
 
-    def score(
-        self, first: int, past: int, features: Floats, curve: int, own: int, is_member: Lanes
-    ) -> Lanes:
+    def gather(self, features: Floats, first: int, past: int) -> None:
         # A coefficient that is left out has a mean of 0 and a weight of 1 in every slot.
-        m, width = len(self.active) - 1, lanes.WIDTH
-        distances, rest, place = is_member * 0.0, features[curve, m], first * 3 * m
+        m = len(self.active) - 1
+        for lane in range(past - first):
+            rest = features[first + lane, m]
+            for j in range(self.active[m]):
+                value = self.block[j, lane] = features[first + lane, np.uint64(self.active[j])]
+                rest -= value * value
+            self.block[m, lane] = max(rest, 0.0)
+
+    def score(self, slot: int, is_member: Lanes) -> Lanes:
+        m, own = len(self.active) - 1, self.predictive
+        distances = lanes.load(self.block, m * lanes.WIDTH)
         for j in range(self.active[m]):
-            value = features[curve, self.active[j]]
-            gaps = value - lanes.load(self.predictive, place)
-            of_member = lanes.load(self.predictive, place + 2 * width)
-            weights = lanes.where_less(
-                0.5, is_member, of_member, lanes.load(self.predictive, place + width)
-            )
-            distances, rest = distances + gaps * gaps * weights, rest - value * value
-            place += 3 * width
-        distances = distances + max(rest, 0.0)
+            gaps = lanes.load(self.block, j * lanes.WIDTH) - own[slot, j, 0]
+            weights = lanes.where_less(0.5, is_member, own[slot, j, 2], own[slot, j, 1])
+            distances = distances + gaps * gaps * weights
         if not self.noise.is_shared:
-            return student.log_density(self.student, first, is_member, distances)
-        scale = student.part(self.student, SCALE, first, is_member)
-        return student.part(self.student, CONSTANT, first, is_member) - scale * distances
+            return student.log_density(self.student, slot, is_member, distances)
+        scale = student.part(self.student, SCALE, slot, is_member)
+        return student.part(self.student, CONSTANT, slot, is_member) - scale * distances
 
     def fit_part(self, slot: int, statistics: Floats, power: float) -> None:
         part, slab = self.parts[slot % 2], self.prior.current[PROPOSAL_SLAB]
@@ -261,7 +263,6 @@ def _synthesize(mean: Floats, directions: Floats, points: Floats) -> None:
 @inlined
 def _refresh(family: WhiteNoise, slot: int, statistics: Floats, power: float) -> None:
     m, predictive = len(family.active) - 1, family.predictive
-    block, lane = np.uint64(slot // lanes.WIDTH), np.uint64(slot % lanes.WIDTH)
     count, residual = statistics[slot, m + 1], statistics[slot, m]
     joining, log_joining, leaving, log_leaving = 1.0, 0.0, 1.0, 0.0
     for j in range(family.active[m]):
@@ -270,8 +271,8 @@ def _refresh(family: WhiteNoise, slot: int, statistics: Floats, power: float) ->
         widening = 1 + count * slab
         mean, of_newcomer = total * slab / widening, widening / (widening + power * slab)
         of_member = widening / (1 + max(count - power, 0.0) * slab)
-        predictive[block, j, 0, lane], residual = mean, residual - mean * total
-        predictive[block, j, 1, lane], predictive[block, j, 2, lane] = of_newcomer, of_member
+        predictive[slot, j, 0], residual = mean, residual - mean * total
+        predictive[slot, j, 1], predictive[slot, j, 2] = of_newcomer, of_member
         joining, log_joining = times(joining, log_joining, of_newcomer)
         leaving, log_leaving = times(leaving, log_leaving, of_member)
     for side in range(1 + (count > power)):
