@@ -8,6 +8,7 @@ from torch import Tensor
 import torchfclust as tfc
 from scripts.benchmark.entrant import Entrant, Memory, Task, cluster_sizes, seconds_of
 from torchfclust.data import Data
+from torchfclust.kernels.devices import on_one_thread
 from torchfclust.models import Model
 from torchfclust.runner import planning
 from torchfclust.runner.chains import SWEEPS_PER_STEP, Chains
@@ -87,8 +88,9 @@ class Ours(Entrant):
         if self._drawn is not None:
             # Taken out as they come: a long history thins its draws, and the peers' are all there.
             history = self.run.history
-            largest = cluster_sizes(history.labels.stacked()["labels"].long()).amax(-1)
-            self._drawn.append(history.traces.stacked() | {"largest": largest})
+            with on_one_thread():
+                largest = cluster_sizes(history.labels.stacked()["labels"].long()).amax(-1)
+                self._drawn.append(history.traces.stacked() | {"largest": largest})
             history.traces, history.labels = Thinned(), Thinned()
         return seconds
 

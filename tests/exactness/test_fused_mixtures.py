@@ -206,6 +206,19 @@ def test_draws_do_not_depend_on_the_threads(name):
         torch.set_num_threads(before)
 
 
+@pytest.mark.parametrize("ladder", [(1.0,), LADDER], ids=["untempered", "tempered"])
+@pytest.mark.parametrize("name", LEARNED)
+def test_draws_do_not_depend_on_how_many_sweeps_a_call_makes(name, ladder):
+    twin = fused(*geweke_problem(name, has_gaps=True))
+    state = twin.sampler.init(torch.zeros(3 * len(ladder), 8, dtype=torch.long), random.seeded(0))
+    seeds = torch.arange(18).reshape(6, 3)
+    together = twin.sweeps(state, seeds, 2, ladder)
+    for own, expected in zip(seeds, together, strict=True):
+        (alone,) = twin.sweeps(state, own[None], 2, ladder)
+        torch.testing.assert_close(alone, expected, rtol=0, atol=0)
+        state = alone.state
+
+
 def test_large_clusters_agree_with_the_tensor_engine():
     """Five curves never reach the sizes at which a proposal stops following every curve."""
     values = np.random.default_rng(0).normal(size=(40, 4)) + np.arange(40)[:, None] % 2 * 1.5
@@ -237,17 +250,20 @@ def test_the_inlined_log_and_exp_are_accurate():
     np.testing.assert_allclose(out[1::2], [values] * 2, rtol=0, atol=1e-11)
 
 
-@pytest.mark.parametrize("name", ["subspace", "cluster"])
-def test_more_clusters_than_lanes(name):
-    """Against split-merge, which weighs the clusters one by one."""
-    model = replace(tempering.MODELS[name], concentration=12.0)
-    twin = fused(model, np.random.default_rng(0).normal(size=(24, 4)))
-    one, other = (
-        labels_after(twin, move, chains=1500, scans=scans)[0].amax(1).double()
-        for move, scans in ((LABELS_ALONE, 15), (SPLIT_MERGE_ALONE, 150))
-    )
-    assert one.mean() > lanes.WIDTH
-    assert abs(one.mean() - other.mean()) < 4 * ((one.var() + other.var()) / 1500).sqrt()
+@pytest.mark.parametrize("name", ["subspace", "cluster", "coefficient"])
+def test_labels_drawn_in_several_blocks(name):
+    """Against split-merge, which has no blocks. The last block is not full."""
+    model, n = replace(tempering.MODELS[name], concentration=6.0), 2 * lanes.WIDTH + 3
+    twin = fused(model, np.random.default_rng(0).normal(size=(n, 4)))
+
+    def summaries(move, scans):
+        labels = labels_after(twin, move, chains=1500, scans=scans)[0]
+        with_the_next = labels[:, 1:] == labels[:, :-1]
+        return torch.cat([labels.amax(1, keepdim=True), with_the_next], 1).double()
+
+    one, other = summaries(LABELS_ALONE, 15), summaries(SPLIT_MERGE_ALONE, 150)
+    errors = ((one.var(0) + other.var(0)) / 1500).sqrt()
+    assert ((one.mean(0) - other.mean(0)).abs() < 4 * errors).all()
 
 
 class TestPlantedBugs:

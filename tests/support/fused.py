@@ -77,8 +77,10 @@ class ForGeweke:
 
 @contextlib.contextmanager
 def with_a_bug_in_the_sweep(name, wrong):
-    """Compile the sweep anew with one of its functions replaced, and leave the disk cache alone."""
-    planted = FunctionType(sweep.sweep.__code__, vars(sweep) | {name: jit.compiled(wrong)})
+    """Compile the sweep anew with a function of `_make_draw` replaced. The disk cache is spared."""
+    names = vars(sweep) | {name: jit.compiled(wrong)}
+    names["_make_draw"] = jit.expanded(FunctionType(sweep._make_draw.py_func.__code__, names))
+    planted = FunctionType(sweep.sweep.__code__, names)
     kernel = jit.numba.njit(**jit._OPTIONS, nogil=True)(planted)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jit, "load", lambda *_: kernel)

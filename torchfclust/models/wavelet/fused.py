@@ -17,7 +17,7 @@ from torchfclust.models.pilot import fill_gaps
 from torchfclust.models.wavelet.sampler import WaveletSampler
 from torchfclust.priors import Beta
 
-_SHORT_CURVE, _MOST_LABEL_PASSES = 64, 3
+_SHORT_CURVE, _MOST_LABEL_PASSES = 64, 4
 
 
 class FusedWavelet(FusedMixture[WaveletSampler]):
