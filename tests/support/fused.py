@@ -79,7 +79,7 @@ class ForGeweke:
 def with_a_bug_in_the_sweep(name, wrong):
     """Compile the sweep anew with a function of `_make_draw` replaced. The disk cache is spared."""
     names = vars(sweep) | {name: jit.compiled(wrong)}
-    names["_make_draw"] = jit.expanded(FunctionType(sweep._make_draw.py_func.__code__, names))
+    names["_make_draw"] = jit.compiled(FunctionType(sweep._make_draw.py_func.__code__, names))
     planted = FunctionType(sweep.sweep.__code__, names)
     kernel = jit.numba.njit(**jit._OPTIONS, nogil=True)(planted)
     with pytest.MonkeyPatch.context() as patch:

@@ -24,6 +24,7 @@ from numba.extending import overload_method
 from numpy.typing import NDArray
 
 from torchfclust.errors import notify
+from torchfclust.kernels.fused.linking import PartCompiler
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -34,7 +35,11 @@ Class = TypeVar("Class", bound=type)
 
 # Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": False}
-_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL = _OPTIONS | {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": PartCompiler,
+}
 _METHOD_NAMES: set[str] = set()
 
 
@@ -46,12 +51,6 @@ def compiled(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """`compiled`, for an inner loop. A call would copy out every array's shape and strides."""
     return cast(Function, numba.njit(**_INTERNAL, forceinline=True)(function))
-
-
-def expanded(function: Function) -> Function:
-    """`compiled`, for a large step with one caller. Each level of calls is optimised again with
-    all that lies below it, so writing it into that caller saves seconds of compiling."""
-    return cast(Function, numba.njit(**_INTERNAL, inline="always")(function))
 
 
 def with_compiled_methods(cls: Class) -> Class:
@@ -121,7 +120,7 @@ def _load(function: FunctionType, signature: tuple[Any, ...]) -> Any:
 def _sources(function: FunctionType) -> str:
     """All that a kernel may be made of: its own folder, and the modules that the folders share."""
     shared, own = Path(__file__).parent, Path(function.__code__.co_filename)
-    paths = {own, *(shared / f"{name}.py" for name in ("jit", "draws", "numerics"))}
+    paths = {own, *(shared / f"{name}.py" for name in ("jit", "linking", "draws", "numerics"))}
     paths |= set() if own.parent == shared else set(own.parent.rglob("*.py"))
     return "".join(path.read_text("utf-8") for path in sorted(paths))
 

@@ -3,7 +3,7 @@
 import math
 
 from torchfclust.kernels.fused import draws
-from torchfclust.kernels.fused.jit import Floats, Integers, compiled, expanded, inlined
+from torchfclust.kernels.fused.jit import Floats, Integers, compiled, inlined
 from torchfclust.kernels.fused.mixture import lanes
 from torchfclust.kernels.fused.mixture.clusters import (
     Clusters,
@@ -21,7 +21,7 @@ from torchfclust.kernels.fused.numerics import fast_log, times
 _OWN, _UNIFORM, _NEW, _SHARE = (row * WIDTH for row in range(4))
 
 
-@expanded
+@compiled
 def collapsed_gibbs(
     family: Family,
     prior: PartitionPrior,

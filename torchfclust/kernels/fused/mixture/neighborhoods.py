@@ -9,7 +9,7 @@ a Gibbs step. It splits off, absorbs and transfers the small groups that split-m
 import math
 
 from torchfclust.kernels.fused import draws
-from torchfclust.kernels.fused.jit import Floats, Integers, compiled, expanded
+from torchfclust.kernels.fused.jit import Floats, Integers, compiled
 from torchfclust.kernels.fused.mixture.clusters import (
     EMPTY,
     FIRST,
@@ -27,7 +27,7 @@ from torchfclust.kernels.fused.mixture.prior import PartitionPrior, log_size_wei
 from torchfclust.kernels.fused.mixture.split_merge import draw_anchors, weigh
 
 
-@expanded
+@compiled
 def move_neighborhood(
     family: Family,
     prior: PartitionPrior,

@@ -8,7 +8,7 @@ merge is proposed, and pays with the probability of the split that would undo it
 import math
 
 from torchfclust.kernels.fused import draws
-from torchfclust.kernels.fused.jit import Floats, Integers, compiled, expanded
+from torchfclust.kernels.fused.jit import Floats, Integers, compiled
 from torchfclust.kernels.fused.mixture.clusters import (
     EMPTY,
     FIRST,
@@ -29,7 +29,7 @@ SPLIT, MERGE = 1, 2
 _GROWTH = 1.25
 
 
-@expanded
+@compiled
 def weigh_clusters(family: Family, clusters: Clusters, used: int) -> None:
     """Write each cluster's evidence, and their sum in the empty slot's row."""
     total = len(clusters.sizes) - EMPTY

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from torchfclust.kernels.fused import draws
-from torchfclust.kernels.fused.jit import Bytes, Flags, Floats, Integers, compiled, expanded
+from torchfclust.kernels.fused.jit import Bytes, Flags, Floats, Integers, compiled
 from torchfclust.kernels.fused.mixture.clusters import (
     EMPTY,
     Clusters,
@@ -99,7 +99,7 @@ def _carry_on(entries: tuple[Bytes, ...], to_rows: Integers, from_rows: Integers
                 target[place] = source[place]
 
 
-@expanded
+@compiled
 def _make_draw(
     family: Family,
     problem: Problem,
@@ -139,7 +139,7 @@ def accepts_swap(log_ratio: float) -> bool:
     return math.log(1 - draws.uniform()) < log_ratio
 
 
-@expanded
+@compiled
 def _scan(
     family: Family,
     problem: Problem,
@@ -195,7 +195,7 @@ def _load(
     return tally(clusters, labels[row], features, problem.has_gap, power)
 
 
-@expanded
+@compiled
 def _trace(
     family: Family, problem: Problem, replicas: Replicas, clusters: Clusters, draw: int
 ) -> None:
