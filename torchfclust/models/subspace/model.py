@@ -27,7 +27,7 @@ from torchfclust.models.pilot.survey import Survey
 from torchfclust.models.subspace import directions
 from torchfclust.models.subspace.energy import bands_of
 from torchfclust.models.subspace.projection import Projection
-from torchfclust.models.subspace.sampler import SubspaceSampler
+from torchfclust.models.subspace.sampler import MOST_CURVES_OF_SMALL_DATA, SubspaceSampler
 from torchfclust.priors import Gamma
 
 _MEAN_PRECISION = 0.4
@@ -101,7 +101,8 @@ class SubspaceMixture(MixtureModel[Curves]):
         slots, d = footprint.starting_slots(n), (self.rank or directions.MOST_LEADING) + 1
         shared = n * (2 * m + 16 * d * d) + 32 * gappy * m
         own = footprint.partition_bytes(n) + 48 * slots * d * d + 16 * gappy * (slots + d * d)
-        return shared + chains * own
+        sequential_split = 12 * slots * n * (n <= MOST_CURVES_OF_SMALL_DATA)
+        return shared + chains * (own + sequential_split)
 
     def columns_of_curves(self, curves: Curves) -> dict[str, Tensor]:
         is_gappy = has_gap(curves.values).long()

@@ -36,7 +36,7 @@ from torchfclust.models.subspace.projection import Projection
 
 # Up to this size a sweep's cost is mostly that of launching its operations, and the posterior has
 # many partitions to visit. It then pays to do more in a sweep, and with better proposals.
-_MOST_CURVES_OF_SMALL_DATA = 2000
+MOST_CURVES_OF_SMALL_DATA = 2000
 # Which scans of the labels end with split-merge. Curves cross a boundary slowly while the atoms are
 # held, and a scan alone costs a fraction of a split-merge.
 _SCANS_OF_SMALL_DATA = (False, True, False, True)
@@ -58,7 +58,7 @@ class SubspaceSampler(MixtureSampler):
         super().__init__(model, len(curves), device, dtype)
         self._values, self._center = curves.values, calibration["center"]
         self._has_gap = curves.values.isnan().any(1)
-        self._is_small = self.n <= _MOST_CURVES_OF_SMALL_DATA
+        self._is_small = self.n <= MOST_CURVES_OF_SMALL_DATA
         self.can_temper = not self._has_gap.any()
         self.projection = Projection(calibration, wavelet)
         self.family = kernels.NormalInverseWishart(
