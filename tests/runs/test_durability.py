@@ -329,7 +329,7 @@ def poison_the_fused_state(due):
             }
         return original(self, state, *rest)
 
-    wrap("torchfclust.models.wavelet.fused.FusedWavelet.sweep", wrapper)
+    wrap("torchfclust.runner.engines.FusedEngine.sweep", wrapper)
 
 
 def test_a_fused_chain_that_goes_non_finite_is_reported_and_never_kept(fit, unbroken, tmp_path):

@@ -179,6 +179,15 @@ def test_the_cache_says_when_it_compiles_and_when_it_cannot_be_used(tmp_path, mo
         assert compiles()
 
 
+def test_long_noisy_curves_do_not_start_in_clusters_of_their_own():
+    values = torch.randn(60, 256, generator=torch.Generator().manual_seed(0))
+    settings = {"warmup": 20, "draws": 20, "progress": False}
+    posterior = tfc.fit(values, WAVELET, **settings)
+    assert posterior.sampling.engine == "fused"
+    assert posterior.draws["n_clusters"].max() < 20
+    assert tfc.fit_many([values], WAVELET, **settings).labels["0"].max() < 20
+
+
 def test_fit_many_agrees_between_the_engines():
     sets = [three_waves()[0], VALUES[:, :12]]
     settings = {"chains": 16, "warmup": 40, "draws": 60, "progress": False}

@@ -85,9 +85,8 @@ def _sample_fused(run: Chains, generator: Generator) -> Draws | None:
     if not (fused := fused_twin(run.model, sampler)):
         return None
     assert settings.draws is not None
-    state = sampler.init(
-        start_labels(settings.init, run.curves, settings.chains, generator), generator
-    )
+    start = start_labels(settings.init, run.curves, settings.chains, generator)
+    state = fused.start(sampler.init(start, generator), generator)
     spacing, kept = math.ceil(settings.draws / _KEPT_DRAWS), []
     for done in range(0, settings.warmup, _MOST_SCANS_AT_ONCE):
         state = fused.sweep(state, generator, min(settings.warmup - done, _MOST_SCANS_AT_ONCE))[0]

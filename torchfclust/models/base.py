@@ -206,6 +206,10 @@ class FusedSampler(ABC):
 
     can_temper = can_search = False
 
+    def start(self, state: State, generator: Generator) -> State:
+        """What the tensor sampler's `init` gave, made ready for the first sweep."""
+        return state
+
     def search(self, state: State, generator: Generator, effort: int = 1) -> State:
         """For warm-up only: let each untempered chain move to a mode that is clearly better.
 

@@ -189,6 +189,8 @@ class FusedEngine(Engine):
         plan: Plan,
         when: When,
     ) -> tuple[State, Moves]:
+        if when.number == 0:
+            state = self._fused.start(state, generator)
         if plan.search_effort:
             state = self._fused.search(state, generator, plan.search_effort)
         if not (self._ahead and state is self._latest.state and self._next == (when.number, plan)):

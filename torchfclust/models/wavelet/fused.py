@@ -18,6 +18,7 @@ from torchfclust.models.wavelet.sampler import WaveletSampler
 from torchfclust.priors import Beta
 
 _SHORT_CURVE, _MOST_LABEL_PASSES = 64, 4
+_SCANS_BEFORE_THE_LABELS = 10
 
 
 class FusedWavelet(FusedMixture[WaveletSampler]):
@@ -76,6 +77,14 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
             variances=np.zeros((slots, 1)),
             at_gaps=np.zeros((slots, len(gaps.directions))),
         )
+
+    def start(self, state: State, generator: Generator) -> State:
+        """Draw the indicators and their priors for the starting labels, before any curve moves.
+
+        They start with every coefficient included. If most are noise, collapsed Gibbs would then
+        put each curve in a cluster of its own, where nothing tells noise from signal.
+        """
+        return self.run(state, generator, Schedule(_SCANS_BEFORE_THE_LABELS, label_passes=0))
 
     def traces(self, draws: slice) -> Arrays:
         traces = super().traces(draws)
