@@ -91,7 +91,8 @@ class NestedSweep(MixtureSampler):
     def step(
         self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
-        state = state | self.draw_base_measure(state, generator)
+        state = state | (self.counted(state, {}) if recount else {})
+        state |= self.draw_base_measure(state, generator)
         state |= self.draw_concentration(state, generator)
         state |= self.draw_atom_concentration(state, generator)
         update, moves = self.draw_components_together(state, generator)
