@@ -15,6 +15,8 @@ from torchfclust.posterior.partitions import by_size, contingency, count_cluster
 from torchfclust.posterior.point_estimate import point_estimate
 
 _DRAWS = 256
+# Few curves can afford more draws, so that a cluster with about half the votes is not left to luck.
+_LABELS = 2**18
 
 
 def supported_estimate(draws: Tensor, *, quick: bool = False) -> Tensor:
@@ -37,7 +39,7 @@ def keep_supported_clusters(estimate: Tensor, draws: Tensor) -> Tensor:
     size, and so is the result.
     """
     labels = as_draws(draws)
-    some = torch.from_numpy(labels[spread(len(labels), _DRAWS)])
+    some = torch.from_numpy(labels[spread(len(labels), max(_DRAWS, _LABELS // len(estimate)))])
     draw, slot, cluster, curves = (part.numpy() for part in contingency(estimate, some))
     order = np.lexsort((cluster, -curves, slot, draw))
     is_first = np.diff(np.stack([draw, slot])[:, order], prepend=-1).any(axis=0)
