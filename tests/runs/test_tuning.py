@@ -42,7 +42,7 @@ def test_the_autocorrelation_time(time):
 
 def test_scans_follow_the_autocorrelation_time_within_the_limits():
     assert replanned(Plan(), autoregression(2), 4) == Plan()
-    assert replanned(Plan(), autoregression(32), 0).scans in (3, 4, 5)
+    assert replanned(Plan(), autoregression(24), 0).scans in (3, 4, 5)
     assert replanned(Plan(30), STUCK, 0, Limits(64, 40, True)) == Plan(40)
     assert replanned(Plan(30), autoregression(1), 0).scans < 30
 

@@ -22,8 +22,8 @@ from torchfclust.runner.sharding import Sharding
 # As shares of warm-up. The first window only leaves the start behind.
 _WINDOW_ENDS = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 _SHORTEST_WARMUP, _FEWEST_DRAWS, _MOST_DRAWS = 100, 10, 300
-# In sweeps. The default 700 draws of 8 chains are then worth 600 independent ones, or too few.
-_WANTED_TIME, _HOPELESS_TIME = 9, 64
+# In sweeps. The default 700 draws of 8 chains are then worth 900 independent ones, or too few.
+_WANTED_TIME, _HOPELESS_TIME = 6, 64
 _MOST_GROWTH = 6
 # Chains that take longer than this many scans to forget may be stuck in a poor mode.
 _SCANS_OF_A_STUCK_CHAIN = 60
