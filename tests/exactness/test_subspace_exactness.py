@@ -92,7 +92,7 @@ def split_merge_alone(sampler, state, generator):
 @pytest.fixture
 def as_on_large_data(monkeypatch):
     """One scan a sweep, with fitted splits in place of sequentially allocated ones."""
-    monkeypatch.setattr(subspace_sampler, "_MOST_CURVES_OF_SMALL_DATA", 0)
+    monkeypatch.setattr(subspace_sampler, "MOST_CURVES_OF_SMALL_DATA", 0)
 
 
 @pytest.mark.parametrize("data", DATA)

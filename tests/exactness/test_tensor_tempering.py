@@ -139,7 +139,7 @@ def test_every_rung(name):
 
 
 def test_every_rung_with_the_sweep_of_large_data(monkeypatch):
-    monkeypatch.setattr(subspace.subspace_sampler, "_MOST_CURVES_OF_SMALL_DATA", 0)
+    monkeypatch.setattr(subspace.subspace_sampler, "MOST_CURVES_OF_SMALL_DATA", 0)
     assert min(agreements("subspace")) > PASS_ABOVE
 
 
