@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torchfclust.kernels.fused import numerics
-from torchfclust.kernels.fused.jit import inlined
+from torchfclust.kernels.fused.jit import Floats, inlined
 
 WIDTH = 8
 Lanes = Any
@@ -153,3 +153,11 @@ def exp(value: Lanes) -> Lanes:
     """`numerics.fast_exp` of each."""
     power = value * (1 / numerics.LOG_TWO) + _ROUNDER
     return _scaled(numerics.exp_near_zero(value - (power - _ROUNDER) * numerics.LOG_TWO), power)
+
+
+@inlined
+def gather(block: Floats, features: Floats, first: int, past: int) -> None:
+    """Fill `block` (column, lane) from the leading columns of the curves `first` up to `past`."""
+    for lane in range(past - first):
+        for column in range(len(block)):
+            block[column, lane] = features[first + lane, column]

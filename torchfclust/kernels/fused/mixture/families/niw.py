@@ -92,9 +92,7 @@ class NormalInverseWishart(NamedTuple):
             self.refresh(slot, statistics, power)
 
     def gather(self, features: Floats, first: int, past: int) -> None:
-        for lane in range(past - first):
-            for column in range(len(self.block)):
-                self.block[column, lane] = features[first + lane, column]
+        lanes.gather(self.block, features, first, past)
 
     def score(self, slot: int, is_member: Lanes) -> Lanes:
         distances = lanes.filled(0.0)
