@@ -26,9 +26,9 @@ from tests.support.enumeration import PASS_ABOVE
 from tests.support.samplers import bind
 from tests.support.simulations import EVERY_MODEL, punctured, three_waves
 from torchfclust import random
-from torchfclust.models import Model
-from torchfclust.models.base import Sampler, State
-from torchfclust.models.mixture import MixtureSampler
+from torchfclust.interface import Model, Sampler, State
+from torchfclust.models.mixture.sampler import MixtureSampler
+from torchfclust.runner import intake
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.precision import full_precision
 from torchfclust.runner.settings import RunSettings, resolve_device
@@ -97,9 +97,13 @@ def no_synchronisation(name: str, device: torch.device) -> str:
             # The first sweep may send to the device what the later ones share.
             state = _swept(sampler, device, torch.tensor(_CLASSES).expand(4, -1), 1)
             for thorough in (True, False):
-                sampler.trace(sampler.step(state, generator, jump=thorough, recount=thorough)[0])
+                sampler.trace(
+                    sampler.step(state, generator, split_merge=thorough, recount=thorough)[0]
+                )
                 with _refusing_to_wait():
-                    after, _ = sampler.step(state, generator, jump=thorough, recount=thorough)
+                    after, _ = sampler.step(
+                        state, generator, split_merge=thorough, recount=thorough
+                    )
                     sampler.trace(after)
     return "neither kind of sweep, nor its trace, waits for the device"
 
@@ -225,7 +229,7 @@ def _started(model: Model, device: torch.device, **settings: object) -> Chains:
     brief = RunSettings(
         chains=3, warmup=2, draws=None, init="random", device=device, engine="tensor"
     )
-    run = Chains.prepare(GAPPY, model, replace(brief, **settings))
+    run = intake.prepare(GAPPY, model, replace(brief, **settings))
     run.attach(device)
     return run
 

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import torchfclust as tfc
-from tests.exactness import test_graph_exactness as graph
-from tests.exactness import test_local_exactness as local
-from tests.exactness import test_nested_exactness as nested
-from tests.exactness import test_spatial_exactness as spatial
-from tests.exactness import test_spline_exactness as spline
-from tests.exactness import test_subspace_exactness as subspace
-from tests.exactness import test_wavelet_enumeration as wavelet
-from tests.support import enumeration, spatial_reference
+from tests.models.graph import test_exactness as graph
+from tests.models.local import test_exactness as local
+from tests.models.nested import test_exactness as nested
+from tests.models.spatial import reference
+from tests.models.spatial import test_exactness as spatial
+from tests.models.spline import test_exactness as spline
+from tests.models.subspace import test_exactness as subspace
+from tests.models.wavelet import test_enumeration as wavelet
+from tests.support import enumeration
 from tests.support.samplers import FIXED_MODEL, bind
-from torchfclust.models import Model
-from torchfclust.models.base import State
+from torchfclust.interface import Model, State
 
 
 class ExactCase(NamedTuple):
@@ -49,7 +49,7 @@ def _local_p_value(state: State) -> float:
 
 
 def _spatial_p_value(state: State) -> float:
-    return spatial_reference.p_value(state["labels"], spatial.exact_posterior())
+    return reference.p_value(state["labels"], spatial.exact_posterior())
 
 
 _SITES = tfc.Curves(spatial.VALUES, coords=spatial.SIX, covariates=spatial.COVARIATE[:, None])

@@ -17,7 +17,8 @@ import torch
 import torchfclust as tfc
 from scripts.benchmark import peak_gigabytes
 from scripts.local_urn import TRACES, LocalUrn, Problem
-from torchfclust.posterior.convergence import effective_sample_size
+from torchfclust.posterior.diagnostics.convergence import effective_sample_size
+from torchfclust.runner import intake
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.settings import RunSettings
 
@@ -59,7 +60,7 @@ def urn_like(run: Chains) -> LocalUrn:
 def race(curves: tfc.Curves, concentration: float, warmup: int, seconds: float) -> dict[str, Lap]:
     """Our time includes the traces, the similarity and the draws' trees; the urn has none."""
     settings = RunSettings(chains=CHAINS, warmup=warmup, draws=None, engine="fused")
-    run = Chains.prepare(curves, tfc.LocalFeatureMixture(concentration=concentration), settings)
+    run = intake.prepare(curves, tfc.LocalFeatureMixture(concentration=concentration), settings)
     run.attach(torch.device("cpu"))
     run.advance(warmup)
     urn = urn_like(run)

@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 from torch import from_numpy
 
 import torchfclust as tfc
-from torchfclust.posterior.tree import cut
+from torchfclust.models.local.tree import cut
 from torchfclust.report.pictures import as_png
 
 CUTS = range(2, 13)

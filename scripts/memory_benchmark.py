@@ -16,7 +16,7 @@ from numba.core import event
 
 import torchfclust as tfc
 from torchfclust import memory
-from torchfclust.models import Model
+from torchfclust.interface import Model
 from torchfclust.report.tables import summarize
 
 _CLASSES = 5
@@ -92,7 +92,9 @@ def main() -> None:
     only = parser.parse_args().only
     cases = {name: case for name, case in CASES.items() if re.search(only, name)}
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchfclust.report.results", "torchfclust.runner.training"])
+    context.set_forkserver_preload(
+        ["torchfclust.report.results", "torchfclust.runner.lightning.training"]
+    )
     with context.Pool(1, maxtasksperchild=1) as fresh_processes:
         for name, case in cases.items():
             estimate, peak, has_compiled = fresh_processes.apply(measure, [case])

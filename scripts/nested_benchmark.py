@@ -18,11 +18,11 @@ from torch import Tensor
 
 import torchfclust as tfc
 from scripts.benchmark import peak_gigabytes
-from tests.support.nested_data import planted_profiles
+from tests.models.nested.data import planted_profiles
 from torchfclust import random
+from torchfclust.interface import State
 from torchfclust.kernels.log_sum import log_sum
-from torchfclust.models.base import State
-from torchfclust.models.nested.atoms import natural
+from torchfclust.models.nested.priors.atoms import natural
 from torchfclust.models.nested.sampler import NestedSampler
 from torchfclust.runner.chains import ADAPT_EVERY, full_precision
 
@@ -84,14 +84,14 @@ def measure(atoms: str, scale: int) -> str:
         slots, places = run.state["moments"].shape[1:3]
         rooms = {f"{slots} x {places}": run.state, f"{TRUNCATION} x {TRUNCATION}": wide}
         jobs = {
-            (room, jump): partial(run.sampler.step, state, run.generator, jump=jump)
+            (room, jump): partial(run.sampler.step, state, run.generator, split_merge=jump)
             for room, state in rooms.items()
             for jump in (True, False)
         }
         found = seconds(jobs | {h: partial(dense, run.sampler, wide, h) for h in HEIGHTS})
     baseline, peak = min(found[height] for height in HEIGHTS), peak_gigabytes()
     lines = [
-        f"{atoms} atoms, {run.sampler.chunks.readings:,} points: dense {1000 * baseline:.0f} ms; "
+        f"{atoms} atoms, {run.sampler.chunks.observations:,} points: dense {1000 * baseline:.0f} ms; "
         f"peak {peak:.2f} GB, of which {peak - before:.2f} beyond the imports; "
         f"the chains {'agree' if run.sampler.is_settled(run.state) else 'do not agree yet'}"
     ]

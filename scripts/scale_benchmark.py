@@ -27,11 +27,11 @@ import torch
 import torchfclust as tfc
 from scripts.memory_benchmark import resident
 from torchfclust import cli
-from torchfclust.models import MODELS
+from torchfclust.api.builtin import MODELS
 from torchfclust.posterior.partitions import adjusted_rand
 from torchfclust.report import pictures
-from torchfclust.runner.callbacks import Figures
 from torchfclust.runner.chains import Chains
+from torchfclust.runner.lightning.callbacks import Figures
 from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings
 
 MOST_BYTES, MOST_RATIO, LEAST_AGREEMENT = 6e9, 12, 0.999
@@ -258,7 +258,7 @@ def main() -> None:
         measure_a_default_fit({} if options.full else _SHORTENED)
         return
     multiprocessing.set_forkserver_preload(
-        ["torchfclust.report.results", "torchfclust.runner.training"]
+        ["torchfclust.report.results", "torchfclust.runner.lightning.training"]
     )
     passed: list[bool] = []
     with tempfile.TemporaryDirectory() as scratch:

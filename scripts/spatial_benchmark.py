@@ -15,6 +15,7 @@ from scripts.benchmark import peak_gigabytes
 from scripts.spatial_componentwise import update_region
 from torchfclust import random
 from torchfclust.posterior.partitions import adjusted_rand
+from torchfclust.runner import intake
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.settings import RunSettings
 
@@ -56,7 +57,7 @@ def main() -> None:
     parser.add_argument("--sweeps", type=int, default=5, help="in each of four turns")
     options, (curves, classes) = parser.parse_args(), simulate()
     settings = RunSettings(chains=CHAINS, warmup=options.warmup, draws=None, init=classes)
-    run, rng = Chains.prepare(curves, tfc.SpatialPartition(), settings), np.random.default_rng(0)
+    run, rng = intake.prepare(curves, tfc.SpatialPartition(), settings), np.random.default_rng(0)
     run.attach(torch.device("cpu"))
     run.advance(options.warmup)
     ours, theirs = [], []

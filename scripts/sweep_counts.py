@@ -15,9 +15,10 @@ from scripts.benchmark.cases import many_waves
 from scripts.benchmark.every_model import SIMULATIONS
 from scripts.benchmark.page import table
 from torchfclust import random
+from torchfclust.api.builtin import MODELS
 from torchfclust.data import Data
-from torchfclust.kernels.shard import PartialShard
-from torchfclust.models import MODELS, Model
+from torchfclust.interface import Model
+from torchfclust.kernels.allocation.shard import PartialShard
 
 CHAINS = 8
 # These only set memory aside.
@@ -61,7 +62,9 @@ def sweep_of(
         sampler.hold_only(shard)
     state = sampler.init(torch.as_tensor(classes).expand(CHAINS, -1), generator)
     sampler.trace(sampler.step(state, generator)[0])  # builds what is built on first use
-    return lambda jump: sampler.trace(sampler.step(state, generator, jump=jump, recount=jump)[0])
+    return lambda jump: sampler.trace(
+        sampler.step(state, generator, split_merge=jump, recount=jump)[0]
+    )
 
 
 def work(model: Model, curves: Data, classes: Any) -> list[str]:

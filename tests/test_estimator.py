@@ -37,7 +37,7 @@ def test_a_given_number_of_clusters():
 
 
 def test_a_bad_number_of_clusters_is_refused_before_the_run(monkeypatch):
-    monkeypatch.setattr("torchfclust.api.fit", lambda *_, **__: pytest.fail("it ran"))
+    monkeypatch.setattr("torchfclust.api.runs.fit", lambda *_, **__: pytest.fail("it ran"))
     with pytest.raises(tfc.InputError, match="n_clusters"):
         brief(n_clusters=0).fit(VALUES)
 

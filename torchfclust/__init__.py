@@ -7,34 +7,27 @@ from torchfclust.errors import InputError, Notice
 
 if TYPE_CHECKING:
     from torchfclust import kernels, report
-    from torchfclust.api import fit, load, resume
+    from torchfclust.api.geweke import geweke_test
+    from torchfclust.api.many import fit_many, resume_many
+    from torchfclust.api.module import GibbsModule
+    from torchfclust.api.runs import fit, load, resume
     from torchfclust.bases import WaveletBasis
     from torchfclust.data import Curves, Profiles, stack
     from torchfclust.estimator import FunctionalClustering
+    from torchfclust.interface import Model, Sampler
     from torchfclust.io import read_curves
-    from torchfclust.many import ManyResults, fit_many, resume_many
-    from torchfclust.models import (
-        Besov,
-        GraphPartition,
-        LocalFeatureMixture,
-        NestedMixture,
-        Offsets,
-        SpatialOffset,
-        SpatialPartition,
-        SplineMixture,
-        SubspaceMixture,
-        WaveletMixture,
-    )
+    from torchfclust.many.results import ManyResults
+    from torchfclust.models.graph import GraphPartition, GraphPosterior
+    from torchfclust.models.local import LocalFeatureMixture, LocalPosterior
+    from torchfclust.models.mixture.conjugate import ConjugateMixture
+    from torchfclust.models.nested import NestedMixture, NestedPosterior
+    from torchfclust.models.spatial import SpatialPartition, SpatialPosterior
+    from torchfclust.models.spline import SplineMixture
+    from torchfclust.models.subspace import SubspaceMixture
+    from torchfclust.models.wavelet import Besov, Offsets, SpatialOffset, WaveletMixture
     from torchfclust.models.wavelet.likelihood import WaveletLikelihood
-    from torchfclust.posterior import (
-        GraphPosterior,
-        LocalPosterior,
-        NestedPosterior,
-        Posterior,
-        SpatialPosterior,
-    )
+    from torchfclust.posterior import Posterior
     from torchfclust.priors import Beta, Gamma, InverseGamma, InverseWishart, Poisson
-    from torchfclust.runner.module import GibbsModule
     from torchfclust.simulated import doppler_curves
 
 __version__ = "0.1.0"
@@ -42,6 +35,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Besov",
     "Beta",
+    "ConjugateMixture",
     "Curves",
     "FunctionalClustering",
     "Gamma",
@@ -54,6 +48,7 @@ __all__ = [
     "LocalFeatureMixture",
     "LocalPosterior",
     "ManyResults",
+    "Model",
     "NestedMixture",
     "NestedPosterior",
     "Notice",
@@ -61,6 +56,7 @@ __all__ = [
     "Poisson",
     "Posterior",
     "Profiles",
+    "Sampler",
     "SpatialOffset",
     "SpatialPartition",
     "SpatialPosterior",
@@ -72,6 +68,7 @@ __all__ = [
     "doppler_curves",
     "fit",
     "fit_many",
+    "geweke_test",
     "kernels",
     "load",
     "read_curves",
@@ -83,34 +80,27 @@ __all__ = [
 
 # Names load on first use, so that `torchfclust --help` does not wait for torch.
 _HOMES = {
-    "api": ("fit", "load", "resume"),
+    "api.geweke": ("geweke_test",),
+    "api.many": ("fit_many", "resume_many"),
+    "api.module": ("GibbsModule",),
+    "api.runs": ("fit", "load", "resume"),
     "bases": ("WaveletBasis",),
     "data": ("Curves", "Profiles", "stack"),
     "estimator": ("FunctionalClustering",),
+    "interface": ("Model", "Sampler"),
     "io": ("read_curves",),
-    "many": ("ManyResults", "fit_many", "resume_many"),
-    "models": (
-        "Besov",
-        "LocalFeatureMixture",
-        "Offsets",
-        "NestedMixture",
-        "GraphPartition",
-        "SpatialOffset",
-        "SpatialPartition",
-        "SplineMixture",
-        "SubspaceMixture",
-        "WaveletMixture",
-    ),
+    "many.results": ("ManyResults",),
+    "models.graph": ("GraphPartition", "GraphPosterior"),
+    "models.local": ("LocalFeatureMixture", "LocalPosterior"),
+    "models.mixture.conjugate": ("ConjugateMixture",),
+    "models.nested": ("NestedMixture", "NestedPosterior"),
+    "models.spatial": ("SpatialPartition", "SpatialPosterior"),
+    "models.spline": ("SplineMixture",),
+    "models.subspace": ("SubspaceMixture",),
+    "models.wavelet": ("Besov", "Offsets", "SpatialOffset", "WaveletMixture"),
     "models.wavelet.likelihood": ("WaveletLikelihood",),
-    "posterior": (
-        "GraphPosterior",
-        "LocalPosterior",
-        "NestedPosterior",
-        "Posterior",
-        "SpatialPosterior",
-    ),
+    "posterior": ("Posterior",),
     "priors": ("Beta", "Gamma", "InverseGamma", "InverseWishart", "Poisson"),
-    "runner.module": ("GibbsModule",),
     "simulated": ("doppler_curves",),
 }
 

@@ -7,10 +7,10 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from torchfclust import api
+from torchfclust.api import runs
 from torchfclust.checks import whole_number
 from torchfclust.data import Curves, Profiles, as_curves
-from torchfclust.models import Model
+from torchfclust.interface import Model
 from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings
 
 
@@ -56,7 +56,7 @@ class FunctionalClustering(ClusterMixin, BaseEstimator):
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
-        self.posterior_ = posterior = api.fit(
+        self.posterior_ = posterior = runs.fit(
             self._as_curves(X, is_new=False),
             self.model,
             chains=self.chains,

@@ -33,19 +33,19 @@ class OutOfMemoryError(MemoryError, RuntimeError):
     """Of the kinds that NumPy and torch raise, with a message that says what to do."""
 
 
-class Room(NamedTuple):
+class Available(NamedTuple):
     """The bytes that can still be had, and where, in words that follow "free"."""
 
     free: float
     where: str
 
 
-def require_room(
+def require_memory(
     needed: float, subject: str, advice: str, device: torch.device | str = "cpu"
 ) -> None:
     """Raise "<subject> would need about 9.1 GB, but only 3.2 GB is free ...: <advice>"."""
     if not fits(needed, device):
-        free, where = room(device)
+        free, where = available(device)
         raise InputError(
             f"{subject} would need about {in_words(needed)}, but only {in_words(free)} is free "
             f"{where}: {advice}"
@@ -53,14 +53,14 @@ def require_room(
 
 
 def fits(needed: float, device: torch.device | str = "cpu") -> bool:
-    return needed <= _NEGLIGIBLE_BYTES or needed <= room(device).free
+    return needed <= _NEGLIGIBLE_BYTES or needed <= available(device).free
 
 
-def room(device: torch.device | str = "cpu") -> Room:
+def available(device: torch.device | str = "cpu") -> Available:
     """Under the tightest limit. It is infinite where the system does not tell."""
     device = torch.device(device)
-    rooms = _on_gpu(device) if device.type == "cuda" else _on_host()
-    return min(rooms, default=Room(math.inf, ""))
+    limits = _on_gpu(device) if device.type == "cuda" else _on_host()
+    return min(limits, default=Available(math.inf, ""))
 
 
 def in_words(size: float) -> str:
@@ -85,28 +85,28 @@ def explained(advice: str) -> Iterator[None]:
         raise OutOfMemoryError(f"{whose} ran out: {advice}") from error
 
 
-def _on_gpu(device: torch.device) -> Iterator[Room]:
+def _on_gpu(device: torch.device) -> Iterator[Available]:
     if (device.index or 0) < torch.cuda.device_count():
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        yield Room(torch.cuda.mem_get_info(device)[0] + cached, f"on {device}")
+        yield Available(torch.cuda.mem_get_info(device)[0] + cached, f"on {device}")
 
 
-def _on_host() -> Iterator[Room]:
+def _on_host() -> Iterator[Available]:
     machine = _numbers(_PROC / "meminfo")
     if "MemAvailable" in machine:
-        yield Room(machine["MemAvailable"] + machine.get("SwapFree", 0), "on this machine")
+        yield Available(machine["MemAvailable"] + machine.get("SwapFree", 0), "on this machine")
     else:
         with suppress(AttributeError, ValueError, OSError):
-            yield Room(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "at the most")
+            yield Available(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "at the most")
     yield from _under_cgroups()
     used = _numbers(_PROC / "self/status")
     for line in _lines(_PROC / "self/limits"):
         for name, (counter, where) in _PROCESS_LIMITS.items():
             if line.startswith(name) and (soft := line.removeprefix(name).split()[0]).isdecimal():
-                yield Room(int(soft) - used.get(counter, 0), where)
+                yield Available(int(soft) - used.get(counter, 0), where)
 
 
-def _under_cgroups() -> Iterator[Room]:
+def _under_cgroups() -> Iterator[Available]:
     """A container's or a cluster job's limit can be on the process's group or any above it."""
     for line in _lines(_PROC / "self/cgroup"):
         _, controller, path = line.split(":", 2)
@@ -120,7 +120,7 @@ def _under_cgroups() -> Iterator[Room]:
                 # Cached files count as used, but make way.
                 counts = _numbers(group / "memory.stat")
                 cached = sum(counts.get(f"{prefix}{age}_file", 0) for age in ("active", "inactive"))
-                yield Room(int(limit) - int(used) + cached, "under the cgroup's limit")
+                yield Available(int(limit) - int(used) + cached, "under the cgroup's limit")
 
 
 def _numbers(path: Path) -> dict[str, int]:

@@ -12,8 +12,9 @@ import torchfclust as tfc
 from scripts.benchmark import peak_gigabytes
 from scripts.benchmark.cases import Case
 from torchfclust import random
-from torchfclust.models.pilot import Units, row_tiles
-from torchfclust.models.starts import start_labels
+from torchfclust.data.standardize import Units
+from torchfclust.data.tiles import row_tiles
+from torchfclust.runner.warmup.starts import start_labels
 
 # What every sampler of the model can trace, whatever numbers it gives the clusters.
 QUANTITIES = {

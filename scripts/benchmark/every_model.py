@@ -10,9 +10,11 @@ from scripts import graph_modules
 from scripts.benchmark.measure import Turn, speeds
 from scripts.benchmark.ours import Ours
 from scripts.benchmark.page import Section, table
-from tests.support import maps, nested_data, simulations
+from tests.models.nested import data
+from tests.models.spatial import maps
+from tests.support import simulations
+from torchfclust.api.builtin import MODELS
 from torchfclust.data import Data
-from torchfclust.models import MODELS
 
 Planted = tuple[Data, np.ndarray | Tensor]
 
@@ -37,7 +39,7 @@ SIMULATIONS: dict[str, Callable[[int], Planted]] = {
     "subspace": _doppler,
     "spline": lambda side: simulations.sparse_profiles(2 * side**2),
     "local": lambda side: tfc.doppler_curves(side**2, 64 if side > 4 else 16),
-    "nested": lambda side: nested_data.planted_profiles(4 * side),
+    "nested": lambda side: data.planted_profiles(4 * side),
     "graph": _modules,
     "spatial": _regions,
 }

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from scripts.benchmark.entrant import QUANTITIES, Entrant
-from torchfclust.posterior.convergence import effective_sample_size, rank_rhat
+from torchfclust.posterior.diagnostics.convergence import effective_sample_size, rank_rhat
 from torchfclust.posterior.partitions import adjusted_rand
 
 _PLANTED_ARI = 0.9999

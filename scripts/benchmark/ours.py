@@ -8,10 +8,10 @@ from torch import Tensor
 import torchfclust as tfc
 from scripts.benchmark.entrant import Entrant, Memory, Task, cluster_sizes, seconds_of
 from torchfclust.data import Data
+from torchfclust.interface import Model
 from torchfclust.kernels.devices import on_one_thread
-from torchfclust.models import Model
-from torchfclust.runner import planning
-from torchfclust.runner.chains import SWEEPS_PER_STEP, Chains
+from torchfclust.runner import intake, planning
+from torchfclust.runner.chains import SWEEPS_PER_STEP
 from torchfclust.runner.history import Thinned
 from torchfclust.runner.settings import RunSettings
 
@@ -34,7 +34,7 @@ class Ours(Entrant):
 
         def start() -> None:
             chosen = RunSettings(draws=None, device=device, **settings)
-            self.run = Chains.prepare(curves, model, chosen)
+            self.run = intake.prepare(curves, model, chosen)
             self.run.attach(self.device)
 
         self.seconds_to_start = seconds_of(start, self.device)
@@ -97,5 +97,5 @@ class Ours(Entrant):
 
 def default_engine(task: Task) -> str:
     settings = RunSettings(chains=task.case.chains, device=task.device)
-    run = Chains.prepare(task.case.data()[0], tfc.WaveletMixture(), settings)
+    run = intake.prepare(task.case.data()[0], tfc.WaveletMixture(), settings)
     return planning.engine(run.curves, run.model, run.calibration, run.settings)

@@ -6,8 +6,8 @@ import pytest
 
 import torchfclust as tfc
 from tests.support.pages import PAGES, ROOT
-from torchfclust.models import MODELS
-from torchfclust.models.partition_prior import MixtureModel
+from torchfclust.api.builtin import MODELS
+from torchfclust.models.mixture.model import MixtureModel
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 

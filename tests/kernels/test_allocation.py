@@ -12,7 +12,8 @@ from scipy import special, stats
 import torchfclust as tfc
 from tests.support.enumeration import FAIL_BELOW, PASS_ABOVE
 from torchfclust import random
-from torchfclust.kernels import Features, allocate, features
+from torchfclust.kernels import Features, allocate
+from torchfclust.kernels.allocation import features
 from torchfclust.kernels.devices import static_shapes
 from torchfclust.kernels.fused import tiles
 

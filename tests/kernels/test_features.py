@@ -2,9 +2,10 @@ import pytest
 import torch
 
 from torchfclust import random
-from torchfclust.kernels import ClusterNoise, Features, features
-from torchfclust.kernels.shard import WHOLE
-from torchfclust.kernels.slots import indicator
+from torchfclust.kernels import ClusterNoise, Features
+from torchfclust.kernels.allocation import features
+from torchfclust.kernels.allocation.shard import WHOLE
+from torchfclust.kernels.allocation.slots import indicator
 
 GENERATOR = random.seeded(0)
 TABLE = ClusterNoise.features(torch.randn(1000, 7, generator=GENERATOR))

@@ -6,18 +6,18 @@ import torch
 from scipy import stats
 
 import torchfclust as tfc
+from tests.models.nested.data import planted_profiles
+from tests.models.spatial.maps import lattice
 from tests.support.enumeration import PASS_ABOVE
-from tests.support.maps import lattice
-from tests.support.nested_data import planted_profiles
 from tests.support.samplers import bind, run
 from torchfclust import random
 from torchfclust.bases import SplineBasis
 from torchfclust.kernels.linalg import cholesky, inverse_of
-from torchfclust.models.graph.low_rank import UpdatedMatrix
-from torchfclust.models.nested import allocation
-from torchfclust.models.nested.atoms import natural
-from torchfclust.models.spatial import placement
-from torchfclust.models.spatial.voronoi import Centers
+from torchfclust.models.graph.moves.low_rank import UpdatedMatrix
+from torchfclust.models.nested.moves import allocation
+from torchfclust.models.nested.priors.atoms import natural
+from torchfclust.models.spatial.moves import placement
+from torchfclust.models.spatial.regions.voronoi import Centers
 from torchfclust.models.spline.design import Design, Effects, Points
 
 

@@ -8,7 +8,7 @@ import torchfclust as tfc
 from tests.support.samplers import bind
 from tests.support.simulations import EVERY_MODEL, punctured, quick_fit, three_waves
 from torchfclust import random
-from torchfclust.models import MODELS
+from torchfclust.api.builtin import MODELS
 
 VALUES, CLASSES = three_waves()
 GAPPY = tfc.Curves([*punctured(VALUES[:10], 0.2), *VALUES[10:]], coords=VALUES[:, :2])
@@ -39,7 +39,7 @@ def test_a_sweep_keeps_shapes_and_device(model, values, dtype, device):
     sampler = bind(model, values, device, dtype)
     state, generator = start(sampler, chains=3)
     for thorough in (True, False):
-        after, _ = sampler.step(state, generator, jump=thorough, recount=thorough)
+        after, _ = sampler.step(state, generator, split_merge=thorough, recount=thorough)
         assert after.keys() == state.keys()
         for name, value in after.items():
             assert (value.shape, value.dtype) == (state[name].shape, state[name].dtype), name

@@ -10,7 +10,7 @@ from tests.support.samplers import bind
 from tests.support.simulations import EVERY_MODEL, placed, punctured, quick_fit, three_waves
 from torchfclust import random
 from torchfclust.posterior.partitions import adjusted_rand
-from torchfclust.runner.chains import Chains
+from torchfclust.runner import intake
 from torchfclust.runner.settings import RunSettings
 
 DOPPLER, CLASSES = tfc.doppler_curves(noise=0.1)
@@ -24,7 +24,7 @@ def is_planted(labels, classes=CLASSES):
 @pytest.mark.parametrize("noise", ["cluster", "shared"])
 def test_chains_reach_the_doppler_classes_within_300_sweeps(noise, init):
     settings = RunSettings(chains=16, warmup=0, draws=300, init=init)
-    run, reached = Chains.prepare(DOPPLER, tfc.WaveletMixture(noise=noise), settings), 0
+    run, reached = intake.prepare(DOPPLER, tfc.WaveletMixture(noise=noise), settings), 0
     run.attach(torch.device("cpu"))
     while reached < 15 and not run.finished:
         run.advance(20)

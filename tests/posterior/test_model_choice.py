@@ -8,7 +8,8 @@ import torch
 from scipy import special, stats
 
 import torchfclust as tfc
-from tests.support import enumeration, wavelet_reference
+from tests.models.wavelet import reference
+from tests.support import enumeration
 from tests.support.enumeration import partitions
 from tests.support.samplers import FIVE_CURVES, FIXED_MODEL, with_gaps
 from tests.support.simulations import EVERY_MODEL, punctured, quick_fit, three_waves
@@ -23,7 +24,7 @@ def fitted(values, model):
 
 def log_evidence(values, model, prior=None):
     likelihood, prior = (
-        wavelet_reference.log_likelihood(values, model),
+        reference.log_likelihood(values, model),
         prior or enumeration.pitman_yor(1.0),
     )
     return special.logsumexp([np.log(prior(each)) + likelihood(each) for each in partitions(5)])
@@ -65,8 +66,7 @@ def test_learned_settings_are_integrated_out():
             chance = (1 + first) / 3 * special.beta(2 + second + third, 3 - second - third) * 2
             slab = np.array([coarsest, 3 * first, 3 * second, 3 * third])
             fits = [
-                wavelet_reference.given_slab(FIVE_CURVES, each, slab, FIXED_MODEL)
-                for each in partitions(5)
+                reference.given_slab(FIVE_CURVES, each, slab, FIXED_MODEL) for each in partitions(5)
             ]
             terms.append(np.log(chance / 8) + log_priors + fits)
     factor = fitted(FIVE_CURVES, learned).bayes_factor(fitted(FIVE_CURVES, FIXED_MODEL))
@@ -115,7 +115,7 @@ def test_with_fixed_settings_the_score_is_the_likelihood():
     model = replace(FIXED_MODEL, inclusion=1.0)
     ranked, exact = (
         fitted(FIVE_CURVES, model).ranked_partitions(10),
-        wavelet_reference.log_likelihood(FIVE_CURVES, model),
+        reference.log_likelihood(FIVE_CURVES, model),
     )
     named = first_members(np.stack([each.labels for each in ranked]))
     gaps = [

@@ -5,8 +5,8 @@ import torch
 
 import torchfclust as tfc
 from tests.support.simulations import quick_fit, three_waves
-from torchfclust.posterior.point_estimate import point_estimate
-from torchfclust.posterior.supported import supported_estimate
+from torchfclust.posterior.estimate.search import point_estimate
+from torchfclust.posterior.estimate.supported import supported_estimate
 from torchfclust.runner import history
 
 VALUES, CLASSES = three_waves()
@@ -77,7 +77,7 @@ def test_real_chains_stuck_apart_with_the_same_number_of_clusters_are_flagged(mo
     monkeypatch.setattr(
         tfc.models.wavelet.sampler.WaveletSampler,
         "step",
-        lambda self, state, generator, **_: step(self, state, generator, jump=False),
+        lambda self, state, generator, **_: step(self, state, generator, split_merge=False),
     )
     corners = np.arange(80) % 4
     square = np.stack([corners % 2, corners // 2], 1).repeat(64, 1)

@@ -19,7 +19,12 @@ from torchfclust import cli
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
-    ["pytest", "torchfclust.api", "torchfclust.report.results", "torchfclust.runner.training"]
+    [
+        "pytest",
+        "torchfclust.api",
+        "torchfclust.report.results",
+        "torchfclust.runner.lightning.training",
+    ]
 )
 _PATIENCE_SECONDS = 300
 _HELD = "held"

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tests.support import maps
-from tests.support.nested_data import SHAPES
+from tests.models.nested.data import SHAPES
+from tests.models.spatial import maps
 from tests.support.pages import ROOT
 from tests.support.simulations import punctured, sparse_profiles, three_waves, write_csv
 

@@ -32,10 +32,10 @@ LONG_MARK = "<!-- tested with --long -->"
 # Without --long these arguments are capped, and no figure is drawn. Nothing else differs.
 _BRIEF = {"chains": 4, "warmup": 14, "draws": 8}
 CAPS = {
-    "torchfclust.api.fit": _BRIEF,
-    "torchfclust.api.resume": {"draws": 12},
-    "torchfclust.many.fit_many": _BRIEF,
-    "torchfclust.runner.module.GibbsModule.__init__": {"chains": 4, "warmup": 14},
+    "torchfclust.api.runs.fit": _BRIEF,
+    "torchfclust.api.runs.resume": {"draws": 12},
+    "torchfclust.api.many.fit_many": _BRIEF,
+    "torchfclust.api.module.GibbsModule.__init__": {"chains": 4, "warmup": 14},
     "pytorch_lightning.Trainer.__init__": {"max_steps": 2},
 }
 HIGHER_CAPS = {"model-choice.md": {"chains": 8, "draws": 16}}  # a Bayes factor needs 128 states

@@ -9,11 +9,11 @@ import torch
 from tests.support.samplers import bind
 from torchfclust import random
 from torchfclust.data import as_data
+from torchfclust.interface import UNTEMPERED, select_chains
+from torchfclust.kernels.allocation.slots import pick
+from torchfclust.kernels.families.niw import Gaussians
 from torchfclust.kernels.fused import jit
 from torchfclust.kernels.fused.mixture import sweep
-from torchfclust.kernels.niw import Gaussians
-from torchfclust.kernels.slots import pick
-from torchfclust.models.base import UNTEMPERED, select_chains
 
 WHOLE_SWEEP = sweep.Schedule(scans=1, proposals=2, neighborhoods=2, label_passes=2)
 NEIGHBORHOODS_ALONE = sweep.Schedule(scans=1, neighborhoods=6, label_passes=0)
@@ -70,7 +70,7 @@ class ForGeweke:
             return observed.units.standardize(self._data)[:, observed.missing].to(state["imputed"])
         atoms = Gaussians(state["means"], state["precision"])
         own = state["labels"][:, observed.data.incomplete]
-        return observed.data.readings.draw_points(
+        return observed.data.observations.draw_points(
             pick(atoms.means, own), pick(atoms.root(), own), generator
         )
 

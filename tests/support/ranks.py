@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from tests.support.children import Child
-from torchfclust.runner.workers import Seat, seated
+from torchfclust.runner.workers import Place, joined
 
 
 def start_ranks(function, *before, size=2, last_holds=None):
@@ -14,7 +14,7 @@ def start_ranks(function, *before, size=2, last_holds=None):
     store = str(Path(tempfile.mkdtemp()) / "store")
     return [
         Child(
-            partial(_as_rank, Seat(rank, size, 1, "cpu", store), function),
+            partial(_as_rank, Place(rank, size, 1, "cpu", store), function),
             *before,
             hold=last_holds if rank == size - 1 else None,
         )
@@ -30,7 +30,7 @@ def on_ranks(function, *before, size=2):
 
 
 def _as_rank(seat, function):
-    with seated(seat) as ranks:
+    with joined(seat) as ranks:
         # A pipe would pass tensors as shared memory, which goes with the child.
         result = pickle.dumps(function(ranks))
         ranks.largest(0)  # none hangs up on a rank that is still listening

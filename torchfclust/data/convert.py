@@ -47,14 +47,16 @@ def grid_fault(profiles: Profiles) -> str | None:
     for cell in cells[counts > 1][:1].tolist():
         row, at = divmod(cell, len(grid))
         return f"curve {profiles.ids[row]!r} has several values at x = {grid[at]:g}"
-    if not share_positions(filled := len(cells) / len(profiles), len(grid)):
+    return sparsity_fault(profiles)
+
+
+def sparsity_fault(profiles: Profiles) -> str | None:
+    """Why profiles of one predictor have grids of their own, or None if they have gaps in one."""
+    grid, point = profiles.x.unique(return_inverse=True)
+    filled = len((profiles.curve * len(grid) + point.flatten()).unique()) / len(profiles)
+    if filled < _LEAST_FILLED * len(grid):
         return f"a curve has on average {filled:,.0f} of their {len(grid):,} different x"
     return None
-
-
-def share_positions(points: float, positions: int) -> bool:
-    """Whether curves of so many points, at so many positions in all, have gaps in one grid."""
-    return points >= _LEAST_FILLED * positions
 
 
 def to_fields(data: Data) -> dict[str, Any]:

@@ -116,9 +116,20 @@ class Curves:
         return self.grid, self.values[row]
 
     def batches(self, most_values: int) -> Iterator["Curves"]:
-        """A few curves at a time, without their names."""
-        for values in self.values.split(max(1, most_values // len(self.grid))):
-            yield Curves(values, grid=self.grid)
+        """A few curves at a time, with their ids, places and covariates."""
+        count = max(1, most_values // len(self.grid))
+        for first in range(0, len(self), count):
+            rows = slice(first, first + count)
+            coords, covariates = (
+                None if part is None else part[rows] for part in (self.coords, self.covariates)
+            )
+            yield Curves(
+                self.values[rows],
+                grid=self.grid,
+                ids=self.ids[rows],
+                coords=coords,
+                covariates=covariates,
+            )
 
     def _reject_infinite_values(self) -> None:
         is_infinite = np.isinf(self.values.numpy())

@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from torchfclust.errors import InputError
-from torchfclust.io import names, shape
-from torchfclust.io.account import Account, blamed_on, quoted
-from torchfclust.io.carried import Fields, measurements
-from torchfclust.io.formats import is_data_file, open_table, stem
-from torchfclust.io.long import read_axis
-from torchfclust.io.numbers import Floats
+from torchfclust.io.formats.detect import is_data_file, open_table, stem
+from torchfclust.io.layout.long import read_axis
+from torchfclust.io.layout.metadata import Fields, measurements
+from torchfclust.io.layout.wide import read_wide
 from torchfclust.io.options import Options, give
-from torchfclust.io.table import Table
-from torchfclust.io.wide import read_wide
+from torchfclust.io.parsing import names, shape
+from torchfclust.io.parsing.numbers import Floats
+from torchfclust.io.parsing.table import Table
+from torchfclust.io.read_report import Account, blamed_on, quoted
 
 
 def read_folder(

@@ -9,12 +9,12 @@ from typing import Any
 from torchfclust.data import Curves, Data, as_curves
 from torchfclust.data.convert import from_fields, to_fields
 from torchfclust.errors import InputError
-from torchfclust.io import joining
-from torchfclust.io.account import Account, Source, blamed_on
-from torchfclust.io.carried import Fields
-from torchfclust.io.formats import side_file
-from torchfclust.io.numbers import plain_allocator
+from torchfclust.io.formats.detect import side_file
+from torchfclust.io.layout.metadata import Fields
 from torchfclust.io.options import Column, Columns, Options, as_separator, as_texts, give
+from torchfclust.io.parsing.numbers import plain_allocator
+from torchfclust.io.read_report import Account, Source, blamed_on
+from torchfclust.io.side_files import joining
 from torchfclust.io.sources import read_source
 
 

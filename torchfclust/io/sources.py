@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from torchfclust.errors import InputError
-from torchfclust.io.account import Account
-from torchfclust.io.carried import Fields
 from torchfclust.io.folder import read_folder
-from torchfclust.io.formats import open_table
-from torchfclust.io.layout import has_curves_in_columns, with_curves_in_rows
-from torchfclust.io.long import is_long, read_long
+from torchfclust.io.formats.detect import open_table
+from torchfclust.io.layout.long import is_long, read_long
+from torchfclust.io.layout.metadata import Fields
+from torchfclust.io.layout.orientation import has_curves_in_columns, with_curves_in_rows
+from torchfclust.io.layout.wide import read_wide
 from torchfclust.io.options import Options
-from torchfclust.io.wide import read_wide
+from torchfclust.io.read_report import Account
 
 
 @np.errstate(all="ignore")  # values are judged before any infinity among them is refused

@@ -3,23 +3,23 @@
 docs/kernels.md builds a sampler from them.
 """
 
-from torchfclust.kernels.allocation import allocate
-from torchfclust.kernels.anchors import Anchors
-from torchfclust.kernels.concentration import draw_concentration
-from torchfclust.kernels.family import ClusterFamily
-from torchfclust.kernels.features import Features
-from torchfclust.kernels.nig import ClusterNoise, SharedNoise
-from torchfclust.kernels.nig_diagonal import CoefficientNoise
-from torchfclust.kernels.niw import NormalInverseWishart
-from torchfclust.kernels.partition_laws import FiniteMixtureLaw, PitmanYorLaw
-from torchfclust.kernels.spike_slab import (
+from torchfclust.kernels.allocation.features import Features
+from torchfclust.kernels.allocation.labels import allocate
+from torchfclust.kernels.families.base import ClusterFamily
+from torchfclust.kernels.families.nig import ClusterNoise, SharedNoise
+from torchfclust.kernels.families.nig_diagonal import CoefficientNoise
+from torchfclust.kernels.families.niw import NormalInverseWishart
+from torchfclust.kernels.families.spike_slab import (
     Levels,
     SpikeSlab,
     draw_inclusion_log_odds,
     draw_slab_scale,
 )
-from torchfclust.kernels.split_merge import Partition, split_merge
-from torchfclust.kernels.sticks import draw_slot_weights
+from torchfclust.kernels.partition_priors.concentration import draw_concentration
+from torchfclust.kernels.partition_priors.exchangeable import FiniteMixtureLaw, PitmanYorLaw
+from torchfclust.kernels.partition_priors.sticks import draw_slot_weights
+from torchfclust.kernels.split_merge.anchors import Anchors
+from torchfclust.kernels.split_merge.move import Partition, split_merge
 
 __all__ = [
     "Anchors",

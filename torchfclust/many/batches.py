@@ -12,14 +12,13 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchfclust import random
-from torchfclust.models.base import State
-from torchfclust.models.starts import start_labels
-from torchfclust.models.wavelet.padded import PaddedSampler, can_share_a_batch
+from torchfclust.interface import State
 from torchfclust.runner import planning
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.engines import ADAPT_EVERY, fused_twin
 from torchfclust.runner.precision import full_precision
 from torchfclust.runner.settings import DTYPES
+from torchfclust.runner.warmup.starts import start_labels
 
 # Values in a batch's curves, over all its chains: what stays near a CPU's cache, or fills a GPU.
 _BATCH_VALUES = {"cpu": 2**19, "cuda": 2**25}
@@ -29,7 +28,7 @@ _KEPT_DRAWS = 128
 # Ctrl-C waits for the fused engine's call to end.
 _MOST_SCANS_AT_ONCE = 100
 # A small data set has few ways to split, and warm-up has tried them.
-_JUMP_EVERY = 4
+_SPLIT_MERGE_EVERY = 4
 
 
 class Draws(NamedTuple):
@@ -43,12 +42,9 @@ def plan(runs: Mapping[str, Chains], device: torch.device) -> Iterator[list[str]
     """The names in each batch. A data set that cannot share one is alone."""
     groups: dict[Any, list[str]] = defaultdict(list)
     for name, run in runs.items():
-        if can_share_a_batch(run.model, run.curves):
+        if (key := run.model.batch_key(run.curves)) is not None:
             sizes = (int(math.log(size, _MOST_PADDING)) for size in run.curves.values.shape)
-            # Of what `resolve` settles, only the concentration is not in the calibration or basis.
-            groups[getattr(run.model, "concentration", None), run.settings.dtype, *sizes].append(
-                name
-            )
+            groups[key, run.settings.dtype, *sizes].append(name)
         else:
             yield [name]
     for names in groups.values():
@@ -62,12 +58,11 @@ def plan(runs: Mapping[str, Chains], device: torch.device) -> Iterator[list[str]
 
 def sample(runs: list[Chains], seed: int, device: torch.device) -> list[Draws]:
     first = runs[0]
-    if not can_share_a_batch(first.model, first.curves):
+    if first.model.batch_key(first.curves) is None:
         return [_sample_alone(first, device)]
-    problem = first.curves, first.model, first.calibration
     if (
         device.type == "cpu"
-        and planning.engine(*problem, replace(first.settings, device=device)) == "fused"
+        and planning.engine(first.problem, replace(first.settings, device=device)) == "fused"
     ):
         generator = random.seeded(seed)
         fused = list(takewhile(bool, (_sample_fused(run, generator) for run in runs)))
@@ -77,11 +72,9 @@ def sample(runs: list[Chains], seed: int, device: torch.device) -> list[Draws]:
 
 
 def _sample_fused(run: Chains, generator: Generator) -> Draws | None:
-    """It needs no padding, and makes all the scans from one kept draw to the next in one call."""
+    """One data set, unpadded. One call makes all the scans from a kept draw to the next."""
     settings = run.settings
-    sampler = run.model.bind(
-        run.curves, run.calibration, torch.device("cpu"), DTYPES[settings.dtype]
-    )
+    sampler = run.problem.bind(torch.device("cpu"), DTYPES[settings.dtype])
     if not (fused := fused_twin(run.model, sampler)):
         return None
     assert settings.draws is not None
@@ -104,17 +97,16 @@ def _sample_padded(runs: list[Chains], seed: int, device: torch.device) -> list[
         random.seeded(seed, device),
         random.seeded(seed + 2**31),
     )
-    problems: list[Any] = [(run.model, run.curves, run.calibration) for run in runs]
-    sampler = PaddedSampler(problems, settings.chains, device, DTYPES[settings.dtype])
+    problems, n = [run.problem for run in runs], max(len(run.curves) for run in runs)
+    sampler: Any = first.model.bind_many(problems, settings.chains, device, DTYPES[settings.dtype])
     starts = [start_labels(settings.init, run.curves, settings.chains, on_cpu) for run in runs]
     assert settings.draws is not None
     kept: list[State] = []
     with full_precision():
-        state = sampler.init(
-            torch.cat([pad(s, (0, sampler.n - s.shape[1])) for s in starts]), generator
-        )
+        state = sampler.init(torch.cat([pad(s, (0, n - s.shape[1])) for s in starts]), generator)
         for draw in range(-settings.warmup, settings.draws):
-            state, _ = sampler.step(state, generator, jump=draw < 0 or draw % _JUMP_EVERY == 0)
+            split_merge = draw < 0 or draw % _SPLIT_MERGE_EVERY == 0
+            state, _ = sampler.step(state, generator, split_merge=split_merge)
             if draw % ADAPT_EVERY == 0:
                 state = sampler.adapt(state, generator, warming_up=draw < 0)
             if draw >= 0 and draw % math.ceil(settings.draws / _KEPT_DRAWS) == 0:
@@ -124,10 +116,7 @@ def _sample_padded(runs: list[Chains], seed: int, device: torch.device) -> list[
         for name in ("labels", "fit", "noise")
     }
     return [
-        Draws(
-            labels[..., : len(run.curves)],
-            {"fit": fit, "noise": noise * run.calibration["scale"]},
-        )
+        Draws(labels[..., : len(run.curves)], {"fit": fit, "noise": noise})
         for run, labels, fit, noise in zip(runs, *stacked.values(), strict=True)
     ]
 

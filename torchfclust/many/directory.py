@@ -8,13 +8,19 @@ from typing import Any
 from torchfclust.data import Data
 from torchfclust.data.convert import from_fields, to_fields
 from torchfclust.errors import InputError, notify
+from torchfclust.interface import Model
 from torchfclust.many.results import ManyResults
-from torchfclust.models import Model
 from torchfclust.report.many import write_overview
 from torchfclust.report.tables import labels_of_many_csv, table_csv
-from torchfclust.runner import signals, storage
+from torchfclust.runner import signals
+from torchfclust.runner.checkpoint import storage
+from torchfclust.runner.checkpoint.identity import (
+    Identity,
+    choices,
+    joint_fingerprints,
+    require_same,
+)
 from torchfclust.runner.directory import BaseDirectory
-from torchfclust.runner.identity import Identity, choices, joint_fingerprints, require_same
 from torchfclust.runner.settings import RunSettings
 
 Sets = Mapping[str, Data | str]
@@ -34,7 +40,7 @@ class ManyDirectory(BaseDirectory):
 
     @signals.deferred()
     def create(self, sets: Sets, model: Model, settings: RunSettings, *, overwrite: bool) -> None:
-        self.clear(overwrite=overwrite)
+        self.clear(model, overwrite=overwrite)
         self._identity = _identity(sets, model, settings)
         plain = {
             name: each if isinstance(each, str) else to_fields(each) for name, each in sets.items()

@@ -1,8 +1,7 @@
-"""Fit many data sets, or take such a run up again."""
+"""Read and check the data sets, and fit those batches that are not finished."""
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -10,93 +9,21 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from torchfclust.checks import one_of, whole_number
 from torchfclust.data import Data, list_some
 from torchfclust.data.fields import checked_names
 from torchfclust.errors import InputError, Notice, notify
+from torchfclust.interface import Model
 from torchfclust.io import read_curves
 from torchfclust.many import batches
 from torchfclust.many.directory import ManyDirectory, Sets
 from torchfclust.many.results import ManyResults, collect
 from torchfclust.many.summary import summarize
-from torchfclust.models import LocalFeatureMixture, Model, WaveletMixture
-from torchfclust.models.starts import START_KINDS
-from torchfclust.models.wavelet.padded import can_share_a_batch
-from torchfclust.runner import budget
+from torchfclust.runner import budget, intake
 from torchfclust.runner.chains import Chains
-from torchfclust.runner.intake import require_model
-from torchfclust.runner.settings import RunSettings, device_for, resolve_device
+from torchfclust.runner.settings import RunSettings, resolve_device
 
 
-@budget.explained()
-def fit_many(
-    sets: Mapping[Any, Any] | Iterable[Any],
-    model: Model | None = None,
-    *,
-    chains: int = 4,
-    warmup: int = 100,
-    draws: int = 400,
-    seed: int = RunSettings.seed,
-    device: str | torch.device = RunSettings.device,
-    dtype: str | torch.dtype = RunSettings.dtype,
-    init: str = RunSettings.init,
-    engine: str = RunSettings.engine,
-    run_dir: str | PathLike[str] | None = None,
-    overwrite: bool = False,
-    progress: bool = True,
-) -> ManyResults:
-    """Cluster each of many small data sets on its own, with their chains batched together.
-
-    A data set that cannot be read or fitted is reported in the results, and the rest go on. The
-    other arguments are those of `fit`, for each data set.
-
-    Args:
-        sets: by name, or numbered from 0. Each is what `fit` takes, or the path of a file. Their
-            sizes, grids and gaps can differ.
-        model: by default `WaveletMixture()`. Its default priors follow each data set.
-        run_dir: where to keep the data, each finished batch, and the results.
-    """
-    settings = RunSettings(
-        chains=chains,
-        warmup=warmup,
-        draws=whole_number("draws", draws, 1),
-        seed=seed,
-        device=device_for(device, engine),
-        dtype=dtype,
-        init=one_of("init", init, ("spread", *START_KINDS)),
-        compile=False,
-        ranks=1,
-        engine=engine,
-    )
-    model = require_model(WaveletMixture() if model is None else model)
-    if isinstance(model, LocalFeatureMixture):
-        raise InputError(
-            "fit_many tabulates partitions, and LocalFeatureMixture gives a tree: use fit"
-        )
-    if run_dir is None:
-        return _run(_read(sets), model, settings, None, progress)
-    directory = ManyDirectory(run_dir)
-    directory.require_free(overwrite=overwrite)
-    data = _read(sets)
-    with directory.locked():
-        directory.create(data, model, settings, overwrite=overwrite)
-        return _run(data, model, settings, directory, progress)
-
-
-@budget.explained()
-def resume_many(
-    run_dir: str | PathLike[str], *, device: str | torch.device | None = None, progress: bool = True
-) -> ManyResults:
-    """Fit the batches that a run of `fit_many` has not finished, and return all its results."""
-    directory = ManyDirectory(run_dir)
-    directory.require_run()
-    with directory.locked():
-        sets, model, settings = directory.open()
-        settings = replace(settings, device=device or settings.device)
-        return _run(sets, model, settings, directory, progress)
-
-
-def _read(sets: Mapping[Any, Any] | Iterable[Any]) -> Sets:
+def read_sets(sets: Mapping[Any, Any] | Iterable[Any]) -> Sets:
     if isinstance(sets, str | PathLike) or not isinstance(sets, Iterable):
         raise InputError(f"expected a list or a dictionary of data sets, not {sets!r}")
     given = dict(sets) if isinstance(sets, Mapping) else dict(enumerate(sets))
@@ -112,7 +39,7 @@ def _read(sets: Mapping[Any, Any] | Iterable[Any]) -> Sets:
     return read
 
 
-def _run(
+def fit_sets(
     sets: Sets, model: Model, settings: RunSettings, directory: ManyDirectory | None, progress: bool
 ) -> ManyResults:
     rows: dict[str, dict[str, Any]] = {name: {} for name in sets}
@@ -121,9 +48,7 @@ def _run(
         run, rows[name] = _prepare(data, model, settings)
         if run:
             runs[name] = run
-    if alone := [
-        name for name, run in runs.items() if not can_share_a_batch(run.model, run.curves)
-    ]:
+    if alone := [name for name, run in runs.items() if run.model.batch_key(run.curves) is None]:
         notify(f"these cannot share a batch, and are fitted one at a time: {list_some(alone)}")
 
     finished = directory.load_rows() if directory else {}
@@ -162,7 +87,7 @@ def _prepare(
     with warnings.catch_warnings(record=True) as notices:
         warnings.simplefilter("always", Notice)
         try:
-            run = Chains.prepare(data, model, settings)
+            run = intake.prepare(data, model, settings)
         except (InputError, torch.linalg.LinAlgError) as error:
             return None, row | {"error": str(error)}
     return run, row | {"notes": "; ".join(str(notice.message) for notice in notices) or None}

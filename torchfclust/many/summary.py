@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchfclust.many.batches import Draws
-from torchfclust.posterior.convergence import rank_rhat
+from torchfclust.posterior.diagnostics.convergence import rank_rhat
+from torchfclust.posterior.estimate.membership import membership
+from torchfclust.posterior.estimate.supported import supported_estimate
 from torchfclust.posterior.label_arrays import as_draws, first_members
-from torchfclust.posterior.membership import membership
 from torchfclust.posterior.partitions import by_size, count_clusters
-from torchfclust.posterior.supported import supported_estimate
 
 
 def summarize(draws: Draws) -> dict[str, Any]:

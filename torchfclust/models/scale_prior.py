@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.checks import positive_number
-from torchfclust.models.base import Calibration
+from torchfclust.interface import Calibration
 from torchfclust.priors import InverseGamma, inverse_gamma_log_density
 
 ScaleSetting = float | InverseGamma | None

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchfclust.errors import InputError
-from torchfclust.memory import require_room
+from torchfclust.memory import require_memory
 
 TILE_ENTRIES = 1_000_000
 MAX_RESULT_BYTES = 4e9
@@ -68,7 +68,7 @@ def check_result_size(name: str, shape: tuple[int, ...], advice: str) -> None:
             f"{name} of shape {shape} needs {needed / 1e9:,.1f} GB, over the limit of "
             f"{MAX_RESULT_BYTES / 1e9:g} GB; {advice}"
         )
-    require_room(needed, f"{name} of shape {shape}", advice)
+    require_memory(needed, f"{name} of shape {shape}", advice)
 
 
 def tiles(n_rows: int, row_entries: int) -> Iterator[slice]:

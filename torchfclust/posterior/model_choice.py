@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfclust import random
 from torchfclust.errors import InputError, notify
-from torchfclust.models.base import PartitionSampler
+from torchfclust.interface import Sampler
 from torchfclust.posterior.label_arrays import as_draws, first_members, spread
 from torchfclust.posterior.partitions import by_size
 from torchfclust.posterior.samples import Samples
@@ -48,9 +48,7 @@ class BayesFactor:
     upper: float
 
 
-def rank_partitions(
-    samples: Samples, sampler: PartitionSampler, candidates: int
-) -> list[RankedPartition]:
+def rank_partitions(samples: Samples, sampler: Sampler, candidates: int) -> list[RankedPartition]:
     draws = as_draws(samples.labels)
     draws = draws[
         spread(len(draws), min(_MOST_DRAWS_COUNTED, max(_MOST_LABELS_COUNTED // draws.shape[1], 1)))
@@ -69,9 +67,7 @@ def rank_partitions(
     return sorted(ranked, key=lambda partition: -partition.score)
 
 
-def bridge_sampling(
-    first: tuple[Samples, PartitionSampler], second: tuple[Samples, PartitionSampler]
-) -> BayesFactor:
+def bridge_sampling(first: tuple[Samples, Sampler], second: tuple[Samples, Sampler]) -> BayesFactor:
     """Meng and Wong's (1996) optimal bridge."""
     states = [list(samples.some_states(_BRIDGE_STATES)) for samples, _ in (first, second)]
     bridges = [run[1].bridge(own) for run, own in zip((first, second), states, strict=True)]

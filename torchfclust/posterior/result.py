@@ -11,15 +11,16 @@ from torchfclust.checks import fraction, whole_number
 from torchfclust.data import Data, list_some
 from torchfclust.data.tiles import count_gaps
 from torchfclust.errors import InputError
-from torchfclust.models.base import Model, PartitionSampler, Sampler, State
-from torchfclust.posterior import bands, model_choice, prediction
-from torchfclust.posterior.credible_ball import CredibleBall, credible_ball
-from torchfclust.posterior.diagnostics import Diagnostics, diagnose
-from torchfclust.posterior.membership import membership
+from torchfclust.interface import Model, Sampler, State, require
+from torchfclust.posterior import model_choice
+from torchfclust.posterior.diagnostics.verdict import Diagnostics, diagnose
+from torchfclust.posterior.estimate.credible_ball import CredibleBall, credible_ball
+from torchfclust.posterior.estimate.membership import membership
+from torchfclust.posterior.estimate.search import point_estimate
+from torchfclust.posterior.estimate.supported import supported_estimate
 from torchfclust.posterior.partitions import Loss, by_size, similarity
-from torchfclust.posterior.point_estimate import point_estimate
+from torchfclust.posterior.prediction import bands, new_curves
 from torchfclust.posterior.samples import Samples
-from torchfclust.posterior.supported import supported_estimate
 
 # Averages over states use as many as fit in the budget of values read, within these limits.
 _FEWEST_STATES, _MOST_STATES, _MOST_VALUES_READ = 64, 1024, 2**30
@@ -39,6 +40,8 @@ class Posterior:
         sampling: the `engine` and `device` of the draws, and the `scans` in a sweep and the
             tempering `ladder` that warm-up chose.
     """
+
+    _predicting_states = 128
 
     def __init__(
         self, curves: Data, model: Model, reason: str | None, samples: Samples, sampler: Sampler
@@ -85,7 +88,7 @@ class Posterior:
     @cached_property
     def estimates(self) -> dict[str, Tensor]:
         """Posterior means of the model's own quantities, which its page in docs/ lists."""
-        return self._clusters().estimates(self._states())
+        return self._sampler.estimates(self._states())
 
     def partition(self, loss: Loss = "vi", n_clusters: int | None = None) -> Tensor:
         """(n,) the partition with the least expected loss, searched for beyond the draws.
@@ -119,18 +122,18 @@ class Posterior:
         """Each cluster's mean curve, with pointwise credible and predictive bands."""
         partition, m = self._or_own(labels), len(self.curves.grid)
         level = fraction("level", level)
-        return bands.cluster_curves(partition, self._samples, self._clusters(), m, level)
+        return bands.cluster_curves(partition, self._samples, self._sampler, m, level)
 
     def denoised(self) -> Tensor:
         """(n, m) each curve without its noise; the model's page in docs/ says how."""
-        return self._clusters().denoised(self._states())
+        return self._sampler.denoised(self._states())
 
     def imputed(self) -> Tensor:
         """The curves' values, with each missing point replaced by its posterior mean."""
         values = self.curves.values
         if not values.isnan().any():
             return values.clone()
-        return values.masked_scatter(values.isnan(), self._clusters().imputed(self._states()))
+        return values.masked_scatter(values.isnan(), self._sampler.imputed(self._states()))
 
     def predict_proba(self, curves: Any, labels: Any = None) -> Tensor:
         """(new, cluster + 1) the probability that each new curve joins each cluster of `labels`.
@@ -138,8 +141,8 @@ class Posterior:
         The last column is for a new cluster. New curves are on the same grid, with NaN where they
         were not observed, and are judged one at a time.
         """
-        new = self._as_new(curves)
-        return prediction.predict_proba(self._or_own(labels), self._samples, self._clusters(), new)
+        new, states = self._as_new(curves), list(self._samples.some_states(self._predicting_states))
+        return new_curves.predict_proba(self._or_own(labels), states, self._sampler, new)
 
     def predict(self, curves: Any) -> Tensor:
         """(new,) each new curve's likeliest cluster, or −1 if that is a new one."""
@@ -165,7 +168,7 @@ class Posterior:
         of the hyperparameters. It ranks one run's partitions, and is no marginal likelihood.
         """
         candidates = whole_number("candidates", candidates, 1)
-        return model_choice.rank_partitions(self._samples, self._clusters(), candidates)
+        return model_choice.rank_partitions(self._samples, self._sampler, candidates)
 
     def bayes_factor(self, other: "Posterior") -> model_choice.BayesFactor:
         """For this run's settings against another's: two wavelet mixtures of the same data."""
@@ -175,7 +178,7 @@ class Posterior:
                 "a Bayes factor compares two runs on the same curves, but these differ"
             )
         return model_choice.bridge_sampling(
-            (self._samples, self._clusters()), (other._samples, other._clusters())
+            (self._samples, self._sampler), (other._samples, other._sampler)
         )
 
     def to_arviz(self) -> Any:
@@ -222,13 +225,12 @@ class Posterior:
         mean, lower, upper = (values.masked_scatter(values.isnan(), part[cells]) for part in found)
         return bands.PredictionBands(mean, lower, upper, level)
 
-    def _clusters(self) -> PartitionSampler:
-        if not isinstance(self._sampler, PartitionSampler):
-            raise InputError(
-                f"{type(self.model).__name__} has no model of whole clusters, so it neither scores "
-                "partitions nor places new curves: fit new curves together with the others"
-            )
-        return self._sampler
+    def _has_converged(self) -> bool:
+        return self.diagnostics.converged
+
+    def _own_summary(self) -> dict[str, Any]:
+        """What a subclass adds to summary.json, or changes in it."""
+        return {}
 
     def _rows(self, rows: Any) -> Tensor:
         try:
@@ -237,8 +239,8 @@ class Posterior:
             raise InputError(f"rows must be row numbers of the curves: {error}") from error
 
     def _as_new(self, curves: Any) -> Data:
-        self._clusters()
-        return prediction.as_new(curves, self.curves, takes_profiles=self.model.takes_profiles)
+        require(self._sampler.predict)
+        return new_curves.as_new(curves, self.curves, takes_profiles=self.model.takes_profiles)
 
     def _or_own(self, labels: Any) -> Tensor:
         """Other labels, such as `partition`'s, must number their clusters 0, 1, ..."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfclust.models.base import State, select_chains
+from torchfclust.interface import State, select_chains
 from torchfclust.posterior.label_arrays import spread
 
 

@@ -5,11 +5,11 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from torchfclust.posterior.diagnostics import MAX_RHAT
+from torchfclust.posterior.diagnostics.verdict import MAX_RHAT
 from torchfclust.report.page import as_uri, render
 from torchfclust.report.pictures import as_png
 from torchfclust.report.style import color, panels, title
-from torchfclust.runner.storage import write_text
+from torchfclust.runner.checkpoint.storage import write_text
 
 _MOST_ROWS = 50
 

@@ -22,7 +22,7 @@ from torchfclust.report import plots
 from torchfclust.report.pictures import pictures
 from torchfclust.report.style import color
 from torchfclust.report.tables import doubts, summarize
-from torchfclust.runner.storage import write_text
+from torchfclust.runner.checkpoint.storage import write_text
 
 _MOST_CLUSTER_ROWS = 100
 _MOST_MEMBERS_NAMED = 15
@@ -38,7 +38,7 @@ def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
     summary, sureness = summarize(posterior), doubts(posterior).own
     doubtful = sureness.argsort(stable=True)[: int((sureness < _DOUBTFUL_BELOW).sum())]
     page = render(
-        [f"{posterior.model.name}.html", "page.html"],
+        posterior.model.report_template or "page.html",
         **summary,
         posterior=posterior,
         remarks=posterior.model.remarks() + _stacking(posterior),
@@ -47,6 +47,7 @@ def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
         settings=yaml.safe_dump({"model": summary["model"]}, sort_keys=False),
         pictures={name: as_uri(png) for name, png in pictures(posterior).items()},
         limits=plots,
+        has_bands="clusters" in pictures(posterior) and plots.bands_of(posterior) is not None,
         clusters=_cluster_rows(posterior, sureness),
         most_classes=_MOST_CLASSES,
         cluster_columns=min(posterior.n_clusters, _MOST_CLUSTER_COLUMNS),
@@ -59,8 +60,8 @@ def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
     write_text(Path(path), page)
 
 
-def render(template: str | list[Any], **values: Any) -> str:
-    """Of a list of templates, the first that exists."""
+def render(template: str | Path, **values: Any) -> str:
+    """One of this folder's templates by name, or a file that may extend them."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("torchfclust", "report"),
         autoescape=True,
@@ -70,7 +71,11 @@ def render(template: str | list[Any], **values: Any) -> str:
     )
     environment.filters["count"] = "{:,}".format
     environment.filters["list_some"] = list_some
-    return environment.get_or_select_template(template).render(values, torchfclust=__version__)
+    if isinstance(template, Path):
+        page = environment.from_string(template.read_text("utf-8"))
+    else:
+        page = environment.get_template(template)
+    return page.render(values, torchfclust=__version__)
 
 
 def _stacking(posterior: Posterior) -> list[str]:

@@ -1,4 +1,7 @@
-"""The figures. Each takes the same time to draw however many curves there are."""
+"""The figures that every model gets. Their cost does not grow with the number of curves."""
+
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -11,46 +14,59 @@ from scipy.spatial.distance import squareform
 from torch import Tensor
 
 from torchfclust.data import Curves
-from torchfclust.posterior import LocalPosterior, Posterior
-from torchfclust.report.kinds import own_drawers
-from torchfclust.report.model_plots import estimate_drawers
-from torchfclust.report.style import INK, WIDTH, Drawers, color, label_points, panels, some, title
-from torchfclust.report.tree_plots import tree_figures
+from torchfclust.data.tiles import count_gaps
+from torchfclust.interface import UnsupportedError, offers
+from torchfclust.posterior import Posterior
+from torchfclust.posterior.prediction.bands import ClusterCurves
+from torchfclust.report.once import once
+from torchfclust.report.style import (
+    INK,
+    WIDTH,
+    color,
+    keep_distances,
+    label_points,
+    on_paper,
+    panels,
+    some,
+    title,
+)
 
 MOST_CLUSTERS = 24
 MOST_CURVES_IN_A_PANEL = 40
 MOST_IN_SIMILARITY = 600
 MOST_CHAINS = 8
+MOST_DOTS = 3000
 _MOST_TRACE_POINTS = 1000
+_MOST_GAPPY_CURVES = 3
+# Bands are drawn for all the gaps at once, which with more than this takes too long.
+_MOST_MISSING = 100_000
 
 
 def figures(posterior: Posterior) -> dict[str, Figure]:
-    """By name: "clusters", "traces", "similarity", "n_clusters" or "dendrogram", and the
-    model's own."""
-    drawers: Drawers = {"clusters": _clusters, "traces": _traces}
-    of_tree = {}
-    if isinstance(posterior, LocalPosterior):
-        of_tree = tree_figures(posterior, MOST_IN_SIMILARITY)
-    else:
-        drawers |= {"similarity": _similarity, "n_clusters": _number_of_clusters}
-    if "offset" in posterior.estimates:
-        drawers["shapes"] = _shapes
-    drawers |= estimate_drawers(posterior) | own_drawers(posterior)
-    return {name: draw(posterior) for name, draw in drawers.items() if draw} | of_tree
+    """The report's figures by name: "clusters", "traces", "similarity", "n_clusters", "map" if the
+    curves have places, "gaps" if they have any, and the model's own, which may replace these."""
+    curves, own = posterior.curves, posterior.model.figures(posterior)
+    has_few_gaps = isinstance(curves, Curves) and 0 < curves.n_missing <= _MOST_MISSING
+    common: dict[str, Callable[[Posterior], Figure] | None] = {
+        "clusters": _clusters,
+        "traces": _traces,
+        "similarity": _similarity,
+        "n_clusters": _number_of_clusters,
+        "map": None if curves.coords is None else cluster_map,
+        "gaps": _gaps if has_few_gaps and offers(posterior._sampler.draw_missing) else None,
+    }
+    drawn = {name: draw(posterior) for name, draw in common.items() if draw and name not in own}
+    return drawn | {name: figure for name, figure in own.items() if figure}
 
 
-def _shapes(posterior: Posterior) -> Figure:
-    return _members(posterior, posterior.estimates["offset"])[0]
-
-
-def _members(posterior: Posterior, offsets: Tensor | None = None) -> tuple[Figure, list[Axes]]:
+def members(posterior: Posterior, offsets: Tensor | None = None) -> tuple[Figure, list[Axes]]:
     """A panel for each cluster, with some of its curves, less any offsets (n, part)."""
     shown, curves = min(posterior.n_clusters, MOST_CLUSTERS), posterior.curves
     columns = {1: 1, 2: 2, 4: 2, 3: 3, 5: 3, 6: 3, 9: 3}.get(shown, 4)
     figure, grid = panels(shown, columns, height=1.2 + 2.8 / columns, share=True)
     for cluster, axes in enumerate(grid):
-        members, lines = (posterior.labels == cluster).nonzero()[:, 0], []
-        for row in some(members, MOST_CURVES_IN_A_PANEL).tolist():
+        rows, lines = (posterior.labels == cluster).nonzero()[:, 0], []
+        for row in some(rows, MOST_CURVES_IN_A_PANEL).tolist():
             x, y = curves.line(row)
             if offsets is not None and isinstance(curves, Curves):
                 y = y - offsets[row].repeat_interleave(torch.tensor(curves.parts))
@@ -64,13 +80,21 @@ def _members(posterior: Posterior, offsets: Tensor | None = None) -> tuple[Figur
         axes.margins(x=0)
         axes.autoscale_view()
         label_points(axes, curves)
-        title(axes, f"Cluster {cluster}: {len(members):,} curve{'s' * (len(members) > 1)}")
+        title(axes, f"Cluster {cluster}: {len(rows):,} curve{'s' * (len(rows) > 1)}")
     return figure, grid
 
 
+@once
+def bands_of(posterior: Posterior) -> ClusterCurves | None:
+    with suppress(UnsupportedError):
+        return posterior.cluster_curves()
+    return None
+
+
 def _clusters(posterior: Posterior) -> Figure:
-    (figure, grid), bands = _members(posterior), posterior.cluster_curves()
-    x = posterior.curves.grid.numpy()
+    (figure, grid), x = members(posterior), posterior.curves.grid.numpy()
+    if (bands := bands_of(posterior)) is None:
+        return figure
     for cluster, axes in enumerate(grid):
         tint = color(cluster)
         predictive = bands.predictive_lower[cluster], bands.predictive_upper[cluster]
@@ -119,4 +143,44 @@ def _traces(posterior: Posterior) -> Figure:
             axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         title(axes, name)
     figure.supxlabel("sweep", fontsize=9)
+    return figure
+
+
+def cluster_map(posterior: Posterior, beside: dict[str, Tensor] | None = None) -> Figure:
+    """The curves at their places. `beside` gives a title and values (n,) for each further panel."""
+    curves, beside = posterior.curves, beside or {}
+    assert curves.coords is not None
+    rows = some(torch.arange(len(curves)), MOST_DOTS)
+    x, y = on_paper(curves.coords[rows], geographic=curves.geographic).T
+    count, size = 1 + len(beside), np.clip(20_000 / len(rows), 4, 50)
+    figure, grid = panels(count, count, height=3.8)
+    grid[0].scatter(x, y, size, [color(k) for k in posterior.labels[rows].tolist()], linewidths=0)
+    title(grid[0], "Clusters")
+    for axes, (heading, values) in zip(grid[1:], beside.items(), strict=True):
+        dots = axes.scatter(x, y, size, values[rows], cmap="viridis", linewidths=0)
+        figure.colorbar(dots, pad=0.01).ax.tick_params(labelsize=8)
+        title(axes, heading)
+    for axes in grid:
+        keep_distances(axes, float(y.nanmean()), geographic=curves.geographic)
+    return figure
+
+
+def _gaps(posterior: Posterior) -> Figure:
+    curves = posterior.curves
+    missing = count_gaps(curves.values)
+    partly = missing.where(missing < len(curves.grid), 0.5)
+    rows = partly.argsort(descending=True, stable=True)[
+        : min(_MOST_GAPPY_CURVES, int(missing.count_nonzero()))
+    ]
+    bands = posterior._bands_of_rows(rows.tolist(), 0.95)
+    figure, grid = panels(len(rows), len(rows), height=2.4)
+    for at, (axes, row) in enumerate(zip(grid, rows.tolist(), strict=True)):
+        tint = color(int(posterior.labels[row]))
+        axes.fill_between(
+            curves.grid, bands.lower[at], bands.upper[at], color=tint, alpha=0.25, linewidth=0
+        )
+        axes.plot(curves.grid, bands.mean[at], color=tint, linewidth=1)
+        axes.plot(*curves.line(row), ".", color=INK, markersize=3)
+        label_points(axes, curves)
+        title(axes, curves.ids[row][:30])
     return figure

@@ -5,8 +5,8 @@ import json
 from torchfclust.posterior import Posterior
 from torchfclust.report.page import write_report
 from torchfclust.report.tables import labels_csv, summarize
+from torchfclust.runner.checkpoint.storage import write_text
 from torchfclust.runner.directory import RunDirectory
-from torchfclust.runner.storage import write_text
 
 
 def write_results(posterior: Posterior, directory: RunDirectory) -> None:

@@ -1,8 +1,6 @@
 """What the figures have in common."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,8 +14,8 @@ from torch import Tensor
 from torchfclust.data import Curves, Data
 from torchfclust.posterior.label_arrays import spread
 
-Drawers = dict[str, Callable[[Any], Figure] | None]
-"""By a figure's name, what draws it from a posterior. None leaves a usual figure out."""
+Figures = dict[str, Figure | None]
+"""A model's own, by name. None leaves a common figure out."""
 
 WIDTH = 10.0
 INK = "#30353b"

@@ -15,11 +15,11 @@ from torch import Tensor
 from torchfclust import __version__
 from torchfclust.data import list_some
 from torchfclust.errors import notify
-from torchfclust.posterior import LocalPosterior, Posterior
+from torchfclust.posterior import Posterior
 from torchfclust.posterior.partitions import adjusted_rand
 from torchfclust.report.once import once
-from torchfclust.runner.config import model_to_dict
-from torchfclust.runner.storage import FORMAT_VERSION
+from torchfclust.runner.checkpoint.config import model_to_dict
+from torchfclust.runner.checkpoint.storage import FORMAT_VERSION
 
 # What a spreadsheet would run. A signed number is harmless.
 _FORMULA = re.compile(r"\s*(?![-+][\d.]+([eE][-+]?\d+)?$)[-+=@]")
@@ -80,7 +80,7 @@ def doubts(posterior: Posterior) -> Doubts:
 def summarize(posterior: Posterior) -> dict[str, Any]:
     """The content of summary.json, which docs/runs.md describes."""
     curves, ball = posterior.curves, posterior.credible_ball()
-    is_local = isinstance(posterior, LocalPosterior)
+    is_drawn = posterior.model.draws_partitions
     return {
         "format_version": FORMAT_VERSION,
         "torchfclust": __version__,
@@ -97,7 +97,7 @@ def summarize(posterior: Posterior) -> dict[str, Any]:
         **posterior.sampling._asdict(),
         "n_clusters": posterior.n_clusters,
         "cluster_sizes": posterior.labels.bincount().tolist(),
-        "n_clusters_distribution": None if is_local else posterior.n_clusters_distribution(),
+        "n_clusters_distribution": posterior.n_clusters_distribution() if is_drawn else None,
         "credible_ball": {
             "level": ball.level,
             "radius": ball.radius,
@@ -106,9 +106,9 @@ def summarize(posterior: Posterior) -> dict[str, Any]:
         },
         "means": {name: float(trace.double().mean()) for name, trace in posterior.traces.items()},
         "diagnostics": posterior.diagnostics.to_dict(),
-        "by_concentration": _by_concentration(posterior),
+        "by_concentration": None,  # the format has this key whether or not a model fills it
         "known_labels": against_known_labels(posterior),
-    }
+    } | posterior._own_summary()
 
 
 def against_known_labels(posterior: Posterior) -> dict[str, Any] | None:
@@ -127,23 +127,6 @@ def against_known_labels(posterior: Posterior) -> dict[str, Any] | None:
         counts[names[number]][cluster] = count
     ari = float(adjusted_rand(clusters, torch.tensor(classes)))
     return {"n_labelled": len(known), "ari": ari, "counts": counts}
-
-
-def _by_concentration(posterior: Posterior) -> list[dict[str, Any]] | None:
-    if not isinstance(posterior, LocalPosterior):
-        return None
-    return [
-        {
-            "concentration": value,
-            "chains": len(each.traces["n_clusters"]),
-            "n_clusters": each.n_clusters,
-            "distinct": float(each.estimates["distinct"].mean()),
-            "similarity": float(each.traces["similarity"].mean()),
-            "ari": float(adjusted_rand(posterior.labels, each.cut(posterior.n_clusters))),
-            "converged": each.diagnostics.converged,
-        }
-        for value, each in posterior.by_concentration.items()
-    ]
 
 
 def labels_of_many_csv(

@@ -12,7 +12,7 @@ import torch
 
 from torchfclust import memory
 from torchfclust.data import Data, as_data
-from torchfclust.models import Model
+from torchfclust.interface import Model
 from torchfclust.runner import history, planning
 from torchfclust.runner.settings import FIRST_CONVERGENCE_CHECK, RunSettings
 
@@ -42,11 +42,11 @@ def checked_data(source: Any) -> Data:
     if len(shape) == 2:
         n, m = shape
         subject = f"a copy of {n:,} curves of {m:,} points"
-        memory.require_room(n * (_VALUE_BYTES * m + _ID_BYTES), subject, _SMALLER_DATA)
+        memory.require_memory(n * (_VALUE_BYTES * m + _ID_BYTES), subject, _SMALLER_DATA)
     return as_data(source)
 
 
-def require_room(
+def require_memory(
     curves: Data, model: Model, settings: RunSettings, *, is_begun: bool = False
 ) -> None:
     """For a resolved model. A run that is begun cannot be told to use fewer chains."""
@@ -57,11 +57,11 @@ def require_room(
                 f"{type(model).__name__} with {_count(settings.chains)} on {curves.describe()}"
             )
             advice = _MORE_MEMORY if is_begun else _fewer_chains(needs_of, settings.chains, device)
-            memory.require_room(needed, subject, advice, device)
+            memory.require_memory(needed, subject, advice, device)
 
 
 def _fewer_chains(needs_of: Callable[[int], dict[str, int]], chains: int, device: str) -> str:
-    free = memory.room(device).free
+    free = memory.available(device).free
     if most := bisect_right(range(1, chains), free, key=lambda count: needs_of(count)[device]):
         return f"use at most {_count(most)}, or {_SMALLER_DATA}"
     return f"one chain alone needs {memory.in_words(needs_of(1)[device])}, so {_SMALLER_DATA}"

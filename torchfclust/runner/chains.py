@@ -13,26 +13,21 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.data import Data, list_some
 from torchfclust.errors import InputError
-from torchfclust.models import LocalFeatureMixture
-from torchfclust.models.base import Calibration, Model, Moves, Sampler, State
-from torchfclust.models.starts import start_groups, start_labels
-from torchfclust.models.ties import TieSampler
-from torchfclust.posterior import LocalPosterior, Posterior, Samples, posterior_type
+from torchfclust.interface import Calibration, Model, Moves, Problem, Sampler, State
+from torchfclust.posterior import Posterior, Samples
 from torchfclust.posterior.samples import Sampling
-from torchfclust.runner import streams
+from torchfclust.runner.checkpoint.identity import Identity, choices, fingerprints, require_same
+from torchfclust.runner.checkpoint.storage import FORMAT_VERSION, require_known_format
+from torchfclust.runner.checks import FiniteCheck, require_chains_first
+from torchfclust.runner.distributed import streams
+from torchfclust.runner.distributed.ranks import ALONE, Ranks
+from torchfclust.runner.distributed.sharding import Sharding, Watched, sharding_for
 from torchfclust.runner.engines import Engine, When, engine_for, reladdered, untempered
-from torchfclust.runner.finite import FiniteCheck
-from torchfclust.runner.history import History, combine
-from torchfclust.runner.identity import Identity, choices, fingerprints, require_same
-from torchfclust.runner.intake import prepared
+from torchfclust.runner.history import History
 from torchfclust.runner.precision import full_precision
-from torchfclust.runner.ranks import ALONE, Ranks
 from torchfclust.runner.settings import DTYPES, FIRST_CONVERGENCE_CHECK, RunSettings
-from torchfclust.runner.sharding import Sharding, Watched, sharding_for
-from torchfclust.runner.storage import FORMAT_VERSION, require_known_format
-from torchfclust.runner.subsamples import warmed_labels
-from torchfclust.runner.tie_history import TieHistory
-from torchfclust.runner.tuning import Tuning
+from torchfclust.runner.warmup.starts import start_groups, start_labels
+from torchfclust.runner.warmup.tuning import Tuning
 
 Result = TypeVar("Result")
 
@@ -43,7 +38,7 @@ _SHORTEST_WARMUP_TO_SETTLE = 100
 class Chains:
     """The draws depend on the seed and the sweep count alone, not on how a run is cut in pieces.
 
-    Use `prepare` for a new run. The constructor takes a model and settings already resolved.
+    Use `intake.prepare` for a new run. The constructor takes a model and settings already resolved.
     """
 
     def __init__(
@@ -64,7 +59,7 @@ class Chains:
         # The engine that the run began with, and how its latest draws were made.
         self.engine: str | None = None
         self.sampling = Sampling("tensor", "cpu")
-        self.history = TieHistory() if isinstance(model, LocalFeatureMixture) else History()
+        self.history: History = (model.history_type or History)()
         self._generator = random.seeded(settings.seed)
         self._sharding = Sharding()
         self._saved_streams = streams.to_saved(
@@ -72,15 +67,14 @@ class Chains:
         )
         self._engine: Engine | None = None
 
-    @classmethod
-    def prepare(cls, curves: Data, model: Model | None, settings: RunSettings) -> "Chains":
-        """Check the input, choose a model if none is given, and settle every default."""
-        return cls(*prepared(curves, model, settings))
-
     def __getstate__(self) -> dict[str, Any]:
         # Neither an engine nor a generator survives pickling, and `attach` makes new ones.
         detached = {"state": self._whole_state(), "_saved_streams": self._streams()}
         return vars(self) | detached | {"_engine": None, "_generator": None}
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(self.curves, self.model, self.calibration)
 
     @property
     def draws(self) -> int:
@@ -115,7 +109,7 @@ class Chains:
         return self._sharding.ranks
 
     def agree_with(self, ranks: Ranks) -> None:
-        """Check that every rank has this run, and take the lead's priors to the last bit."""
+        """Check that every rank has this run, and take rank 0's calibration, to the last bit."""
         if ranks.size > 1:
             own = self.identity | {"seed": self.settings.seed, "sweep": self.sweep}
             own |= choices(self.model, self.settings, "draws", "shard", "until_converged")
@@ -127,7 +121,7 @@ class Chains:
                     "every rank must be given the whole data and the same settings, but they "
                     f"differ in {list_some(differing)}"
                 )
-            self.calibration = ranks.on_lead(lambda: self.calibration)
+            self.calibration = ranks.on_rank_zero(lambda: self.calibration)
 
     def attach(self, device: torch.device, ranks: Ranks = ALONE) -> None:
         """Get ready to sample on `device`: start the chains, or move them there.
@@ -140,17 +134,19 @@ class Chains:
         sampler = self._bind(device)
         sharding.prepare(sampler)
         settings = replace(self.settings, device=device, ranks=ranks.size)
-        problem = self.curves, self.model, self.calibration
-        engine = engine_for(*problem, settings, self.engine, sampler, sharding)
+        engine = engine_for(self.problem, settings, self.engine, sampler, sharding)
         generator = streams.fresh(self.settings.seed, self.sweep, device, sharding)
         if self.state:
             streams.take_up(generator, self._saved_streams, sharding)
             state = sharding.own(self.state)
         else:
             state = self._start(sampler, sharding, generator)
+            require_chains_first(state, len(range(settings.chains)[sharding.own_chains]), sampler)
         if sharding.kind:
             kept = self.history.state_dict()
-            self.history.load_state_dict(combine([kept], lambda whole: sharding.own(*whole)))
+            self.history.load_state_dict(
+                self.history.combine([kept], lambda whole: sharding.own(*whole))
+            )
         self.state = {name: value.to(device).contiguous() for name, value in state.items()}
         self._sharding, self._generator, self._engine = sharding, generator, engine
         self.engine = self.engine or engine.name
@@ -159,8 +155,7 @@ class Chains:
     def detach(self) -> None:
         """Free what the sampler holds, and be whole again; `attach` takes the run up."""
         if self._sharding.kind:
-            whole = self.state_dict()
-            self.load_state_dict(self.ranks.on_lead(lambda: whole))
+            self.load_state_dict(self._gathered())
         elif self._engine:
             self.state, self._saved_streams = self._whole_state(), self._streams()
             self._engine = None
@@ -193,34 +188,29 @@ class Chains:
 
     def posterior(self) -> Posterior:
         if self._sharding.kind:
-            whole = self.state_dict()
-            return self._copy_of(self.ranks.on_lead(lambda: whole)).posterior()
+            return self._copy_of(self._gathered()).posterior()
         if not self.draws:
             raise InputError(
                 f"there are no draws yet: the run is at sweep {self.sweep} of a warm-up of "
                 f"{self.settings.warmup}; resume it"
             )
-        sampler = self._bind(torch.device("cpu"))
-        run, samples = (self.curves, self.model, self.reason), self._samples()
-        if isinstance(self.history, TieHistory) and isinstance(sampler, TieSampler):
-            teams = self.history.teams(samples, sampler)
-            return LocalPosterior(*run, teams, sampler, next(iter(teams)))
-        return posterior_type(sampler)(*run, samples, sampler)
+        samples, sampler = self._samples(), self._bind(torch.device("cpu"))
+        return self.history.posterior(self.curves, self.model, self.reason, samples, sampler)
 
     def ask_posterior(self, question: Callable[[Posterior], Result]) -> Result:
-        """`question(posterior)`, worked out by the lead alone."""
+        """`question(posterior)`, worked out by rank 0 alone."""
         if not self._sharding.kind:
             return question(self.posterior())
         whole = self.state_dict()
-        return self.ranks.on_lead(lambda: question(self._copy_of(whole).posterior()))
+        return self.ranks.on_rank_zero(lambda: question(self._copy_of(whole).posterior()))
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only, so that it loads with `weights_only=True`.
 
-        While ranks share the run, the lead gets all of it and the others nothing.
+        While ranks share the run, rank 0 gets all of it and the others nothing.
         """
         own = _on_cpu(self._whole_state()), self.history.state_dict(), _on_cpu(self.tuning.window)
-        parts, saved_streams = self.ranks.to_lead(own), self._streams()
+        parts, saved_streams = self.ranks.to_rank_zero(own), self._streams()
         if not parts:
             return {}
         states, histories, windows = zip(*parts, strict=True)
@@ -233,7 +223,7 @@ class Chains:
             "settled": self.settled,
             "state": self._sharding.join(list(states)),
             "generator": saved_streams,
-            "history": combine(histories, self._sharding.join),
+            "history": self.history.combine(histories, self._sharding.join),
             "engine": self.engine,
             "sampling": self.sampling._asdict(),
             "tuning": self.tuning.state_dict() | {"window": self._sharding.join(list(windows))},
@@ -241,7 +231,7 @@ class Chains:
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         require_known_format(saved.get("format_version"), "the checkpoint")
-        require_same(saved["identity"], self.identity, "the checkpoint")
+        require_same(saved["identity"], self.identity, "the checkpoint", self.model)
         self.calibration, self.sweep = saved["calibration"], saved["sweep"]
         self.converged = saved["converged"] and self.settings.until_converged
         self.settled = saved["settled"]
@@ -262,16 +252,21 @@ class Chains:
             labels = start_labels(settings.init, self.curves, settings.chains, on_cpu)
             if isinstance(settings.init, Tensor) or not settings.warmup:
                 return labels
-            problem = self.curves, self.model, self.calibration
-            return warmed_labels(labels, *problem, generator.device, DTYPES[settings.dtype], on_cpu)
+            device, dtype = generator.device, DTYPES[settings.dtype]
+            return self.model.warm_start(self.problem, labels, device, dtype, on_cpu)
 
         with full_precision():
             if sharding.kind != "chains":
-                return sampler.init(sharding.ranks.on_lead(start), generator)
-            # The lead starts them all, so that every rank gets the same shapes.
+                return sampler.init(sharding.ranks.on_rank_zero(start), generator)
+            # Rank 0 starts them all, so that every rank gets the same shapes.
             return sharding.own(
-                sharding.ranks.on_lead(lambda: self._bind(cpu).init(start(), on_cpu))
+                sharding.ranks.on_rank_zero(lambda: self._bind(cpu).init(start(), on_cpu))
             )
+
+    def _gathered(self) -> dict[str, Any]:
+        """The whole `state_dict`, on every rank."""
+        whole = self.state_dict()
+        return self.ranks.on_rank_zero(lambda: whole)
 
     def _copy_of(self, saved: dict[str, Any]) -> "Chains":
         whole = Chains(self.curves, self.model, self.settings, self.calibration, self.reason)
@@ -317,17 +312,17 @@ class Chains:
         return self._engine.complete(self.state, self.sweep)
 
     def _keep_draw(self, engine: Engine, check: FiniteCheck) -> None:
-        state, draw, shape = self.chains_state, self.draws - 1, self._sharding.whole_shape
+        state, draw = self.chains_state, self.draws - 1
         trace, peaks = engine.watch(state, is_warming=False)
         check.note(self.sweep, trace, peaks)
         if self.history.wants_state(draw):
             state = engine.complete(state, self.sweep)
-        self.history.record_trace(draw, trace, shape)
-        self.history.record(draw, state, engine.sampler, shape)
+        self.history.record_trace(draw, trace, self._sharding)
+        self.history.record(draw, state, engine.sampler, self._sharding)
         if self.settings.until_converged and _is_time_to_check(self.draws):
             self.ranks.together(check.require)
             self.history.offload()
-            self.converged = self.ask_posterior(_has_converged)
+            self.converged = self.ask_posterior(lambda posterior: posterior._has_converged())
 
     def _samples(self) -> Samples:
         history = self.history
@@ -344,7 +339,7 @@ class Chains:
         )
 
     def _bind(self, device: torch.device) -> Sampler:
-        return self.model.bind(self.curves, self.calibration, device, DTYPES[self.settings.dtype])
+        return self.problem.bind(device, DTYPES[self.settings.dtype])
 
     def _streams(self) -> streams.Saved:
         if not self._engine:
@@ -355,12 +350,6 @@ class Chains:
 
 def _on_cpu(tensors: State) -> State:
     return {name: value.cpu() for name, value in tensors.items()}
-
-
-def _has_converged(posterior: Posterior) -> bool:
-    if isinstance(posterior, LocalPosterior):
-        return all(each.diagnostics.converged for each in posterior.by_concentration.values())
-    return posterior.diagnostics.converged
 
 
 def _is_time_to_check(draws: int) -> bool:

@@ -13,11 +13,16 @@ from torch import Tensor
 
 from torchfclust.data.convert import from_fields, to_fields
 from torchfclust.errors import InputError, notify
-from torchfclust.models import Model
-from torchfclust.runner import storage
+from torchfclust.interface import Model
 from torchfclust.runner.chains import Chains
-from torchfclust.runner.config import model_from_dict, model_to_dict, read_config
-from torchfclust.runner.identity import Identity, OtherRunError, require_same
+from torchfclust.runner.checkpoint import storage
+from torchfclust.runner.checkpoint.config import (
+    model_from_dict,
+    model_to_dict,
+    read_config,
+    require_savable,
+)
+from torchfclust.runner.checkpoint.identity import Identity, OtherRunError, require_same
 from torchfclust.runner.settings import RunSettings
 
 _CHECKPOINT_NAMES = f"sweep-{'[0-9]' * 10}.ckpt"
@@ -69,8 +74,9 @@ class BaseDirectory:
         finally:
             lock.release()
 
-    def clear(self, *, overwrite: bool) -> None:
+    def clear(self, model: Model, *, overwrite: bool) -> None:
         """Make way for a new run. Cut short, it leaves what `overwrite` can still replace."""
+        require_savable(model)
         self.require_free(overwrite=overwrite)
         self.checkpoints.mkdir(exist_ok=True)
         for entry in self._entries():
@@ -90,7 +96,10 @@ class BaseDirectory:
         config = read_config(self.config)
         storage.require_known_format(config.pop("format_version", None), str(self.config))
         config.setdefault("engine", "tensor")  # the only one, for a run that does not say
-        return model_from_dict(config.pop("model", None) or {}), RunSettings(**config)
+        try:
+            return model_from_dict(config.pop("model", None) or {}), RunSettings(**config)
+        except InputError as error:
+            raise InputError(f"{self.config}: {error}") from error
 
     def _is_a_run(self) -> bool:
         """A network's training folder can have a data.pt and checkpoints too, by other names."""
@@ -124,8 +133,12 @@ class RunDirectory(BaseDirectory):
                     f"{self.path} is not a run directory: it has no {needed.name}{advice}"
                 )
 
+    def saved_settings(self) -> RunSettings:
+        self.require_run()
+        return self.read_config()[1]
+
     def create(self, chains: Chains, *, overwrite: bool) -> None:
-        self.clear(overwrite=overwrite)
+        self.clear(chains.model, overwrite=overwrite)
         start = chains.settings.init
         content = {
             "format_version": storage.FORMAT_VERSION,

@@ -1,7 +1,9 @@
 """The two ways to make a sweep. Both take and return a state of tensors."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections import deque
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,32 +13,31 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
-from torchfclust.data import Data
 from torchfclust.errors import notify
-from torchfclust.kernels.devices import on_one_thread
-from torchfclust.models.base import (
+from torchfclust.interface import (
     UNTEMPERED,
-    Calibration,
     FusedSampler,
     Ladder,
     Model,
     Moves,
+    Problem,
     Sampler,
     State,
+    Stepper,
     Sweep,
     select_chains,
 )
-from torchfclust.models.tempering import Tempered
+from torchfclust.kernels.devices import on_one_thread
 from torchfclust.runner import planning
-from torchfclust.runner.compiling import Compiled
-from torchfclust.runner.finite import peaks
+from torchfclust.runner.checks import peaks, without_global_draws
+from torchfclust.runner.compile.compiled import Compiled
+from torchfclust.runner.distributed.sharding import Sharding
 from torchfclust.runner.settings import RunSettings
-from torchfclust.runner.sharding import Sharding, Stepper
 
 # Adapting reads the state from the device, so it is not done at every sweep.
 ADAPT_EVERY = 5
-# Sums start afresh this often. Chains that end warm-up in agreement split and merge only this
-# often too.
+# Running sums start afresh this often. If the chains end warm-up in close agreement, split-merge
+# is proposed only this often too.
 _THOROUGH_EVERY = 10
 # A tensor scan takes milliseconds however small the data, where a fused one takes microseconds.
 _MOST_TENSOR_SCANS, _MOST_FUSED_SCANS = 4, 64
@@ -122,6 +123,7 @@ class TensorEngine(Engine):
         self.sampler, self._sharding, self._compiles = sampler, sharding, compiles
         self.limits = Limits(_MOST_TENSOR_SCANS, passes, sampler.can_temper)
         sampler.prepare()
+        self._keywords = inspect.signature(sampler.step).parameters
         self._steppers: dict[Ladder, Stepper] = {}
         self._compiled: dict[Any, Compiled[Any]] = {}
 
@@ -135,16 +137,17 @@ class TensorEngine(Engine):
         number, _, is_warming, is_settled = when
         if plan.ladder not in self._steppers:
             is_tempered = len(plan.ladder) > 1
-            stepper = Tempered(self.sampler, plan.ladder) if is_tempered else self.sampler
+            stepper = self.sampler.tempered(plan.ladder) if is_tempered else self.sampler
             self._steppers = {plan.ladder: stepper}
         stepper, is_due = self._steppers[plan.ladder], number % _THOROUGH_EVERY == 0
-        jump = is_due or not is_settled
-        step = partial(stepper.step, jump=jump, recount=is_due)
+        split_merge = is_due or not is_settled
+        step = self._step_of(stepper, split_merge=split_merge, recount=is_due)
         if self._compiles and not is_warming:
-            # With static shapes every scan counts afresh, so only `jump` makes a second kind.
-            step = self._once_compiled(jump, partial(stepper.step, jump=jump))
-        for _ in range(min(plan.scans, _MOST_TENSOR_SCANS)):
-            state, moves = step(_contiguous(state), generator)
+            # A compiled scan always recounts, so there are only two to compile.
+            step = self._once_compiled(split_merge, self._step_of(stepper, split_merge=split_merge))
+        with nullcontext() if number else without_global_draws(self.sampler):
+            for _ in range(min(plan.scans, _MOST_TENSOR_SCANS)):
+                state, moves = step(_contiguous(state), generator)
         if (number + 1) % ADAPT_EVERY == 0:
             if is_warming:
                 state = self.sampler.search(state, generator)
@@ -158,6 +161,13 @@ class TensorEngine(Engine):
         # Warm-up changes the shapes too often to compile.
         own = self._once_compiled("watch", watch) if self._compiles and not is_warming else watch
         return own(chains, random.seeded(0, chains["labels"].device))  # nothing is drawn
+
+    def _step_of(self, stepper: Stepper, **keywords: bool) -> Any:
+        """A sampler need not take these keywords."""
+        taken: dict[str, Any] = {
+            name: value for name, value in keywords.items() if name in self._keywords
+        }
+        return partial(stepper.step, **taken)
 
     def _once_compiled(self, key: Any, function: Any) -> Any:
         if key not in self._compiled:
@@ -219,20 +229,18 @@ class FusedEngine(Engine):
 
 
 def engine_for(
-    curves: Data,
-    model: Model,
-    calibration: Calibration,
+    problem: Problem,
     settings: RunSettings,
     began_with: str | None,
     sampler: Sampler,
     sharding: Sharding,
 ) -> Engine:
     """The one that the run began with, wherever that can run, or else the one for a new run."""
-    wanted = began_with or planning.engine(curves, model, calibration, settings)
-    cheap, passes = planning.passes(curves, model, calibration, settings.chains)
+    wanted = began_with or planning.engine(problem, settings)
+    cheap, passes = planning.passes(problem, settings.chains)
     if wanted == "fused" and (settings.device != "cpu" or settings.rank_count > 1):
         notify("the fused engine runs in one process on a CPU, so the tensor engine takes over")
-    elif wanted == "fused" and (fused := fused_twin(model, sampler)):
+    elif wanted == "fused" and (fused := fused_twin(problem.model, sampler)):
         return FusedEngine(sampler, fused, settings.seed, cheap, passes)
     return TensorEngine(sampler, sharding, passes, settings.compile is True)
 

@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
-from torch import Tensor
 
+from torchfclust.data import Data
 from torchfclust.errors import notify
-from torchfclust.models.base import Sampler, State
+from torchfclust.interface import Model, Sampler, State
+from torchfclust.posterior import Posterior, Samples
+from torchfclust.runner.distributed.sharding import Sharding
 
 _MOST_DRAWS = 2**16
 _MOST_TRACE_VALUES = 2**23
@@ -16,14 +18,6 @@ _MOST_LABELS = 2**25
 # Whole states serve bands and predictions, for which a few hundred are enough.
 _MOST_CHAIN_STATES = 1024
 _MOST_STATE_BYTES = 2**27
-
-
-WholeShape = Callable[[str, Tensor], torch.Size]
-"""An entry's shape over all the ranks. They thin by it, so they keep the same draws."""
-
-
-def own_shape(name: str, value: Tensor) -> torch.Size:
-    return value.shape
 
 
 def labels_kept(chains: int, n: int, draws: int) -> int:
@@ -70,7 +64,10 @@ class Thinned:
 
 
 class History:
-    """Scalar traces, labels and whole states, each thinned to its own budget."""
+    """Scalar traces, labels and whole states, each thinned to its own budget.
+
+    Ranks count sizes over all of them, so that they keep the same draws.
+    """
 
     def __init__(self) -> None:
         self.traces, self.labels, self.states = Thinned(), Thinned(), Thinned()
@@ -85,15 +82,13 @@ class History:
         """Whether `record` will read more of this draw than its labels."""
         return self.states.wants(draw)
 
-    def record(
-        self, draw: int, state: State, sampler: Sampler, whole: WholeShape = own_shape
-    ) -> None:
+    def record(self, draw: int, state: State, sampler: Sampler, sharding: Sharding) -> None:
         """All but the trace."""
-        chains, n = whole("labels", state["labels"])
+        chains, n = sharding.whole_shape("labels", state["labels"])
         if not (self.labels.wants(draw) or self.states.wants(draw)):
             return
-        slots = state["statistics"].shape[1] if "statistics" in state else n
-        small = {"labels": state["labels"].to(torch.int16 if slots <= 2**15 else torch.int32)}
+        dtype = torch.int16 if sampler.count_slots(state) <= 2**15 else torch.int32
+        small = {"labels": state["labels"].to(dtype)}
         if self.labels.wants(draw):
             was_whole = self.labels.stride == 1
             self.labels.add(small, _MOST_LABELS // (chains * n))
@@ -103,16 +98,19 @@ class History:
                     "posterior.thinning gives the spacing"
                 )
         if self.states.wants(draw):
-            self.record_state(state | small, whole)
+            self.record_state(state | small, sharding)
 
-    def record_trace(self, draw: int, trace: State, whole: WholeShape = own_shape) -> None:
+    def record_trace(self, draw: int, trace: State, sharding: Sharding) -> None:
         if self.traces.wants(draw):
-            size = sum(whole(name, values)[0] for name, values in trace.items())
+            size = sum(sharding.whole_shape(name, values)[0] for name, values in trace.items())
             self.traces.add(dict(trace), _MOST_TRACE_VALUES // size)
 
-    def record_state(self, state: State, whole: WholeShape = own_shape) -> None:
-        chains = whole("labels", state["labels"])[0]
-        size = sum(whole(name, value).numel() * value.itemsize for name, value in state.items())
+    def record_state(self, state: State, sharding: Sharding) -> None:
+        chains = sharding.whole_shape("labels", state["labels"])[0]
+        size = sum(
+            sharding.whole_shape(name, value).numel() * value.itemsize
+            for name, value in state.items()
+        )
         self.states.add(state, min(_MOST_CHAIN_STATES // chains, _MOST_STATE_BYTES // size))
 
     def offload(self) -> None:
@@ -131,20 +129,22 @@ class History:
         self.labels = Thinned.from_stacked(**saved["labels"])
         self.states = Thinned(**saved["states"])
 
+    @classmethod
+    def combine(
+        cls, saved: Sequence[dict[str, Any]], join: Callable[[list[State]], State]
+    ) -> dict[str, Any]:
+        """One history's `state_dict` from several that keep the same draws, entry by entry."""
+        combined = dict(saved[0])
+        for store in ("traces", "labels"):
+            stacked = join([each[store]["stacked"] for each in saved])
+            combined[store] = combined[store] | {"stacked": stacked}
+        draws = zip(*(each["states"]["entries"] for each in saved), strict=True)
+        combined["states"] = combined["states"] | {
+            "entries": [join(list(parts)) for parts in draws]
+        }
+        return combined
 
-def combine(
-    saved: Sequence[dict[str, Any]], join: Callable[[list[State]], State]
-) -> dict[str, Any]:
-    """One history's `state_dict` from several that keep the same draws, entry by entry."""
-    combined = dict(saved[0])
-    for store in ("traces", "labels"):
-        stacked = join([each[store]["stacked"] for each in saved])
-        combined[store] = combined[store] | {"stacked": stacked}
-    draws = zip(*(each["states"]["entries"] for each in saved), strict=True)
-    combined["states"] = combined["states"] | {"entries": [join(list(parts)) for parts in draws]}
-    if "means" in combined and len(saved) > 1:  # running means over equal numbers of chains
-        combined["means"] = [
-            {name: sum(part[name] for part in team) / len(team) for name in team[0]}
-            for team in zip(*(each["means"] for each in saved), strict=True)
-        ]
-    return combined
+    def posterior(
+        self, curves: Data, model: Model, reason: str | None, samples: Samples, sampler: Sampler
+    ) -> Posterior:
+        return (model.posterior_type or Posterior)(curves, model, reason, samples, sampler)

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 from torchfclust.posterior import Posterior
-from torchfclust.runner import placement, signals
+from torchfclust.runner import signals
 from torchfclust.runner.chains import SWEEPS_PER_STEP, Chains
 from torchfclust.runner.directory import RunDirectory
+from torchfclust.runner.distributed import placement
+from torchfclust.runner.distributed.ranks import ALONE, Ranks, explained
 from torchfclust.runner.progress import Progress
-from torchfclust.runner.ranks import ALONE, Ranks, explained
 from torchfclust.runner.settings import resolve_device
 
 
@@ -23,13 +24,13 @@ def sample(
 ) -> Callable[[Posterior], None] | None:
     """Ctrl-C and SIGTERM end it after the sweep or, with several ranks, after the step.
 
-    Only the lead has a directory. Returns what sends the final figures to TensorBoard, if any.
+    Only rank 0 has a directory. Returns what sends the final figures to TensorBoard, if any.
     """
-    if not ranks.on_lead(lambda: directory is not None):
+    if not ranks.on_rank_zero(lambda: directory is not None):
         _sample_unsaved(chains, progress, ranks)
         return None
     stream = random.getstate()
-    from torchfclust.runner.training import train
+    from torchfclust.runner.lightning.training import train
 
     random.setstate(stream)  # Lightning imports Rich, which draws a number as it loads
     return train(chains, directory, illustrate, progress=progress, ranks=ranks).draw

@@ -5,26 +5,25 @@ The rules read sizes and never a clock, so the same seed gives the same draws.
 
 from torchfclust.data import Data
 from torchfclust.errors import InputError
-from torchfclust.models import Model
-from torchfclust.models.base import Calibration
-from torchfclust.models.partition_prior import MixtureModel
+from torchfclust.interface import Model, Problem, require
 from torchfclust.runner.settings import RunSettings
 
-# These are in the units of `Model.scan_cost`. Past the first, matrix products beat loops. The
-# others bound a sweep of one chain, and one of all the chains, so that Ctrl-C is soon answered.
+# Costs are in the units of `Model.scan_cost`. Above this one, matrix products beat loops.
 _MOST_FUSED_COST = 3e7
+# These bound the work in a sweep, so that Ctrl-C is soon answered.
 _MOST_COST_OF_A_CHAIN, _MOST_COST_OF_A_SWEEP = 5e7, 2e9
 # A sweep of all the chains that takes no longer than keeping its draw.
 _SLIGHT_COST = 5e6
-# Only this model's gain has been measured.
-_COMPILED = ("wavelet",)
 _DRAWS_THAT_REPAY_COMPILING = 25_000
 
 
-def engine(curves: Data, model: Model, calibration: Calibration, settings: RunSettings) -> str:
+def engine(problem: Problem, settings: RunSettings) -> str:
     """For settings whose device is known."""
     if settings.engine == "tensor":
         return "tensor"
+    curves, model, calibration = problem
+    if settings.engine == "fused":
+        require(model.fuse)
     cost = model.scan_cost(curves, calibration)
     obstacles = [
         cost is None and f"it does not cover this {type(model).__name__}; see docs/sampler.md",
@@ -44,13 +43,15 @@ def may_fuse(curves: Data, model: Model, settings: RunSettings) -> bool:
     is_on_cpu = settings.device == "cpu" and settings.rank_count == 1
     if settings.engine != "auto":
         return is_on_cpu and settings.engine == "fused"
-    return is_on_cpu and engine(curves, model, {}, settings) == "fused"
+    return is_on_cpu and engine(Problem(curves, model, {}), settings) == "fused"
 
 
-def passes(curves: Data, model: Model, calibration: Calibration, chains: int) -> tuple[int, int]:
+def passes(problem: Problem, chains: int) -> tuple[int, int]:
     """How many scans of a chain cost little beside keeping a draw, and the most, over all its
     replicas, that warm-up may put in a sweep."""
-    cost = model.scan_cost(curves, calibration) if isinstance(model, MixtureModel) else None
+    curves, model, calibration = problem
+    # Warm-up judges its plan by the clusters' sizes, so it tunes only a model of partitions.
+    cost = model.scan_cost(curves, calibration) if model.draws_partitions else None
     if cost is None:
         return 1, 1
     most = min(_MOST_COST_OF_A_CHAIN, _MOST_COST_OF_A_SWEEP / chains)
@@ -60,7 +61,7 @@ def passes(curves: Data, model: Model, calibration: Calibration, chains: int) ->
 def compiles(model: Model, settings: RunSettings) -> bool:
     if isinstance(settings.compile, bool):
         return settings.compile
-    if settings.shard == "curves" or settings.until_converged or model.name not in _COMPILED:
+    if settings.shard == "curves" or settings.until_converged or not model.repays_compiling:
         return False
     is_long = (settings.draws or 0) >= _DRAWS_THAT_REPAY_COMPILING
     return is_long and settings.device.startswith("cuda")

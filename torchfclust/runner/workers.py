@@ -1,4 +1,4 @@
-"""Start the other ranks of a run on this machine, with the calling process as the lead.
+"""Start the other ranks of a run on this machine, with the calling process as rank 0.
 
 They are fresh interpreters, so the caller's script needs no `__main__` guard.
 """
@@ -17,16 +17,16 @@ import torch
 import torch.distributed as dist
 
 from torchfclust.errors import notify
-from torchfclust.runner import placement
 from torchfclust.runner.chains import Chains
-from torchfclust.runner.ranks import ALONE, Group, Ranks, explained
+from torchfclust.runner.distributed import placement
+from torchfclust.runner.distributed.ranks import ALONE, Group, Ranks, explained
 from torchfclust.runner.settings import resolve_device
 
 READY = b"ready\n"
 _LOOPBACK = "lo" if sys.platform == "linux" else "lo0"
 
 
-class Seat(NamedTuple):
+class Place(NamedTuple):
     """One rank's place. `store` is the file through which the ranks find each other."""
 
     rank: int
@@ -51,21 +51,23 @@ def started(chains: Chains) -> Iterator[Ranks]:
 
 
 @contextmanager
-def seated(seat: Seat) -> Iterator[Group]:
+def joined(place: Place) -> Iterator[Group]:
     """Join the others over loopback, and leave this process as it was found."""
-    device, threads = resolve_device(seat.device), torch.get_num_threads()
+    device, threads = resolve_device(place.device), torch.get_num_threads()
     # Lightning sets the second variable, and the threads with it, unless it is set.
-    with _environment(GLOO_SOCKET_IFNAME=_LOOPBACK, OMP_NUM_THREADS=str(seat.threads)):
+    with _environment(GLOO_SOCKET_IFNAME=_LOOPBACK, OMP_NUM_THREADS=str(place.threads)):
         try:
-            torch.set_num_threads(seat.threads)
+            torch.set_num_threads(place.threads)
             if device.type == "cuda":
-                torch.cuda.set_device(seat.rank)
-            store, backend = dist.FileStore(seat.store, seat.size), placement.backend_for(device)
+                torch.cuda.set_device(place.rank)
+            store, backend = dist.FileStore(place.store, place.size), placement.backend_for(device)
             hook = sys.excepthook
             with explained():
-                dist.init_process_group(backend, store=store, rank=seat.rank, world_size=seat.size)
+                dist.init_process_group(
+                    backend, store=store, rank=place.rank, world_size=place.size
+                )
             sys.excepthook = hook  # torch's own would put "[rank0]" before every later traceback
-            yield Group(seat.rank, seat.size)
+            yield Group(place.rank, place.size)
         finally:
             torch.set_num_threads(threads)
             if dist.is_initialized():
@@ -76,23 +78,23 @@ def seated(seat: Seat) -> Iterator[Group]:
 def _with_workers(chains: Chains, size: int) -> Iterator[Group]:
     threads = max(1, torch.get_num_threads() // size)
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        lead = Seat(0, size, threads, chains.settings.device, str(Path(folder) / "store"))
+        first = Place(0, size, threads, chains.settings.device, str(Path(folder) / "store"))
         workers = [stack.enter_context(_worker(threads)) for _ in range(1, size)]
         for rank, worker in enumerate(workers, 1):
             assert worker.stdin
-            pickle.dump((lead._replace(rank=rank), chains), worker.stdin)
+            pickle.dump((first._replace(rank=rank), chains), worker.stdin)
             worker.stdin.flush()
         # One that failed to start would leave the others waiting for it.
         if not all(worker.stdout and READY in worker.stdout for worker in workers):
             raise ChildProcessError("a worker ended before it was ready")
-        with seated(lead) as ranks:
+        with joined(first) as ranks:
             yield ranks
 
 
 @contextmanager
 def _worker(threads: int) -> Iterator[subprocess.Popen[bytes]]:
     own = {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": str(threads)}
-    # In a session of its own, Ctrl-C reaches it only by way of the lead.
+    # In a session of its own, Ctrl-C reaches it only by way of rank 0.
     process = subprocess.Popen(
         [sys.executable, "-P", "-m", "torchfclust.runner.follow"],
         stdin=subprocess.PIPE,

@@ -1,5 +1,6 @@
 """Groups of interacting variables, in a Gaussian graphical model."""
 
 from torchfclust.models.graph.model import GraphPartition
+from torchfclust.models.graph.posterior import GraphPosterior
 
-__all__ = ["GraphPartition"]
+__all__ = ["GraphPartition", "GraphPosterior"]

@@ -16,7 +16,7 @@ from torchfclust import random
 from torchfclust.models.graph.sampler import GraphSampler
 
 TRIAL_CHAINS, TRIAL_VERTICES = 8, 128
-_SWEEPS, _JUMP_EVERY = 12, 4
+_SWEEPS, _SPLIT_MERGE_EVERY = 12, 4
 # A vertex's sign and weight can fit about this much noise, in log likelihood. So another form
 # must lead the covariance form by more.
 _LEAD_FOR_EACH_VERTEX = 1.0
@@ -47,7 +47,7 @@ def _merit(sampler: GraphSampler) -> float:
     if "degrees" in sampler.learned:
         state["degrees"][len(sizes) :] = n / 2
     for sweep in range(_SWEEPS):
-        state, _ = sampler.step(state, generator, jump=sweep % _JUMP_EVERY == 1)
+        state, _ = sampler.step(state, generator, split_merge=sweep % _SPLIT_MERGE_EVERY == 1)
     head_start = _LEAD_FOR_EACH_VERTEX * n * (sampler.form == "covariance")
     return float(sampler.log_marginal(state).max()) + head_start
 

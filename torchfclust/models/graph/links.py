@@ -7,9 +7,9 @@ from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid, normalize
 
 from torchfclust import random
+from torchfclust.kernels.allocation.slots import slot_counts
 from torchfclust.kernels.linalg import cholesky, inverse_of
 from torchfclust.kernels.pairs import same_cluster
-from torchfclust.kernels.slots import slot_counts
 from torchfclust.models.graph.wishart import cluster_totals
 
 _POWER_ROUNDS = 12

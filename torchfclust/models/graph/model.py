@@ -9,7 +9,8 @@ For the n variables' values y in each sample, with C the centre that `wishart` d
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -17,18 +18,19 @@ from torch import Tensor
 from torchfclust.checks import flag, one_of
 from torchfclust.data import Curves
 from torchfclust.errors import InputError
-from torchfclust.models.base import Calibration
+from torchfclust.interface import Calibration
 from torchfclust.models.graph.form_choice import (
     TRIAL_CHAINS,
     TRIAL_VERTICES,
     choose_form,
     trial_rows,
 )
-from torchfclust.models.graph.hyperparameters import HYPERPARAMETERS
+from torchfclust.models.graph.moves.hyperparameters import HYPERPARAMETERS
+from torchfclust.models.graph.posterior import GraphPosterior
 from torchfclust.models.graph.sampler import GraphSampler
 from torchfclust.models.graph.variables import point_out_flaws, require_usable, units_of
 from torchfclust.models.graph.wishart import FORMS, MOST_DEGREES
-from torchfclust.models.partition_prior import MixtureModel
+from torchfclust.models.mixture.model import MixtureModel
 from torchfclust.models.scale_prior import ScalePrior, ScaleSetting, checked_scale
 from torchfclust.priors import Gamma, InverseGamma
 
@@ -60,6 +62,8 @@ class GraphPartition(MixtureModel[Curves]):
     """
 
     name: ClassVar[str] = "graph"
+    posterior_type = GraphPosterior
+    report_template = Path(__file__).with_name("report.html")
 
     form: str | None = None
     equal_loadings: bool = False
@@ -125,3 +129,8 @@ class GraphPartition(MixtureModel[Curves]):
         self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype
     ) -> GraphSampler:
         return GraphSampler(self, curves, calibration, device)
+
+    def figures(self, posterior: Any) -> dict[str, Any]:
+        from torchfclust.models.graph.report import figures  # Matplotlib is slow to import
+
+        return figures(posterior)

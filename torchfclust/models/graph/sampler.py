@@ -21,24 +21,22 @@ from torch.nn.functional import pad
 
 from torchfclust.data import Curves, Data
 from torchfclust.errors import InputError, notify
+from torchfclust.interface import Calibration, Moves, State
 from torchfclust.kernels import Features
-from torchfclust.kernels.packing import packed_places
-from torchfclust.kernels.slots import slot_counts
-from torchfclust.models.base import Calibration, Moves, State
-from torchfclust.models.graph.hyperparameters import (
+from torchfclust.kernels.allocation.slots import packed_places, slot_counts
+from torchfclust.models.graph.links import Links
+from torchfclust.models.graph.moves.hyperparameters import (
     HYPERPARAMETERS,
     Proposer,
     leap_in_concentration,
     trade_weights_for_scale,
 )
-from torchfclust.models.graph.links import Links
+from torchfclust.models.graph.moves.vertices import move_vertices, start_scan
+from torchfclust.models.graph.moves.walk import Proposal, Walk
 from torchfclust.models.graph.variables import Variables, scatter_of, units_of, varies
-from torchfclust.models.graph.vertex_moves import move_vertices, start_scan
-from torchfclust.models.graph.walk import Proposal, Walk
 from torchfclust.models.graph.weights import WeightPrior
 from torchfclust.models.graph.wishart import FORMS, Scatter, WishartPrior
-from torchfclust.models.mixture import MixtureSampler, counts_of, mean_over_chains
-from torchfclust.models.precisions import PrecisionSampler
+from torchfclust.models.mixture.sampler import MixtureSampler, counts_of, mean_over_chains
 from torchfclust.models.scale_prior import ScalePrior
 from torchfclust.priors import Gamma
 
@@ -52,7 +50,14 @@ _TILE_VALUES = 2**20
 _STARTING_DEGREES_A_VERTEX = 8
 
 
-class GraphSampler(MixtureSampler, PrecisionSampler):
+class GraphSampler(MixtureSampler):
+    """A row of the data is a vertex, and a column is one sample of all the vertices.
+
+    Attributes:
+        form: the name of the precision matrix's prior, whether given or chosen from the data.
+        link_sign: the sign of the partial correlations that this prior expects within a cluster.
+    """
+
     def __init__(
         self,
         model: "GraphPartition",
@@ -85,7 +90,7 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         return WishartPrior(self.form, state)
 
     def step(
-        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+        self, state: State, generator: Generator, *, split_merge: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
         state = state | self.draw_gaps(state, generator)
         scatter = self.variables.scatter(state)
@@ -93,7 +98,7 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         state |= self.draw_concentration(state, generator)
         state |= self.try_moves_in_the_prior(state, generator)
         walk = Walk(state, lambda proposed: self._log_joint(proposed, scatter), generator)
-        if jump:
+        if split_merge:
             self.try_splits_and_merges(walk, generator)
         self.try_hyperparameters(walk, generator)
         return walk.state, walk.moves
@@ -114,7 +119,7 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         labels, weights = move_vertices(
             self.prior(state | front),
             scatter._replace(matrix=scatter.matrix.index_select(1, order)[..., order]),
-            self.law(state),
+            self.partition_prior(state),
             self._weights.candidates(due, generator),
             generator,
         )
@@ -140,7 +145,7 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
     def try_moves_in_the_prior(self, state: State, generator: Generator) -> State:
         """These leave the likelihood as it is."""
         walk = Walk(state, self._log_prior, generator)
-        if isinstance(self._partition_prior.concentration, Gamma):
+        if isinstance(self._settings.concentration, Gamma):
             walk.consider(leap_in_concentration(walk.state, generator))
         if "scale" in self.learned and not self._weights.are_equal:
             walk.consider(trade_weights_for_scale(walk.state, generator))
@@ -153,7 +158,7 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         degrees = self.constant(_STARTING_DEGREES_A_VERTEX * self.n, len(labels), 1)
         state["degrees"] = self._priors["degrees"].unless_fixed(degrees)
         # A vague prior's mean concentration would do the same.
-        if isinstance(self._partition_prior.concentration, Gamma):
+        if isinstance(self._settings.concentration, Gamma):
             state["concentration"] = state["concentration"].clamp(max=1)
         state["imputed"] = self.constant(0, len(labels), len(self.variables.gaps))
         state["turn"] = self.constant(0, len(labels)).long()
@@ -202,7 +207,11 @@ class GraphSampler(MixtureSampler, PrecisionSampler):
         other.links, other.variables = self.links, self.variables.with_values(data)
         return other
 
+    def estimates(self, states: list[State]) -> dict[str, Tensor]:
+        return {"precision": self.mean_precision(states)}
+
     def mean_precision(self, states: list[State]) -> Tensor:
+        """(n, n) the posterior mean, in the data's units."""
         total = self.constant(0, self.n, self.n)
         for state in states:
             total += self.prior(state).mean(self.variables.scatter(state)).sum(0)

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.data import Curves, list_some
 from torchfclust.errors import InputError, notify
-from torchfclust.models.base import State
+from torchfclust.interface import State
 from torchfclust.models.graph.wishart import PrecisionDraw, Scatter
 
 # Relative differences below this are rounding.

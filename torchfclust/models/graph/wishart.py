@@ -18,9 +18,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.interface import State
 from torchfclust.kernels.linalg import cholesky, inverse_of
 from torchfclust.kernels.pairs import same_cluster
-from torchfclust.models.base import State
 
 FORMS = ("covariance", "precision", "blocks")
 # Without a limit on the centre's correlations, two copies of a variable have no finite likelihood.

@@ -1,5 +1,6 @@
 """Suarez and Ghosal's mixture: a Dirichlet process for each wavelet coefficient."""
 
 from torchfclust.models.local.model import LocalFeatureMixture
+from torchfclust.models.local.posterior import LocalPosterior
 
-__all__ = ["LocalFeatureMixture"]
+__all__ = ["LocalFeatureMixture", "LocalPosterior"]

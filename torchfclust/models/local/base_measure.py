@@ -9,9 +9,9 @@ from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid
 
 from torchfclust import random
+from torchfclust.interface import State
 from torchfclust.kernels import Levels
-from torchfclust.kernels.scalar_atoms import BaseMeasure
-from torchfclust.models.base import State
+from torchfclust.models.local.scalar_atoms import BaseMeasure
 from torchfclust.models.scale_prior import ScalePrior
 from torchfclust.priors import Beta, Poisson
 

@@ -9,9 +9,9 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.bases import Basis
-from torchfclust.kernels.features import tile_elements
-from torchfclust.models.base import Calibration, State
-from torchfclust.models.pilot import Units, fill_gaps
+from torchfclust.data.standardize import Units, fill_gaps
+from torchfclust.interface import Calibration, State
+from torchfclust.kernels.allocation.features import tile_elements
 
 _PROBES = 64
 _HELD_ABOVE = 2 / 3

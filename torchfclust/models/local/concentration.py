@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
-from torchfclust.kernels.dirichlet import draw_breaks
+from torchfclust.kernels.partition_priors.dirichlet import draw_breaks
 from torchfclust.priors import Gamma
 
 
@@ -21,7 +21,7 @@ class Concentration:
         self._values = tuple(setting) if isinstance(setting, Sequence) else (setting,)
         self.largest, self._device = max(self._values), device
 
-    def teams(self, chains: int) -> dict[float | None, slice]:
+    def chain_groups(self, chains: int) -> dict[float | None, slice]:
         """Neighbouring chains, so that each team gets every kind of start."""
         count = len(self._values)
         edges = itertools.pairwise(-(-team * chains // count) for team in range(count + 1))
@@ -29,7 +29,9 @@ class Concentration:
         return {name: slice(*edge) for name, edge in zip(names, edges, strict=True)}
 
     def typical(self, chains: int) -> Tensor:
-        sizes = torch.tensor([team.stop - team.start for team in self.teams(chains).values()])
+        sizes = torch.tensor(
+            [team.stop - team.start for team in self.chain_groups(chains).values()]
+        )
         values = torch.tensor(self._values, dtype=torch.float64)
         return values.repeat_interleave(sizes).to(self._device)
 

@@ -9,10 +9,10 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.interface import Moves, State, select_chains
 from torchfclust.kernels.metropolis import accepts, select
-from torchfclust.kernels.scalar_atoms import allocate
-from torchfclust.models.base import Moves, State, select_chains
 from torchfclust.models.local.coefficients import Coefficients, Transformed
+from torchfclust.models.local.scalar_atoms import allocate
 
 
 def draw_gaps(

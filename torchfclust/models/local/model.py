@@ -9,6 +9,7 @@ For curve i and a detail coefficient t at level j, which is 0 for the coarsest:
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,16 +17,18 @@ import torch
 from torch import Tensor
 
 from torchfclust.bases import Basis
+from torchfclust.bases import choice as basis_choice
 from torchfclust.checks import non_negative_number, positive_number, whole_number
 from torchfclust.data import Curves
+from torchfclust.data.standardize import Units, fill_gaps
 from torchfclust.errors import InputError
-from torchfclust.models import basis_choice, footprint
-from torchfclust.models.base import Calibration, FusedSampler, Model
+from torchfclust.interface import Calibration, FusedSampler, Model
 from torchfclust.models.local.base_measure import LevelPrior
 from torchfclust.models.local.coefficients import Coefficients
 from torchfclust.models.local.concentration import Concentration
+from torchfclust.models.local.history import TieHistory
 from torchfclust.models.local.sampler import LocalSampler
-from torchfclust.models.pilot import Units, fill_gaps
+from torchfclust.models.mixture import footprint
 from torchfclust.models.scale_prior import ScalePrior, ScaleSetting, checked_scale
 from torchfclust.priors import Beta, Gamma, InverseGamma, Poisson
 
@@ -60,6 +63,9 @@ class LocalFeatureMixture(Model[Curves]):
     """
 
     name: ClassVar[str] = "local"
+    report_template = Path(__file__).with_name("report.html")
+    history_type = TieHistory
+    draws_partitions = False
 
     wavelet: basis_choice.Wavelet | None = None
     concentration: float | Sequence[float] | Gamma = 10.0
@@ -92,9 +98,12 @@ class LocalFeatureMixture(Model[Curves]):
         if not isinstance(self.noise_prior, InverseGamma | None):
             raise InputError(f"noise_prior must be an InverseGamma, not {self.noise_prior!r}")
 
+    @property
+    def chain_groups(self) -> int:
+        return len(self.concentration) if isinstance(self.concentration, tuple) else 1
+
     def check_chains(self, chains: int) -> None:
-        if isinstance(self.concentration, tuple) and chains < len(self.concentration):
-            count = len(self.concentration)
+        if chains < (count := self.chain_groups):
             raise InputError(f"{count} concentrations need at least {count} chains, not {chains}")
 
     def resolve(self, curves: Curves) -> Self:
@@ -102,7 +111,7 @@ class LocalFeatureMixture(Model[Curves]):
             raise InputError(f"n_clusters is {self.n_clusters}, with only {len(curves)} curves")
         if max(curves.parts) < 2:
             raise InputError("parts of one point have no detail coefficients to compare")
-        self._require_room(curves)
+        self._require_memory(curves)
         model = replace(self, wavelet=basis_choice.choose(self.wavelet, curves))
         if self.slab_decay is not None:
             return model
@@ -143,6 +152,11 @@ class LocalFeatureMixture(Model[Curves]):
         noise = ScalePrior.read(calibration, "noise", device)
         return LocalSampler(data, levels, Concentration(self.concentration, device), noise)
 
+    def figures(self, posterior: Any) -> dict[str, Any]:
+        from torchfclust.models.local.report import figures  # Matplotlib is slow to import
+
+        return figures(posterior)
+
     def scan_cost(self, curves: Curves, calibration: Calibration) -> float | None:
         """In vector operations: each value weighs every cluster, and each gap moves every level."""
         (n, m), missing = curves.values.shape, curves.values.isnan()
@@ -152,7 +166,7 @@ class LocalFeatureMixture(Model[Curves]):
         return weighing + int(missing.sum()) * math.log2(m)
 
     def fuse(self, sampler: LocalSampler) -> FusedSampler:
-        from torchfclust.models.local.fused import FusedLocalSampler  # it imports Numba
+        from torchfclust.models.local.fused.sampler import FusedLocalSampler  # it imports Numba
 
         return FusedLocalSampler(sampler)
 
@@ -177,10 +191,9 @@ class LocalFeatureMixture(Model[Curves]):
 
     def _similarity_bytes(self, curves: Curves) -> int:
         n, levels = len(curves), max(curves.parts).bit_length()
-        teams = len(self.concentration) if isinstance(self.concentration, tuple) else 1
-        return 2 * n * (n - 1) * ((teams + 2) * levels + _WORKING_TABLES)
+        return 2 * n * (n - 1) * ((self.chain_groups + 2) * levels + _WORKING_TABLES)
 
-    def _require_room(self, curves: Curves) -> None:
+    def _require_memory(self, curves: Curves) -> None:
         n, needed = len(curves), self._similarity_bytes(curves)
         if needed > _MOST_SIMILARITY_BYTES:
             raise InputError(
@@ -208,7 +221,7 @@ def _first_look(curves: Curves, basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
 
     The centre is one number: taking off a mean curve would change which coefficients are zero.
     """
-    footprint.require_room_to_look(*curves.values.shape)
+    footprint.require_memory_to_estimate(*curves.values.shape)
     values = curves.values[~curves.values.isnan().all(1)]
     center = values.nanmean()
     coefficients = basis.analyze(fill_gaps(values - center))

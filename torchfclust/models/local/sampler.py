@@ -23,19 +23,19 @@ from torch.nn.functional import pad
 
 from torchfclust import random
 from torchfclust.data import Data
-from torchfclust.kernels import PitmanYorLaw, scalar_atoms
-from torchfclust.kernels.dirichlet import log_partition_prior
-from torchfclust.kernels.features import tile_elements
-from torchfclust.kernels.packing import occupied_first, packed_places
-from torchfclust.kernels.scalar_atoms import BaseMeasure, Groups
-from torchfclust.kernels.scalar_split_merge import NeighborAnchors, Outcomes, split_merge
-from torchfclust.models.base import Moves, State
+from torchfclust.interface import Moves, Sampler, State
+from torchfclust.kernels import PitmanYorLaw
+from torchfclust.kernels.allocation.features import tile_elements
+from torchfclust.kernels.allocation.slots import occupied_first, packed_places
+from torchfclust.kernels.partition_priors.dirichlet import log_partition_prior
+from torchfclust.models.local import scalar_atoms
 from torchfclust.models.local.base_measure import LevelPrior
 from torchfclust.models.local.coefficients import Coefficients, Transformed
 from torchfclust.models.local.concentration import Concentration
 from torchfclust.models.local.gaps import draw_gaps
+from torchfclust.models.local.scalar_atoms import BaseMeasure, Groups
+from torchfclust.models.local.scalar_split_merge import NeighborAnchors, Outcomes, split_merge
 from torchfclust.models.scale_prior import ScalePrior
-from torchfclust.models.ties import TieSampler
 
 _SLOTS_FOR_EACH_PROPOSAL = 4
 _FEWEST_SPARE_SLOTS = 6
@@ -50,7 +50,14 @@ class Totals(NamedTuple):
     ties: Tensor  # ordered pairs of curves
 
 
-class LocalSampler(TieSampler):
+class LocalSampler(Sampler):
+    """Its state's "labels" are (chain, coefficient, n): one partition for each coefficient.
+
+    Attributes:
+        levels: (coefficient,) on the CPU, from 0 for the coarsest.
+        spans: (coefficient, 2) roughly where each one looks, from 0 to m.
+    """
+
     def __init__(
         self, data: Coefficients, prior: LevelPrior, concentration: Concentration, noise: ScalePrior
     ) -> None:
@@ -58,12 +65,12 @@ class LocalSampler(TieSampler):
         self.n, self.device, self.levels, self.spans = data.n, data.device, data.levels, data.spans
 
     def step(
-        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+        self, state: State, generator: Generator, *, split_merge: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
         data = self.data.complete(state)
         state = state | (self.tally(state, data) if recount else {})
         state |= self.prior.draw_finest_level(state, generator)
-        update, moves = self.draw_groups(state, data, generator) if jump else ({}, {})
+        update, moves = self.draw_groups(state, data, generator) if split_merge else ({}, {})
         state |= update
         state |= self.draw_atoms(state, generator)
         weights = self.draw_weights(state, generator)
@@ -244,14 +251,17 @@ class LocalSampler(TieSampler):
         other.data, other._anchors = self.data.observe(data), self._anchors
         return other
 
-    def teams(self, chains: int) -> dict[float | None, slice]:
-        return self.concentration.teams(chains)
+    def chain_groups(self, chains: int) -> dict[float | None, slice]:
+        """The chains that share a posterior, by their concentration; None if that is learned."""
+        return self.concentration.chain_groups(chains)
 
     def tie_codes(self, state: State) -> Tensor:
+        """(chain, coefficient, n) whole numbers, equal where two curves have the same value."""
         labels = state["labels"]
         return labels.masked_fill((state["atoms"] == 0).gather(2, labels.long()), -1)
 
     def averaged(self, state: State) -> State:
+        """Means over the chains: "signal" (n, m) in the data's units, and the estimates."""
         counts, zeros = _nonzero_counts(state)
         details = [
             state["atoms"][:, rows].gather(2, state["labels"][:, rows].long()).mean(0)
@@ -264,10 +274,12 @@ class LocalSampler(TieSampler):
             "inclusion": 1 - zeros.mean(0) / self.n,
         }
 
-    def keepsake(self, state: State) -> State:
+    def stored_state(self, state: State) -> State:
+        """The part of a state that `tie_codes`, `signal` and `draw_missing` read."""
         return {name: state[name] for name in ("labels", "atoms", "heights", "variance", "imputed")}
 
     def signal(self, state: State) -> tuple[Tensor, Tensor]:
+        """The curves (chain, n, m) without noise, and its standard deviation (chain,)."""
         units = self.data.units
         return units.restore(self._standard_signal(state)), state["variance"][
             :, 0

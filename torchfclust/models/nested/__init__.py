@@ -1,5 +1,6 @@
 """The nested Dirichlet process mixture of Rodríguez, Dunson and Gelfand, and common atoms."""
 
 from torchfclust.models.nested.model import NestedMixture
+from torchfclust.models.nested.posterior import NestedPosterior
 
-__all__ = ["NestedMixture"]
+__all__ = ["NestedMixture", "NestedPosterior"]

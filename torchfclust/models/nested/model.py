@@ -9,25 +9,28 @@ With common atoms, (θ_lk, Σ_lk) does not depend on k.
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchfclust.checks import flag, non_negative_number, one_of, positive_number
 from torchfclust.data import Data, Profiles, list_some
+from torchfclust.data.observations import Observations
 from torchfclust.data.profiles import grouped_order
+from torchfclust.data.standardize import Units
 from torchfclust.errors import InputError, notify
-from torchfclust.models.base import Calibration
-from torchfclust.models.footprint import require_room_to_look
-from torchfclust.models.nested.base_measure import BaseMeasure
-from torchfclust.models.nested.chunks import best_width
-from torchfclust.models.nested.ranges import narrow_curves
-from torchfclust.models.nested.readings import Cells, Readings
-from torchfclust.models.nested.resolution import default_resolution
+from torchfclust.interface import Calibration
+from torchfclust.models.mixture.footprint import require_memory_to_estimate
+from torchfclust.models.mixture.model import MixtureModel
+from torchfclust.models.nested.points.cells import Cells
+from torchfclust.models.nested.points.chunks import best_width
+from torchfclust.models.nested.points.ranges import narrow_curves
+from torchfclust.models.nested.points.resolution import default_resolution
+from torchfclust.models.nested.posterior import NestedPosterior
+from torchfclust.models.nested.priors.base_measure import BaseMeasure
 from torchfclust.models.nested.sampler import NestedSampler
-from torchfclust.models.partition_prior import MixtureModel
-from torchfclust.models.pilot import Units
 from torchfclust.priors import Gamma
 
 # Keeps Σ₀₀ positive definite where a response is constant, or an exact line.
@@ -60,6 +63,8 @@ class NestedMixture(MixtureModel[Data]):
     """
 
     name: ClassVar[str] = "nested"
+    posterior_type = NestedPosterior
+    report_template = Path(__file__).with_name("report.html")
     takes_profiles: ClassVar[bool] = True
     fewest_curves: ClassVar[int] = 1
     default_concentration: ClassVar[Gamma] = Gamma(3.0, 3.0)
@@ -97,10 +102,10 @@ class NestedMixture(MixtureModel[Data]):
             raise InputError("covariance_degrees applies only where covariance is learned")
 
     def resolve(self, curves: Data) -> Self:
-        require_room_to_look(len(curves), curves.values.numel() // len(curves))
-        readings = Readings.of(curves)
-        _check_readings(readings)
-        d = readings.z.shape[1]
+        require_memory_to_estimate(len(curves), curves.values.numel() // len(curves))
+        observations = Observations.of(curves)
+        _check_observations(observations)
+        d = observations.z.shape[1]
         for name in ("degrees", "covariance_degrees"):
             if (value := getattr(self, name)) is not None and value <= d - 1:
                 raise InputError(f"{name} must be above {d - 1} for {d} columns, not {value:g}")
@@ -109,23 +114,27 @@ class NestedMixture(MixtureModel[Data]):
             super().resolve(curves),
             degrees=self.degrees or d + 1.0,
             covariance_degrees=of_prior,
-            resolution=self._resolved_resolution(curves, readings),
+            resolution=self._resolved_resolution(curves, observations),
         )
 
-    def _resolved_resolution(self, curves: Data, readings: Readings) -> float | tuple[float, ...]:
-        given = default_resolution(curves, readings) if self.resolution is None else self.resolution
+    def _resolved_resolution(
+        self, curves: Data, observations: Observations
+    ) -> float | tuple[float, ...]:
+        given = (
+            default_resolution(curves, observations) if self.resolution is None else self.resolution
+        )
         if not isinstance(given, tuple):
             return given
-        if len(given) != (responses := readings.z.shape[1] - readings.predictors):
+        if len(given) != (responses := observations.z.shape[1] - observations.predictors):
             raise InputError(f"resolution has {len(given)} numbers, for {responses} responses")
         return given[0] if responses == 1 else given
 
     def calibrate(self, curves: Data) -> Calibration:
-        readings = Readings.of(curves)
-        _tell_of_hazards(curves, readings)
-        units = [Units.of(column[:, None]) for column in readings.z.T]
+        observations = Observations.of(curves)
+        _tell_of_hazards(curves, observations)
+        units = [Units.of(column[:, None]) for column in observations.z.T]
         center, scale = torch.cat([u.center for u in units]), torch.stack([u.scale for u in units])
-        standard = readings.standardized(center, scale)
+        standard = observations.standardized(center, scale)
         edges, blur = Cells.of(standard)
         covariance = identity = torch.eye(len(center), dtype=torch.float64)
         if self.standardize:
@@ -136,7 +145,7 @@ class NestedMixture(MixtureModel[Data]):
             edges, blur = center[:, None] + scale[:, None] * edges, scale[:, None].square() * blur
             center, scale = 0 * center, torch.ones_like(scale)
         coarse = torch.zeros_like(scale)
-        coarse[readings.predictors :] = scale.new_tensor(self.resolution)
+        coarse[observations.predictors :] = scale.new_tensor(self.resolution)
         coarse = (coarse / scale).square()
         blur = blur * self.blur + coarse[:, None]
         return {
@@ -146,9 +155,9 @@ class NestedMixture(MixtureModel[Data]):
             "cell_edges": edges,
             "blur": blur,
             "coarse": coarse,
-            "predictors": torch.tensor(readings.predictors),
-            "chunk_width": best_width(readings.curve.bincount(minlength=len(curves))),
-            "sharpness": _sharpness(readings.standardized(center, scale), blur.amin(1)),
+            "predictors": torch.tensor(observations.predictors),
+            "chunk_width": best_width(observations.curve.bincount(minlength=len(curves))),
+            "sharpness": _sharpness(observations.standardized(center, scale), blur.amin(1)),
         }
 
     def base_measure(self, calibration: Calibration, device: torch.device) -> BaseMeasure:
@@ -170,6 +179,11 @@ class NestedMixture(MixtureModel[Data]):
     ) -> NestedSampler:
         return NestedSampler(self, curves, calibration, device, dtype)
 
+    def figures(self, posterior: Any) -> dict[str, Any]:
+        from torchfclust.models.nested.report import figures  # Matplotlib is slow to import
+
+        return figures(posterior)
+
     def memory_needed(self, curves: Data, chains: int) -> int:
         points, d = curves.values.numel(), 2
         if isinstance(curves, Profiles):
@@ -188,8 +202,8 @@ class NestedMixture(MixtureModel[Data]):
         return remarks
 
 
-def _check_readings(readings: Readings) -> None:
-    z, p = readings.z, readings.predictors
+def _check_observations(observations: Observations) -> None:
+    z, p = observations.z, observations.predictors
     if not len(z):
         raise InputError("no observation has all of its responses")
     if z.shape[1] > _MOST_DIMENSIONS:
@@ -201,11 +215,11 @@ def _check_readings(readings: Readings) -> None:
         raise InputError(f"predictor {column + 1} has the same value in every observation")
 
 
-def _tell_of_hazards(curves: Data, readings: Readings) -> None:
-    missing = Readings.every(curves).z[:, readings.predictors :].isnan()
+def _tell_of_hazards(curves: Data, observations: Observations) -> None:
+    missing = Observations.every(curves).z[:, observations.predictors :].isnan()
     if partial := int((missing.any(1) & ~missing.all(1)).sum()):
         notify(f"{partial:,} observations lack some of their responses, so the fit leaves them out")
-    narrow = narrow_curves(readings, len(curves)).nonzero()[:, 0].tolist()
+    narrow = narrow_curves(observations, len(curves)).nonzero()[:, 0].tolist()
     if narrow:
         notify(
             f"{len(narrow):,} of the curves cover only part of the range of x: "
@@ -215,10 +229,10 @@ def _tell_of_hazards(curves: Data, readings: Readings) -> None:
         )
 
 
-def _sharpness(readings: Readings, blur: Tensor) -> Tensor:
+def _sharpness(observations: Observations, blur: Tensor) -> Tensor:
     """The largest squared norm over the least noise that any curve's neighbouring points show."""
-    ordered = readings.select(grouped_order(readings.curve, readings.z[:, 0]))
-    bends = ordered.z[:, readings.predictors :].diff(2, dim=0).square()
+    ordered = observations.select(grouped_order(observations.curve, observations.z[:, 0]))
+    bends = ordered.z[:, observations.predictors :].diff(2, dim=0).square()
     noise = bends.kthvalue(1 + len(bends) // 4, 0).values if len(bends) else 0.0
-    least = (noise + blur[readings.predictors :]).min()
-    return readings.z.square().sum(1).max() / least.clamp(min=1e-12)
+    least = (noise + blur[observations.predictors :]).min()
+    return observations.z.square().sum(1).max() / least.clamp(min=1e-12)

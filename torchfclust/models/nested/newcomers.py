@@ -4,13 +4,13 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
-from torchfclust.models.base import State
-from torchfclust.models.nested import allocation
-from torchfclust.models.nested.atoms import Atoms, natural
-from torchfclust.models.nested.chunks import Chunks
-from torchfclust.models.nested.regroup import scorer
-from torchfclust.models.nested.seating import Block, block_edges, seat
-from torchfclust.models.nested.weights import AtomWeights, CommonWeights
+from torchfclust.interface import State
+from torchfclust.models.nested.moves import allocation
+from torchfclust.models.nested.moves.regroup import scorer
+from torchfclust.models.nested.moves.seating import Block, block_edges, seat
+from torchfclust.models.nested.points.chunks import Chunks
+from torchfclust.models.nested.priors.atoms import Atoms, natural
+from torchfclust.models.nested.priors.weights import AtomWeights, CommonWeights
 
 
 def log_likelihoods(

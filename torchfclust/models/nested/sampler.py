@@ -12,15 +12,15 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.data import Data
+from torchfclust.data.observations import Observations
 from torchfclust.errors import InputError
+from torchfclust.interface import State
+from torchfclust.kernels.allocation.slots import pick
 from torchfclust.kernels.linalg import invert_lower
-from torchfclust.kernels.slots import pick
-from torchfclust.models.base import State
-from torchfclust.models.densities import Conditionals, DensitySampler
 from torchfclust.models.nested import newcomers
-from torchfclust.models.nested.atoms import point_features
-from torchfclust.models.nested.ranges import narrow_curves
-from torchfclust.models.nested.readings import Readings
+from torchfclust.models.nested.conditionals import Conditionals
+from torchfclust.models.nested.points.ranges import narrow_curves
+from torchfclust.models.nested.priors.atoms import point_features
 from torchfclust.models.nested.sweep import NestedSweep, points_of
 
 # Averages over states use this many chains in all, since each reads every atom at every position.
@@ -28,10 +28,11 @@ _CHAINS_AVERAGED = 128
 _TILE_VALUES = 2**21
 
 
-class NestedSampler(NestedSweep, DensitySampler):
+class NestedSampler(NestedSweep):
     def conditionals(
         self, state: State, slots: Tensor, x: Tensor, generator: Generator
     ) -> Conditionals:
+        """For slots (chain, i), at x: (m, predictor) for all, or (i, m, predictor) for each."""
         p, counts = self.base.predictors, points_of(state)
         log_weights = self.weights(state).draw(counts, generator)[0]
         # A cluster of curves with no point takes after the prior, and so keeps every atom.
@@ -52,6 +53,7 @@ class NestedSampler(NestedSweep, DensitySampler):
         )
 
     def atoms_used(self, state: State) -> Tensor:
+        """(chain, slot) how many atoms hold each slot's points."""
         return (points_of(state) > 0).sum(2)
 
     def draw_cluster_curves(
@@ -91,11 +93,11 @@ class NestedSampler(NestedSweep, DensitySampler):
         return {
             "atoms": atoms.double().mean(0),
             "one_atom": (atoms == 1).double().mean(0),
-            "narrow": narrow_curves(Readings.of(self.curves), self.n),
+            "narrow": narrow_curves(Observations.of(self.curves), self.n),
         }
 
     def log_likelihoods(self, states: list[State], curves: Data) -> Iterator[Tensor]:
-        new, p, d = Readings.every(curves), self.base.predictors, len(self.center)
+        new, p, d = Observations.every(curves), self.base.predictors, len(self.center)
         if (new.predictors, new.z.shape[1]) != (p, d):
             raise InputError(
                 f"the new curves have {new.predictors} predictors and "
@@ -129,7 +131,7 @@ class NestedSampler(NestedSweep, DensitySampler):
         each = len(slots) * len(self._grid) * points_of(state).shape[2]
         return slots.split(max(1, _TILE_VALUES // each), 1)
 
-    def _at(self, state: State, gaps: Readings, generator: Generator) -> Conditionals:
+    def _at(self, state: State, gaps: Observations, generator: Generator) -> Conditionals:
         x = gaps.z[:, None, : gaps.predictors]
         return self.conditionals(state, state["labels"][:, gaps.curve], x, generator)
 
@@ -150,8 +152,8 @@ def _some(states: list[State]) -> list[State]:
     return states[:: -(-len(states) * len(states[0]["labels"]) // _CHAINS_AVERAGED)]
 
 
-def _gaps(curves: Data) -> Readings:
-    every = Readings.every(curves)
+def _gaps(curves: Data) -> Observations:
+    every = Observations.every(curves)
     return every.select(every.z.isnan().any(1))
 
 

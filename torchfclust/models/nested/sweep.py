@@ -19,22 +19,23 @@ from torch import Generator, Tensor
 
 from torchfclust import kernels, random
 from torchfclust.data import Data
+from torchfclust.data.observations import Observations
 from torchfclust.errors import notify
+from torchfclust.interface import Calibration, Moves, State
+from torchfclust.kernels.allocation.slots import packed_places, pick, slot_counts
 from torchfclust.kernels.linalg import solve_lower
-from torchfclust.kernels.packing import packed_places
-from torchfclust.kernels.slots import pick
-from torchfclust.models.base import Calibration, Moves, State
-from torchfclust.models.mixture import MixtureSampler, counts_of
-from torchfclust.models.nested import allocation, room
-from torchfclust.models.nested.atom_moves import reorder_atoms, split_or_merge_atoms
-from torchfclust.models.nested.atoms import natural, point_features, positions
-from torchfclust.models.nested.base_measure import BaseMeasure
-from torchfclust.models.nested.chunks import Chunks
-from torchfclust.models.nested.likeness import Likeness, embed
-from torchfclust.models.nested.readings import Cells, Readings
-from torchfclust.models.nested.regroup import regroup
-from torchfclust.models.nested.usage import Usage
-from torchfclust.models.nested.weights import AtomWeights, CommonWeights, OwnWeights
+from torchfclust.models.mixture.sampler import MixtureSampler, counts_of
+from torchfclust.models.nested.moves import allocation
+from torchfclust.models.nested.moves.atoms import reorder_atoms, split_or_merge_atoms
+from torchfclust.models.nested.moves.regroup import regroup
+from torchfclust.models.nested.moves.usage import Usage
+from torchfclust.models.nested.points.cells import Cells
+from torchfclust.models.nested.points.chunks import Chunks
+from torchfclust.models.nested.points.likeness import Likeness, embed
+from torchfclust.models.nested.priors import truncation
+from torchfclust.models.nested.priors.atoms import natural, point_features, positions
+from torchfclust.models.nested.priors.base_measure import BaseMeasure
+from torchfclust.models.nested.priors.weights import AtomWeights, CommonWeights, OwnWeights
 from torchfclust.priors import Gamma
 
 if TYPE_CHECKING:
@@ -71,13 +72,15 @@ class NestedSweep(MixtureSampler):
 
     def chunks_of(self, curves: Data, z: Tensor | None = None) -> Chunks:
         """`z` (chain, reading, d), in standardised units, stands in for the curves' own."""
-        readings = self.readings_of(curves)
-        points = readings.z[None] if z is None else z
-        features = point_features(points, self._cells.blur(readings.z), readings.predictors)
-        return Chunks(readings.curve, features, len(curves), self._width, self.device, self.dtype)
+        observations = self.readings_of(curves)
+        points = observations.z[None] if z is None else z
+        features = point_features(points, self._cells.blur(observations.z), observations.predictors)
+        return Chunks(
+            observations.curve, features, len(curves), self._width, self.device, self.dtype
+        )
 
-    def readings_of(self, curves: Data) -> Readings:
-        return Readings.of(curves).standardized(self.center, self.scale)
+    def readings_of(self, curves: Data) -> Observations:
+        return Observations.of(curves).standardized(self.center, self.scale)
 
     def points(self) -> Tensor:
         return embed(self.curves, self.readings_of(self.curves))
@@ -89,7 +92,7 @@ class NestedSweep(MixtureSampler):
         return (CommonWeights if self.is_common else OwnWeights)(state["atom_concentration"])
 
     def step(
-        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+        self, state: State, generator: Generator, *, split_merge: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
         state = state | (self.counted(state, {}) if recount else {})
         state |= self.draw_base_measure(state, generator)
@@ -97,12 +100,12 @@ class NestedSweep(MixtureSampler):
         state |= self.draw_atom_concentration(state, generator)
         update, moves = self.draw_components_together(state, generator)
         state |= update
-        if jump and self.n > 1:
+        if split_merge and self.n > 1:
             update, more = self.draw_partition(state, generator)
             state, moves = state | update, moves | more
         state |= self.draw_atoms(state, generator)
         state |= self.draw_labels_and_components(state, generator)
-        is_full = room.is_full(self.pooled(points_of(state)) > 0, is_ordered=self.is_common)
+        is_full = truncation.is_full(self.pooled(points_of(state)) > 0, is_ordered=self.is_common)
         return state | {"was_full": state["was_full"] | is_full}, moves
 
     def draw_base_measure(self, state: State, generator: Generator) -> State:
@@ -146,7 +149,7 @@ class NestedSweep(MixtureSampler):
             update, _, moves = self.split_or_merge(usage, features, evidence, family, generator)
         else:
             proposals = min(1 + slots // _SLOTS_FOR_EACH_PROPOSAL, _MOST_PROPOSALS)
-            priors = self.base.atoms(state), weights, self.law(state)
+            priors = self.base.atoms(state), weights, self.partition_prior(state)
             update, moves = regroup(
                 self.chunks, state, self._likeness, *priors, proposals, generator
             )
@@ -164,7 +167,9 @@ class NestedSweep(MixtureSampler):
         place = chunks.spread(labels) * is_open.shape[2] + components
         is_held = ~is_open.flatten(1).gather(1, place)
         if self.n > 1:
-            of_slots = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
+            of_slots = kernels.draw_slot_weights(
+                counts_of(state), self.partition_prior(state), generator
+            )
             drawn = allocation.draw_labels(chunks, mixture, labels, of_slots, generator)
             labels = labels.where(chunks.by_curve(is_held.to(self.dtype)) > 0, drawn)
         drawn = allocation.draw_components(chunks, mixture, labels, generator)
@@ -179,7 +184,7 @@ class NestedSweep(MixtureSampler):
         return {
             "labels": labels,
             "components": components,
-            "statistics": kernels.slots.slot_counts(labels, slots)[..., None],
+            "statistics": slot_counts(labels, slots)[..., None],
             "moments": self.chunks.moments(labels, components, slots, places),
         }
 
@@ -202,7 +207,7 @@ class NestedSweep(MixtureSampler):
         """Keep slots and atoms to spare. After warm-up they only grow, so this ends."""
         occupied = self.pooled(points_of(state)) > 0
         ordered = self.is_common
-        places, used = occupied.shape[2], room.in_use(occupied, is_ordered=ordered)
+        places, used = occupied.shape[2], truncation.in_use(occupied, is_ordered=ordered)
         if state["was_full"].any():
             used, state = places, state | _with_room(state["atom_concentration"])
         resized = super().adapt(state, generator, warming_up=warming_up)
@@ -212,7 +217,9 @@ class NestedSweep(MixtureSampler):
                 "room has grown, and a longer warm-up would avoid this"
             )
         wanted = self._places_for(used)
-        if not (warming_up if wanted < places else room.is_tight(used, places, is_ordered=ordered)):
+        if not (
+            warming_up if wanted < places else truncation.is_tight(used, places, is_ordered=ordered)
+        ):
             wanted = places
         if resized is state and wanted == places:
             return state
@@ -254,9 +261,9 @@ class NestedSweep(MixtureSampler):
         else:
             beta = self.constant(prior, chains)
         slot_of = self.chunks.spread(state["labels"])
-        components = room.simulate(slot_of, self.n, beta, generator) * self.chunks.is_real
+        components = truncation.simulate(slot_of, self.n, beta, generator) * self.chunks.is_real
         used = int(components.max()) + 1
-        places = room.wanted(used, self.fewest_atoms, math.inf, is_ordered=False)
+        places = truncation.wanted(used, self.fewest_atoms, math.inf, is_ordered=False)
         state |= _with_room(beta)
         state |= self.counted(state, {"components": components}, (self.n, places))
         return state | self.draw_atoms(state | {"moments": 0 * state["moments"]}, generator)
@@ -281,10 +288,12 @@ class NestedSweep(MixtureSampler):
 
     @property
     def _most_atoms(self) -> float:
-        return math.inf if self.is_common else self.chunks.readings
+        return math.inf if self.is_common else self.chunks.observations
 
     def _places_for(self, atoms: int) -> int:
-        return room.wanted(atoms, self.fewest_atoms, self._most_atoms, is_ordered=self.is_common)
+        return truncation.wanted(
+            atoms, self.fewest_atoms, self._most_atoms, is_ordered=self.is_common
+        )
 
     def _nearest_seeds(
         self, labels: Tensor, slots: int, generator: Generator
@@ -292,7 +301,7 @@ class NestedSweep(MixtureSampler):
         """Components that cut each pool of points into cells, and their number."""
         pool_of, pools = (0 * labels, 1) if self.is_common else (labels, slots)
         most = _MOST_COMMON_START_ATOMS if self.is_common else _MOST_START_ATOMS
-        count = max(1, min(math.isqrt(self.chunks.readings) // 2, most))
+        count = max(1, min(math.isqrt(self.chunks.observations) // 2, most))
         seeds = self.chunks.take(self.chunks.draw_points(pool_of, pools, count, generator))
         z, width = positions(seeds, len(self.center)), seeds.shape[-1]
         nearness = torch.cat([-z.square().sum(-1, keepdim=True) / 2, z], -1)

@@ -1,5 +1,6 @@
 """Contiguous regions whose curves respond alike to covariates (Zhang, Lim, Maiti and Kato)."""
 
 from torchfclust.models.spatial.model import SpatialPartition
+from torchfclust.models.spatial.posterior import SpatialPosterior
 
-__all__ = ["SpatialPartition"]
+__all__ = ["SpatialPartition", "SpatialPosterior"]

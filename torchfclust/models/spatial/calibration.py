@@ -5,10 +5,10 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchfclust.data import Curves, list_some
+from torchfclust.data.standardize import Units, fill_gaps
 from torchfclust.errors import InputError, notify
-from torchfclust.models.base import Calibration
-from torchfclust.models.pilot import Units, fill_gaps
-from torchfclust.models.spatial.observations import design_of
+from torchfclust.interface import Calibration
+from torchfclust.models.spatial.regression.observations import design_of
 
 # Variances, in standardised units, below which a difference is rounding, and a prior never goes.
 _ROUNDING, _LEAST_VARIANCE = 1e-20, 1e-8

@@ -10,30 +10,32 @@ For site s in region r, with covariates x_si and wavelet transform W:
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfclust.bases import choice as basis_choice
 from torchfclust.checks import flag, fraction, one_of, whole_number
 from torchfclust.data import Curves
 from torchfclust.data.places import distances
 from torchfclust.errors import InputError
-from torchfclust.models import basis_choice
-from torchfclust.models.base import Calibration, Model
+from torchfclust.interface import Calibration, Model
 from torchfclust.models.scale_prior import ScalePrior, ScaleSetting, checked_scale
 from torchfclust.models.spatial import calibration as from_data
-from torchfclust.models.spatial.boundary import fit_determinants
-from torchfclust.models.spatial.effect_prior import EffectPrior
-from torchfclust.models.spatial.graph import find_edges, is_lattice
-from torchfclust.models.spatial.layout import Spectra
-from torchfclust.models.spatial.observations import Observations
+from torchfclust.models.spatial.moves.boundary import fit_determinants
 from torchfclust.models.spatial.parts import Parts
+from torchfclust.models.spatial.posterior import SpatialPosterior
+from torchfclust.models.spatial.regions.graph import find_edges, is_lattice
+from torchfclust.models.spatial.regions.layout import Spectra
+from torchfclust.models.spatial.regions.sites import Sites
+from torchfclust.models.spatial.regions.voronoi import Voronoi
+from torchfclust.models.spatial.regression.effect_prior import EffectPrior
+from torchfclust.models.spatial.regression.observations import Observations
+from torchfclust.models.spatial.regression.variation import Variation
 from torchfclust.models.spatial.sampler import SpatialSampler
-from torchfclust.models.spatial.sites import Sites
-from torchfclust.models.spatial.variation import Variation
-from torchfclust.models.spatial.voronoi import Voronoi
 from torchfclust.priors import Beta, InverseGamma
 
 _FLAT = Beta(1.0, 1.0)
@@ -66,6 +68,8 @@ class SpatialPartition(Model[Curves]):
     """
 
     name: ClassVar[str] = "spatial"
+    posterior_type = SpatialPosterior
+    report_template = Path(__file__).with_name("report.html")
     reads_covariates: ClassVar[bool] = True
 
     wavelet: basis_choice.Wavelet | None = None
@@ -151,6 +155,11 @@ class SpatialPartition(Model[Curves]):
     ) -> SpatialSampler:
         parts_on = partial(self._parts, curves, calibration)
         return SpatialSampler(parts_on, curves, calibration, self.pilots, device)
+
+    def figures(self, posterior: Any) -> dict[str, Any]:
+        from torchfclust.models.spatial.report import figures  # Matplotlib is slow to import
+
+        return figures(posterior)
 
     def remarks(self) -> list[str]:
         cells = "steps between neighbours" if self.distance == "steps" else "the coordinates"

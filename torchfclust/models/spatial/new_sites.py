@@ -6,11 +6,11 @@ from torch import Tensor
 from torchfclust.data import Curves, list_some
 from torchfclust.data.places import distances
 from torchfclust.errors import InputError
+from torchfclust.interface import Calibration, State
+from torchfclust.kernels.allocation.slots import indicator, slot_counts
 from torchfclust.kernels.linalg import cholesky, log_determinant, solve_lower
-from torchfclust.kernels.slots import indicator, slot_counts
-from torchfclust.models.base import Calibration, State
-from torchfclust.models.spatial.observations import design_of
 from torchfclust.models.spatial.parts import Parts
+from torchfclust.models.spatial.regression.observations import design_of
 
 
 def place(

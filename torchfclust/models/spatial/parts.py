@@ -6,14 +6,14 @@ from typing import NamedTuple
 from torch import Generator, Tensor
 
 from torchfclust import random
-from torchfclust.kernels.slots import slot_counts
-from torchfclust.models.base import State
+from torchfclust.interface import State
+from torchfclust.kernels.allocation.slots import slot_counts
 from torchfclust.models.scale_prior import ScalePrior
-from torchfclust.models.spatial.effect_prior import EffectPrior
-from torchfclust.models.spatial.layout import Layout, Spectra, all_or_true
-from torchfclust.models.spatial.observations import Observations
-from torchfclust.models.spatial.variation import Evidence, Variation
-from torchfclust.models.spatial.voronoi import Centers, Voronoi
+from torchfclust.models.spatial.regions.layout import Layout, Spectra, all_or_true
+from torchfclust.models.spatial.regions.voronoi import Centers, Voronoi
+from torchfclust.models.spatial.regression.effect_prior import EffectPrior
+from torchfclust.models.spatial.regression.observations import Observations
+from torchfclust.models.spatial.regression.variation import Evidence, Variation
 from torchfclust.priors import inverse_gamma_log_density
 
 _TAIL_DEGREES = 8.0

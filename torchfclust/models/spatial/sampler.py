@@ -14,33 +14,40 @@ The random effects and the slabs' λ and π are drawn within a sweep, and then l
 """
 
 import copy
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
-from torchfclust.data import Curves, Data
+from torchfclust.data import Curves, Data, as_curves
 from torchfclust.errors import InputError
+from torchfclust.interface import Calibration, Moves, Sampler, State
+from torchfclust.kernels.allocation.slots import indicator, occupied_first, packed_places, pick
 from torchfclust.kernels.metropolis import accepts
-from torchfclust.kernels.packing import occupied_first, packed_places
-from torchfclust.kernels.slots import indicator, pick
-from torchfclust.models.base import Calibration, Moves, State
-from torchfclust.models.regions import RegionSampler
-from torchfclust.models.spatial import effects, jumps, new_sites, pilots, search, simulation
-from torchfclust.models.spatial.boundary import correct_boundaries
-from torchfclust.models.spatial.effect_prior import Slabs
-from torchfclust.models.spatial.layout import Layout
+from torchfclust.models.spatial import new_sites, simulation
+from torchfclust.models.spatial.moves import pilots, reversible_jump, search
+from torchfclust.models.spatial.moves.boundary import correct_boundaries
 from torchfclust.models.spatial.parts import Parts, centers_of
+from torchfclust.models.spatial.regions.layout import Layout
+from torchfclust.models.spatial.regression import effects
+from torchfclust.models.spatial.regression.effect_prior import Slabs
 
 _CENTER_STEPS = 2
 _SPARE_SLOTS = 2
+_NEW_SITES_AT_ONCE = 256
 _BY_SLOT = ("centers", "ranks", "effects", "scale", "variance", "structure")
 
 
-class SpatialSampler(RegionSampler):
+class SpatialSampler(Sampler):
+    """
+    Attributes:
+        edges: (edge, 2) the pairs of sites that are neighbours, each pair once.
+        most_regions: where the prior on the number of regions is cut off.
+    """
+
     can_be_captured = False  # `eigh` waits for the GPU
 
     def __init__(
@@ -59,14 +66,14 @@ class SpatialSampler(RegionSampler):
         self._determinants = calibration["determinants"].to(device)
 
     def step(
-        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+        self, state: State, generator: Generator, *, split_merge: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
         layout = self.parts.layout(state)
         state = state | self.draw_scales(state, generator)
         slabs = self.parts.effect_prior.draw_slabs(state["effects"], state["scale"], generator)
         state["effects"], field, noise = self.draw_regression(state, slabs, layout, generator)
         state |= self.draw_given_field(state, noise, slabs, layout, generator)
-        return self.draw_partition(state, field, layout, jump, generator)
+        return self.draw_partition(state, field, layout, split_merge, generator)
 
     def draw_scales(self, state: State, generator: Generator) -> State:
         """A random walk of log σ², with λ integrated out."""
@@ -121,7 +128,7 @@ class SpatialSampler(RegionSampler):
         return {"effects": drawn, "imputed": imputed}
 
     def draw_partition(
-        self, state: State, field: Tensor, layout: Layout, jump: bool, generator: Generator
+        self, state: State, field: Tensor, layout: Layout, split_merge: bool, generator: Generator
     ) -> tuple[State, Moves]:
         """Boundaries, centres and a jump; then the variances, which the jump integrates out."""
         parts = self.parts
@@ -132,9 +139,9 @@ class SpatialSampler(RegionSampler):
         state, residuals = state | update, parts.relabelled(state, residuals, update["labels"])
         update, walked = self.draw_centers(state, generator)
         state, moves, evidence = state | update, moves | walked, parts.evidence(state, residuals)
-        if jump:
-            proposal = jumps.propose(parts, state, generator)
-            update, evidence, jumped = jumps.decide(
+        if split_merge:
+            proposal = reversible_jump.propose(parts, state, generator)
+            update, evidence, jumped = reversible_jump.decide(
                 parts, state, residuals, evidence, proposal, generator
             )
             state, moves = state | update, moves | jumped
@@ -201,6 +208,7 @@ class SpatialSampler(RegionSampler):
         return other
 
     def site_settings(self, state: State) -> dict[str, Tensor]:
+        """By name, (chain, n) the noise and the random effects of each site's region."""
         variation = self.parts.variation
         noise, _, dependence = variation.parts(state)
         by_slot = {
@@ -211,6 +219,7 @@ class SpatialSampler(RegionSampler):
         return {name: value.gather(1, state["labels"]) for name, value in by_slot.items()}
 
     def draw_signal(self, state: State, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Each site's curve without its noise, and new noise for it: both (chain, n, m)."""
         parts, data, layout = self.parts, self.parts.data, self.parts.layout(state)
         modes = layout.analyze(parts.residuals(state))
         noise, field = parts.variation.by_mode(state, layout)
@@ -220,6 +229,7 @@ class SpatialSampler(RegionSampler):
         return signal, fresh * data.units.scale
 
     def effect_curves(self, state: State) -> Tensor:
+        """(chain, slot, 1 + p, m) the intercept, then each covariate's coefficient function."""
         data, calibration = self.parts.data, self._calibration
         functions = data.synthesize(state["effects"])
         slopes = functions[:, :, 1:] * (data.units.scale / calibration["covariate_scale"][:, None])
@@ -227,8 +237,13 @@ class SpatialSampler(RegionSampler):
         intercept -= (slopes * calibration["covariate_center"]).sum(2)
         return torch.cat([intercept[:, :, None], slopes], 2)
 
-    def predict(self, state: State, new: Curves) -> Tensor:
-        return new_sites.place(self.parts, state, self._curves, new, self._calibration)
+    def predict(self, states: list[State], curves: Data) -> Iterator[Tensor]:
+        batches = list(as_curves(curves).batches(_NEW_SITES_AT_ONCE * len(curves.grid)))
+        place = partial(
+            new_sites.place, self.parts, fitted=self._curves, calibration=self._calibration
+        )
+        for state in states:
+            yield torch.cat([place(state, new=batch) for batch in batches], 2)
 
     def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
         if new is not None:

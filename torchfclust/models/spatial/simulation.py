@@ -4,10 +4,10 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
-from torchfclust.kernels.slots import slot_counts
-from torchfclust.models.base import State
+from torchfclust.interface import State
+from torchfclust.kernels.allocation.slots import slot_counts
 from torchfclust.models.spatial.parts import Parts
-from torchfclust.models.spatial.voronoi import Centers
+from torchfclust.models.spatial.regions.voronoi import Centers
 
 
 def simulate_state(parts: Parts, chains: int, generator: Generator) -> State:

@@ -7,8 +7,8 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.errors import InputError
+from torchfclust.interface import Calibration
 from torchfclust.kernels.linalg import cholesky, invert_lower, log_determinant
-from torchfclust.models.base import Calibration
 from torchfclust.priors import InverseWishart
 
 CovarianceSetting = float | InverseWishart | None

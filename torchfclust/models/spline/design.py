@@ -10,9 +10,9 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.bases import SplineBasis
 from torchfclust.data import Data, Profiles
+from torchfclust.kernels.allocation.slots import pick
 from torchfclust.kernels.linalg import cholesky, log_determinant
-from torchfclust.kernels.regression import Terms
-from torchfclust.kernels.slots import pick
+from torchfclust.models.spline.regression import Terms
 
 _TILE_VALUES = 2**22
 

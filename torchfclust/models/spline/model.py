@@ -10,21 +10,22 @@ For curve i in cluster k, with S_i the p natural cubic splines at its own points
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import torch
 
 from torchfclust.bases.spline import SplineBasis, separate_positions
 from torchfclust.checks import flag, positive_number, whole_number
 from torchfclust.data import Data, Profiles
+from torchfclust.data.standardize import Units, some_rows
 from torchfclust.errors import InputError
-from torchfclust.models import footprint
-from torchfclust.models.base import Calibration
-from torchfclust.models.partition_prior import MixtureModel
-from torchfclust.models.pilot import Units, some_rows
+from torchfclust.interface import Calibration
+from torchfclust.models.mixture import footprint
+from torchfclust.models.mixture.model import MixtureModel
 from torchfclust.models.spline.covariance_prior import CovariancePrior, CovarianceSetting
 from torchfclust.models.spline.design import Design, Points
-from torchfclust.models.spline.first_look import FirstLook
+from torchfclust.models.spline.preliminary import PreliminaryFit
 from torchfclust.models.spline.sampler import SplineSampler
 from torchfclust.priors import Gamma, InverseGamma, InverseWishart
 
@@ -51,6 +52,7 @@ class SplineMixture(MixtureModel[Data]):
     """
 
     name: ClassVar[str] = "spline"
+    report_template = Path(__file__).with_name("report.html")
     takes_profiles: ClassVar[bool] = True
     # Many clusters with small effects mimic one with large effects; this favours the one.
     default_concentration: ClassVar[Gamma] = Gamma(2.0, 40.0)
@@ -102,7 +104,7 @@ class SplineMixture(MixtureModel[Data]):
         level, scale = Units.of(points.y[:, None], centered=self.standardize)
         whole = Design.of(points._replace(y=(points.y - level) / scale), len(curves), basis)
         rows = some_rows(whole.points.nonzero(), _PILOT_CURVES)[:, 0]
-        look = FirstLook.of(whole.of_curves(rows), centered=self.standardize)
+        look = PreliminaryFit.of(whole.of_curves(rows), centered=self.standardize)
 
         shape, rate = _NOISE_SHAPE, _NOISE_SHAPE * look.noise
         if self.noise_prior:
@@ -127,6 +129,11 @@ class SplineMixture(MixtureModel[Data]):
         self, curves: Data, calibration: Calibration, device: torch.device, dtype: torch.dtype
     ) -> SplineSampler:
         return SplineSampler(self, curves, calibration, device)
+
+    def figures(self, posterior: Any) -> dict[str, Any]:
+        from torchfclust.models.spline.report import figures  # Matplotlib is slow to import
+
+        return figures(posterior)
 
     def remarks(self) -> list[str]:
         return [f"The natural cubic splines have {self.knots} knots."]

@@ -16,9 +16,9 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.kernels import NormalInverseWishart
 from torchfclust.kernels.linalg import cholesky, deviance
-from torchfclust.kernels.regression import Regression, Terms
 from torchfclust.models.spline.covariance_prior import CovariancePrior
 from torchfclust.models.spline.design import Design
+from torchfclust.models.spline.regression import Regression, Terms
 
 _VAGUE_MEAN = 1e-6
 

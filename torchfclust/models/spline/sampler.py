@@ -19,16 +19,16 @@ from torch import Generator, Tensor
 from torchfclust import kernels, random
 from torchfclust.bases import SplineBasis
 from torchfclust.data import Data
-from torchfclust.kernels.features import scores
+from torchfclust.interface import Calibration, Moves, State
+from torchfclust.kernels.allocation.features import scores
+from torchfclust.kernels.allocation.slots import pick
 from torchfclust.kernels.linalg import cholesky
-from torchfclust.kernels.regression import Regression
-from torchfclust.kernels.slots import pick
-from torchfclust.models.base import Calibration, Moves, State
-from torchfclust.models.mixture import MixtureSampler, counts_of, mean_over_chains
-from torchfclust.models.partition_prior import MixtureModel
+from torchfclust.models.mixture.model import MixtureModel
+from torchfclust.models.mixture.sampler import MixtureSampler, counts_of, mean_over_chains
 from torchfclust.models.spline.covariance_prior import CovariancePrior
 from torchfclust.models.spline.design import Design, Effects, Points
 from torchfclust.models.spline.pooled_scatter import PooledScatter
+from torchfclust.models.spline.regression import Regression
 
 
 class SplineSampler(MixtureSampler):
@@ -59,14 +59,14 @@ class SplineSampler(MixtureSampler):
         return kernels.Features(self.effects(state).integrated())
 
     def step(
-        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+        self, state: State, generator: Generator, *, split_merge: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
-        update, pooled_moves = self.draw_within(state, generator, jump)
+        update, pooled_moves = self.draw_within(state, generator, split_merge)
         state = state | update
         effects = self.effects(state)
         features = kernels.Features(effects.integrated())
         state |= self.tally(state, state["labels"], features, recount=True)
-        update, moves = self.draw_partition(state, features, generator) if jump else ({}, {})
+        update, moves = self.draw_partition(state, features, generator) if split_merge else ({}, {})
         state |= update
         state |= self.draw_atoms(state, generator)
         state |= self.draw_labels(state, features, generator)
@@ -75,7 +75,9 @@ class SplineSampler(MixtureSampler):
         state |= self.draw_atoms(state, generator)
         return state | self.draw_coefficients(state, effects, generator), moves | pooled_moves
 
-    def draw_within(self, state: State, generator: Generator, jump: bool) -> tuple[State, Moves]:
+    def draw_within(
+        self, state: State, generator: Generator, split_merge: bool
+    ) -> tuple[State, Moves]:
         """With a split-merge that integrates it out, after which the atoms are out of date."""
         if not self._within.degrees:
             return {}, {}
@@ -85,7 +87,7 @@ class SplineSampler(MixtureSampler):
         evidence = family.evidence(state["statistics"], state["means"], state["variance"])
         total = evidence.sum(1)
         moves: Moves = {}
-        if jump:
+        if split_merge:
             partition, total, moves = self.split_or_merge(
                 state, features, evidence, family, generator
             )
@@ -105,7 +107,9 @@ class SplineSampler(MixtureSampler):
         return partition, moves
 
     def draw_labels(self, state: State, features: kernels.Features, generator: Generator) -> State:
-        log_weights = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
+        log_weights = kernels.draw_slot_weights(
+            counts_of(state), self.partition_prior(state), generator
+        )
         natural = Regression.natural(state["means"], state["variance"])
         labels = kernels.allocate(features, state["labels"], log_weights, natural, generator)
         return {"labels": labels} | self.tally(state, labels, features, recount=True)

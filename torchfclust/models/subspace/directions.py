@@ -7,8 +7,8 @@ subspace starts small, and grows only to keep apart groups that the pilot finds 
 import torch
 from torch import Tensor
 
-from torchfclust.models.pilot.groups import Groups, closest_pair
-from torchfclust.models.pilot.survey import Survey
+from torchfclust.models.empirical.groups import Groups, closest_pair
+from torchfclust.models.empirical.preliminary import PreliminaryFit
 
 FEWEST_LEADING, MOST_LEADING = 3, 4
 _ENOUGH_VARIANCE = 0.7
@@ -18,18 +18,18 @@ _FEWEST_GROUPED = 0.95
 _KEPT_SHARE, _WIDE_GAP = 0.85, 7.0
 
 
-def leading_rank(survey: Survey) -> int:
-    variances = survey.factors.variances
-    share = variances[:FEWEST_LEADING].sum() / survey.complete.var(0, correction=0).sum()
+def leading_rank(preliminary: PreliminaryFit) -> int:
+    variances = preliminary.factors.variances
+    share = variances[:FEWEST_LEADING].sum() / preliminary.complete.var(0, correction=0).sum()
     return min(MOST_LEADING if share < _ENOUGH_VARIANCE else FEWEST_LEADING, len(variances))
 
 
-def gaussian_groups(survey: Survey, leading: int) -> Groups | None:
+def gaussian_groups(preliminary: PreliminaryFit, leading: int) -> Groups | None:
     """The pilot's groups, if they hold nearly all the curves and look like copies of a Gaussian.
 
     Other gaps are often those of a thin sample of a curved cloud.
     """
-    found = survey.groups
+    found = preliminary.groups
     if found.points.shape[1] < leading:  # too few curves to have searched the leading directions
         return None
     is_grouped = found.is_sizeable[found.labels]

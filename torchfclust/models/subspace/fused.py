@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from torchfclust.kernels.fused.mixture import lanes
-from torchfclust.kernels.fused.mixture.families import niw, readings
-from torchfclust.models.fused_mixture import Arrays, FusedMixture, as_floats
-from torchfclust.models.partition_prior import MixtureModel
+from torchfclust.kernels.fused.mixture.families import niw, observations
+from torchfclust.models.mixture.fused import Arrays, FusedMixture, as_floats
+from torchfclust.models.mixture.model import MixtureModel
 from torchfclust.models.subspace.sampler import SubspaceSampler
 
 
@@ -15,9 +15,9 @@ class FusedSubspace(FusedMixture[SubspaceSampler]):
 
     def __init__(self, model: MixtureModel, sampler: SubspaceSampler) -> None:
         data, d = sampler.data, sampler.family.scale.shape[-1]
-        values = data.readings.values
+        values = data.observations.values
         self._values = as_floats(values if values.ndim == 3 else values[None])
-        features = sampler.features({"imputed": data.readings.rough_points()})
+        features = sampler.features({"imputed": data.observations.rough_points()})
         points = features.take(torch.arange(sampler.n))[..., :d].reshape(-1, sampler.n, d)
         has_gap = torch.zeros(sampler.n, dtype=torch.bool).index_fill_(0, data.incomplete, True)
         super().__init__(model, sampler, niw.features_of(as_floats(points)), points[0], has_gap, 1)
@@ -25,11 +25,11 @@ class FusedSubspace(FusedMixture[SubspaceSampler]):
     def family(self, state: Arrays, slots: int) -> niw.NormalInverseWishart:
         data, family = self.sampler.data, self.sampler.family
         d = family.scale.shape[-1]
-        gaps = readings.Gaps(
+        gaps = observations.Gaps(
             data.incomplete.numpy().copy(),
             self._values,
-            as_floats(data.readings.design),
-            as_floats(data.readings.noise),
+            as_floats(data.observations.design),
+            as_floats(data.observations.noise),
             state["imputed"],
             np.zeros((slots, d + 1, d)),
         )

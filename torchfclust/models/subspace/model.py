@@ -8,10 +8,11 @@ For curve i in cluster k, with a point of d unit-variance scores:
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchfclust.bases.wavelet import WaveletBasis, low_pass_filter
@@ -19,11 +20,12 @@ from torchfclust.checks import fraction, positive_number, whole_number
 from torchfclust.data import Curves
 from torchfclust.data.tiles import has_gap
 from torchfclust.errors import InputError
-from torchfclust.models import footprint
-from torchfclust.models.base import Calibration, FusedSampler
-from torchfclust.models.partition_prior import MixtureModel
-from torchfclust.models.pilot.groups import Groups
-from torchfclust.models.pilot.survey import Survey
+from torchfclust.interface import Calibration, FusedSampler, Problem
+from torchfclust.models.empirical.groups import Groups
+from torchfclust.models.empirical.preliminary import preliminary_fit
+from torchfclust.models.mixture import footprint
+from torchfclust.models.mixture.model import MixtureModel
+from torchfclust.models.mixture.subsamples import warmed_labels
 from torchfclust.models.subspace import directions
 from torchfclust.models.subspace.energy import bands_of
 from torchfclust.models.subspace.projection import Projection
@@ -62,6 +64,7 @@ class SubspaceMixture(MixtureModel[Curves]):
     """
 
     name: ClassVar[str] = "subspace"
+    report_template = Path(__file__).with_name("report.html")
     # In a few dimensions a cluster is cheap to open; this keeps a small Gaussian sample whole.
     default_concentration: ClassVar[Gamma] = Gamma(2.0, 40.0)
 
@@ -109,18 +112,20 @@ class SubspaceMixture(MixtureModel[Curves]):
         return {"labels": torch.ones_like(is_gappy), "imputed": is_gappy}
 
     def calibrate(self, curves: Curves) -> Calibration:
-        survey = Survey(curves.values, self.rank or directions.MOST_LEADING, self.amplitude_power)
-        available = len(survey.factors.variances)
+        preliminary = preliminary_fit(
+            curves.values, self.rank or directions.MOST_LEADING, self.amplitude_power
+        )
+        available = len(preliminary.factors.variances)
         if (self.rank or 0) > available:
             raise InputError(f"rank is {self.rank}, but the curves vary in {available} directions")
-        leading = self.rank or directions.leading_rank(survey)
-        groups = None if self.rank else directions.gaussian_groups(survey, leading)
+        leading = self.rank or directions.leading_rank(preliminary)
+        groups = None if self.rank else directions.gaussian_groups(preliminary, leading)
         axes = torch.eye(leading, dtype=torch.float64)
         if groups:
             axes = directions.separating_axes(groups, leading)
             groups = Groups(groups.points @ axes, groups.labels)
         axes = pad(axes, (0, 0, 0, available - len(axes)))
-        calibration = Projection.calibrate(survey, axes, self.wavelet, self.energy_rank)
+        calibration = Projection.calibrate(preliminary, axes, self.wavelet, self.energy_rank)
         points = Projection(calibration, self.wavelet).points(curves.values)
         prior = self._prior(len(curves), points.shape[1], axes.shape[1], groups)
         least_variance = torch.linalg.eigvalsh(prior["scale"])[0] / (prior["degrees"] + len(curves))
@@ -130,6 +135,22 @@ class SubspaceMixture(MixtureModel[Curves]):
         self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype
     ) -> SubspaceSampler:
         return SubspaceSampler(self, self.wavelet, curves, calibration, device, dtype)
+
+    def warm_start(
+        self,
+        problem: Problem,
+        labels: Tensor,
+        device: torch.device,
+        dtype: torch.dtype,
+        generator: Generator,
+    ) -> Tensor:
+        # Ψ is added to a cluster's sum of squares, and would swamp that of a subsample.
+        return warmed_labels(problem, labels, device, dtype, generator, scaled=["scale"])
+
+    def figures(self, posterior: Any) -> dict[str, Any]:
+        from torchfclust.models.subspace.report import figures  # Matplotlib is slow to import
+
+        return figures(posterior)
 
     def scan_cost(self, curves: Curves, calibration: Calibration) -> float | None:
         d = len(calibration["scale"]) if calibration else (self.rank or directions.MOST_LEADING) + 1

@@ -1,15 +1,15 @@
-"""The data as the subspace sampler sees them: exact points, and readings of the others."""
+"""The data as the subspace sampler sees them: exact points, and observations of the others."""
 
 import torch
 from torch import Generator, Tensor
 
 from torchfclust.data.tiles import map_tiles, tile_height
 from torchfclust.kernels import Features, NormalInverseWishart, allocate
-from torchfclust.kernels.allocation import allocate_by_proposal
-from torchfclust.kernels.features import scores
-from torchfclust.kernels.niw import Gaussians
-from torchfclust.kernels.readings import Readings
-from torchfclust.kernels.slots import pick
+from torchfclust.kernels.allocation.features import scores
+from torchfclust.kernels.allocation.labels import allocate_by_proposal
+from torchfclust.kernels.allocation.slots import pick
+from torchfclust.kernels.families.niw import Gaussians
+from torchfclust.models.subspace.observations import Observations
 
 
 class Points:
@@ -17,19 +17,19 @@ class Points:
 
     Args:
         exact: (complete, d) or (chain, complete, d), in the dtype and on the device of the run.
-        readings: of the other curves.
+        observations: of the other curves.
         has_gap: (n,) on the CPU.
     """
 
-    def __init__(self, exact: Tensor, readings: Readings, has_gap: Tensor) -> None:
+    def __init__(self, exact: Tensor, observations: Observations, has_gap: Tensor) -> None:
         self.has_gaps = bool(has_gap.any())
-        self.readings = Readings(*(part.to(exact.device) for part in readings))
+        self.observations = Observations(*(part.to(exact.device) for part in observations))
         self.complete = (~has_gap).nonzero()[:, 0].to(exact.device)
         self.incomplete = has_gap.nonzero()[:, 0].to(exact.device)
         self._order = torch.cat([self.complete, self.incomplete])
         tiles = exact.split(tile_height(exact.shape[-1] ** 2))
         self._features = map_tiles(NormalInverseWishart.features, tiles)
-        self._rough = self.readings.rough_points()
+        self._rough = self.observations.rough_points()
 
     def stand_ins(self, chains: int) -> Tensor:
         """A first point (chain, g, d) for each incomplete curve."""
@@ -57,10 +57,14 @@ class Points:
             labels[:, self.complete] = allocate(complete, current, log_weights, natural, generator)
 
         def log_likelihood(candidate: Tensor) -> Tensor:
-            return self.readings.log_likelihood(pick(atoms.means, candidate), pick(root, candidate))
+            return self.observations.log_likelihood(
+                pick(atoms.means, candidate), pick(root, candidate)
+            )
 
-        known_share = 1 - self.readings.noise.mean(-1)
+        known_share = 1 - self.observations.noise.mean(-1)
         guesses = scores(natural, NormalInverseWishart.features(self._rough)) * known_share
         own = allocate_by_proposal(own, log_weights, guesses, log_likelihood, generator)
         labels[:, self.incomplete] = own
-        return labels, self.readings.draw_points(pick(atoms.means, own), pick(root, own), generator)
+        return labels, self.observations.draw_points(
+            pick(atoms.means, own), pick(root, own), generator
+        )

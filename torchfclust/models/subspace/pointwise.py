@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.data.tiles import has_gap, tile_height
-from torchfclust.kernels.slots import indicator, pick, slot_counts
+from torchfclust.kernels.allocation.slots import indicator, pick, slot_counts
 
 # The variance within clusters counts as this many curves in each one's own.
 _POOLED_CURVES = 3.0

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchfclust.kernels import NormalInverseWishart
-from torchfclust.kernels.features import scores
+from torchfclust.kernels.allocation.features import scores
+from torchfclust.kernels.families.niw import Gaussians
 from torchfclust.kernels.linalg import cholesky
-from torchfclust.kernels.niw import Gaussians
-from torchfclust.kernels.readings import Readings
+from torchfclust.models.subspace.observations import Observations
 from torchfclust.models.subspace.projection import Projection
 
 # The scores cannot see a curve that is strange in other directions. Past this many times the
@@ -26,9 +26,9 @@ class NewCurves:
     ) -> None:
         self._features = family.features(projection.points(values))
         self._has_gap = values.isnan().any(1)
-        self._readings = projection.readings(values[self._has_gap])
+        self._observations = projection.observations(values[self._has_gap])
         self._if_new = family.evidence(self._features[None])[0, :, 0]
-        self._if_new[self._has_gap] = _prior_predictive(self._readings, family)
+        self._if_new[self._has_gap] = _prior_predictive(self._observations, family)
         excess = projection.remoteness(values) / (_STRANGE_FROM * farthest + 1e-9)
         self._if_new += _STRANGE_POWER * excess.nan_to_num(1.0, 1.0).clamp(min=1).log()
 
@@ -37,11 +37,11 @@ class NewCurves:
         known, root = scores(atoms.natural(), self._features), atoms.root()
         for slot in range(root.shape[1] if self._has_gap.any() else 0):
             own = atoms.means[:, slot, None], root[:, slot, None]
-            known[:, slot, self._has_gap] = self._readings.log_likelihood(*own)
+            known[:, slot, self._has_gap] = self._observations.log_likelihood(*own)
         return torch.cat([known, self._if_new.expand(len(known), 1, -1)], 1)
 
 
-def _prior_predictive(readings: Readings, family: NormalInverseWishart) -> Tensor:
+def _prior_predictive(observations: Observations, family: NormalInverseWishart) -> Tensor:
     """(g,). A point is Student: normal, with a gamma factor in its precision, summed on a grid."""
     d = family.scale.shape[-1]
     half = (family.degrees - d + 1) / 2
@@ -49,5 +49,5 @@ def _prior_predictive(readings: Readings, family: NormalInverseWishart) -> Tenso
     width = 1 / math.sqrt(half)
     logs = torch.linspace(-10 * width - 10 / half, 3 + 4 * width, _NODES, dtype=torch.float64)
     log_weights = (half * (logs - logs.exp())).log_softmax(0)
-    terms = [readings.log_likelihood(root.new_zeros(d), root / (log / 2).exp()) for log in logs]
+    terms = [observations.log_likelihood(root.new_zeros(d), root / (log / 2).exp()) for log in logs]
     return (torch.stack(terms) + log_weights[:, None]).logsumexp(0)

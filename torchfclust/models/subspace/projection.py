@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchfclust.bases import WaveletBasis
 from torchfclust.data.tiles import count_gaps, map_tiles, tile_height
-from torchfclust.kernels.readings import Readings
-from torchfclust.models.base import Calibration
-from torchfclust.models.pilot.amplitude import Amplitude, surrogates
-from torchfclust.models.pilot.factors import Factors
-from torchfclust.models.pilot.survey import Survey
+from torchfclust.interface import Calibration
+from torchfclust.models.empirical.amplitude import Amplitude, surrogates
+from torchfclust.models.empirical.factors import Factors
+from torchfclust.models.empirical.preliminary import PreliminaryFit
 from torchfclust.models.subspace.energy import Energy, bands_of
+from torchfclust.models.subspace.observations import Observations
 
 _SURROGATES = 1000
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
@@ -37,14 +37,14 @@ class Projection:
 
     @classmethod
     def calibrate(
-        cls, survey: Survey, axes: Tensor, wavelet: str, energy_rank: int | None
+        cls, preliminary: PreliminaryFit, axes: Tensor, wavelet: str, energy_rank: int | None
     ) -> Calibration:
-        """`axes` (r, rank) picks the shape scores from among the survey's whitened ones."""
-        shapes = survey.amplitude._asdict() | survey.factors._asdict() | {"axes": axes}
+        """`axes` (r, rank) picks the shape scores from among the preliminary's whitened ones."""
+        shapes = preliminary.amplitude._asdict() | preliminary.factors._asdict() | {"axes": axes}
         projection = cls(shapes, wavelet)
-        factor = survey.amplitude.factor(survey.values)
-        deviations = projection._deviations(survey.complete, factor)
-        found = projection._energies(deviations) / _observed_share(survey.values)
+        factor = preliminary.amplitude.factor(preliminary.values)
+        deviations = projection._deviations(preliminary.complete, factor)
+        found = projection._energies(deviations) / _observed_share(preliminary.values)
         look_alikes = surrogates(deviations, min(_SURROGATES, 4 * len(deviations) + 100))
         gaussian = torch.cat([projection._energies(tile) for tile in look_alikes])
         return shapes | Energy.fit(found, gaussian, energy_rank)._asdict()
@@ -53,10 +53,10 @@ class Projection:
         """(n, d). For a curve with gaps, it is the best guess before any clustering."""
         return map_tiles(self._points, self._tiles(values))
 
-    def readings(self, values: Tensor) -> Readings:
+    def observations(self, values: Tensor) -> Observations:
         """What curves with gaps (g, m) say about their points."""
         doubt = map_tiles(lambda tile: self._doubt(tile.isnan()), self._tiles(values))
-        return Readings.from_beliefs(self.points(values), doubt)
+        return Observations.from_beliefs(self.points(values), doubt)
 
     def complete(self, values: Tensor, points: Tensor) -> Tensor:
         """Curves (g, m) with each gap at its mean, given the observed points and `points`."""

@@ -16,11 +16,12 @@ from torch import Generator, Tensor
 
 from torchfclust import kernels, random
 from torchfclust.data import Curves, Data, as_curves
-from torchfclust.kernels.niw import Gaussians
-from torchfclust.kernels.shard import PartialShard
-from torchfclust.kernels.slots import pick
-from torchfclust.models.base import Calibration, Moves, State
-from torchfclust.models.mixture import (
+from torchfclust.interface import Calibration, Moves, State
+from torchfclust.kernels.allocation.shard import PartialShard
+from torchfclust.kernels.allocation.slots import pick
+from torchfclust.kernels.families.niw import Gaussians
+from torchfclust.models.mixture.model import MixtureModel
+from torchfclust.models.mixture.sampler import (
     MixtureSampler,
     counts_of,
     joined_moves,
@@ -28,7 +29,6 @@ from torchfclust.models.mixture import (
     tempered,
     tempered_statistics,
 )
-from torchfclust.models.partition_prior import MixtureModel
 from torchfclust.models.subspace.points import Points
 from torchfclust.models.subspace.pointwise import draw_pointwise
 from torchfclust.models.subspace.predictive import NewCurves
@@ -69,8 +69,8 @@ class SubspaceSampler(MixtureSampler):
 
     @cached_property
     def data(self) -> Points:
-        readings = self.projection.readings(self._values[self._has_gap])
-        return Points(self.points()[~self._has_gap].to(self.device), readings, self._has_gap)
+        observations = self.projection.observations(self._values[self._has_gap])
+        return Points(self.points()[~self._has_gap].to(self.device), observations, self._has_gap)
 
     def points(self) -> Tensor:
         return self._guessed_points.to(self.dtype)
@@ -83,10 +83,12 @@ class SubspaceSampler(MixtureSampler):
         self._values, self._has_gap = self._values[shard.rows], self._has_gap[shard.rows]
 
     def step(
-        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+        self, state: State, generator: Generator, *, split_merge: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
         outcomes = []
-        for has_split_merge in _SCANS_OF_SMALL_DATA if jump and self._is_small else (jump,):
+        for has_split_merge in (
+            _SCANS_OF_SMALL_DATA if split_merge and self._is_small else (split_merge,)
+        ):
             update = self.draw_labels_and_points(state, generator)
             features = self.features(update)
             state = state | update | self.tally(state, update["labels"], features, recount)
@@ -98,7 +100,9 @@ class SubspaceSampler(MixtureSampler):
         return state | self.draw_concentration(state, generator), joined_moves(outcomes)
 
     def draw_labels_and_points(self, state: State, generator: Generator) -> State:
-        log_weights = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
+        log_weights = kernels.draw_slot_weights(
+            counts_of(state), self.partition_prior(state), generator
+        )
         own = random.for_curves(generator)
         if "power" in state:
             natural, features = tempered(state, _atoms(state).natural()), self.features(state)
@@ -137,8 +141,8 @@ class SubspaceSampler(MixtureSampler):
         return self.family.evidence(tempered_statistics(state)).sum((1, 2))
 
     def log_joint(self, state: State) -> Tensor:
-        readings = self.shard.total(self.data.readings.log_density(state["imputed"]).sum(1))
-        return self.log_marginal(state) + readings + self.log_partition_prior(state)
+        observations = self.shard.total(self.data.observations.log_density(state["imputed"]).sum(1))
+        return self.log_marginal(state) + observations + self.log_partition_prior(state)
 
     def simulate_state(self, chains: int, generator: Generator) -> State:
         d = self.family.scale.shape[-1]
@@ -149,17 +153,19 @@ class SubspaceSampler(MixtureSampler):
         return partition | atoms | {"imputed": self.data.stand_ins(chains)}
 
     def simulate_data(self, state: State, generator: Generator) -> Tensor:
-        """(chain, n, d): the points of the complete curves, and readings of the others."""
+        """(chain, n, d): the points of the complete curves, and observations of the others."""
         atoms, labels, rows = _atoms(state), state["labels"], self.data.incomplete
         means = pick(atoms.means, labels)
         noise = random.normal((*means.shape, 1), means, generator)
         points = means + (pick(atoms.root(), labels) @ noise)[..., 0]
-        return points.index_copy(1, rows, self.data.readings.simulate(points[:, rows], generator))
+        return points.index_copy(
+            1, rows, self.data.observations.simulate(points[:, rows], generator)
+        )
 
     def observe(self, data: Tensor) -> Self:
         other, exact = self.twin(), data[:, self.data.complete].to(self.dtype)
-        readings = self.data.readings._replace(values=data[:, self.data.incomplete])
-        other.data = Points(exact, readings, self._has_gap)
+        observations = self.data.observations._replace(values=data[:, self.data.incomplete])
+        other.data = Points(exact, observations, self._has_gap)
         return other
 
     def draw_cluster_curves(

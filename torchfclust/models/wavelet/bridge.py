@@ -14,8 +14,8 @@ from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid
 
 from torchfclust import random
-from torchfclust.kernels.nig import LOG_TWO_PI, KnownNoise
-from torchfclust.models.base import State
+from torchfclust.interface import State
+from torchfclust.kernels.families.nig import LOG_TWO_PI, KnownNoise
 
 if TYPE_CHECKING:
     from torchfclust.models.wavelet.sampler import WaveletSampler

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torchfclust.data.standardize import fill_gaps
+from torchfclust.interface import State
 from torchfclust.kernels import ClusterNoise, CoefficientNoise
 from torchfclust.kernels.fused.mixture.families import colored, spike_slab, white
 from torchfclust.kernels.fused.mixture.lanes import WIDTH
 from torchfclust.kernels.fused.mixture.sweep import Schedule
 from torchfclust.kernels.fused.numerics import memory_of_values
-from torchfclust.models.base import State
-from torchfclust.models.fused_mixture import Arrays, FusedMixture, as_floats
-from torchfclust.models.pilot import fill_gaps
+from torchfclust.models.mixture.fused import Arrays, FusedMixture, as_floats
 from torchfclust.models.wavelet.sampler import WaveletSampler
 from torchfclust.priors import Beta
 

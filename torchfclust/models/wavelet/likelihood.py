@@ -13,8 +13,8 @@ from torchfclust.bases.wavelet import low_pass_filter
 from torchfclust.checks import flag, one_of, positive_number, whole_number
 from torchfclust.data import Curves
 from torchfclust.errors import InputError
-from torchfclust.kernels.nig import SpikeSlabFamily
-from torchfclust.kernels.slots import indicator
+from torchfclust.kernels.allocation.slots import indicator
+from torchfclust.kernels.families.nig import SpikeSlabFamily
 from torchfclust.models.wavelet.model import WaveletMixture
 from torchfclust.models.wavelet.sampler import FAMILIES
 from torchfclust.priors import InverseGamma

@@ -8,28 +8,33 @@ For curve i in cluster k, with wavelet coefficients d_it and coefficient t at le
     variance_k ~ noise_prior
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import torch
+from torch import Generator, Tensor
 
 from torchfclust.bases import Basis
+from torchfclust.bases import choice as basis_choice
 from torchfclust.checks import flag, fraction, one_of, positive_number
 from torchfclust.data import Curves
 from torchfclust.data.places import distances
 from torchfclust.data.tiles import count_gaps
 from torchfclust.errors import InputError
-from torchfclust.kernels.gaps import ColoredGaps
-from torchfclust.models import basis_choice, footprint
-from torchfclust.models.base import Calibration, FusedSampler, Settings, is_too_sharp
-from torchfclust.models.partition_prior import MixtureModel
+from torchfclust.interface import Calibration, FusedSampler, Problem, Settings, is_too_sharp
+from torchfclust.models.mixture import footprint
+from torchfclust.models.mixture.model import MixtureModel
+from torchfclust.models.mixture.subsamples import warmed_labels
 from torchfclust.models.scale_prior import ScaleSetting, checked_scale
-from torchfclust.models.wavelet.calibration import NOISE_SHAPE, calibrate
-from torchfclust.models.wavelet.empirical_bayes import fit_besov
-from torchfclust.models.wavelet.first_look import LOOK_CURVES, FirstLook
-from torchfclust.models.wavelet.offset_sampler import OffsetSampler
+from torchfclust.models.wavelet.gaps import ColoredGaps
+from torchfclust.models.wavelet.offsets.sampler import OffsetSampler
 from torchfclust.models.wavelet.options import Besov, Offsets, SpatialOffset
+from torchfclust.models.wavelet.padded import PaddedSampler
+from torchfclust.models.wavelet.priors.calibration import NOISE_SHAPE, calibrate
+from torchfclust.models.wavelet.priors.empirical_bayes import fit_besov
+from torchfclust.models.wavelet.priors.preliminary import LOOK_CURVES, PreliminaryFit
 from torchfclust.models.wavelet.sampler import WaveletSampler
 from torchfclust.priors import Beta, InverseGamma
 
@@ -38,6 +43,7 @@ _DEFAULT_INCLUSION = Beta(1.0, 1.0)
 _LEAST_SHAPE_WITH_GAPS = 0.5
 # Each chain factorises a few n × n matrices in every sweep.
 _MOST_PLACES = 2000
+_LARGEST_SHARING_A_BATCH = 256
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +72,8 @@ class WaveletMixture(MixtureModel[Curves]):
     """
 
     name: ClassVar[str] = "wavelet"
+    report_template = Path(__file__).with_name("report.html")
+    repays_compiling = True
     options: ClassVar[dict[str, type[Settings]]] = {
         "besov": Besov,
         "offsets": Offsets,
@@ -157,6 +165,34 @@ class WaveletMixture(MixtureModel[Curves]):
             return OffsetSampler(*problem, distances(curves) if self.spatial else None)
         return WaveletSampler(*problem)
 
+    def warm_start(
+        self,
+        problem: Problem,
+        labels: Tensor,
+        device: torch.device,
+        dtype: torch.dtype,
+        generator: Generator,
+    ) -> Tensor:
+        if self.offsets or self.spatial:
+            return labels
+        return warmed_labels(problem, labels, device, dtype, generator)
+
+    def batch_key(self, curves: Curves) -> Hashable:
+        is_small = max(curves.values.shape) <= _LARGEST_SHARING_A_BATCH and len(curves.parts) == 1
+        # All else that `resolve` settles is in the calibration or the basis.
+        can_share = is_small and self.noise != "coefficient" and not self.spatial
+        return self.concentration if can_share else None
+
+    def bind_many(
+        self, problems: Sequence[Problem], chains: int, device: torch.device, dtype: torch.dtype
+    ) -> PaddedSampler:
+        return PaddedSampler(problems, chains, device, dtype)
+
+    def figures(self, posterior: Any) -> dict[str, Any]:
+        from torchfclust.models.wavelet.report import figures  # Matplotlib is slow to import
+
+        return figures(posterior)
+
     def scan_cost(self, curves: Curves, calibration: Calibration) -> float | None:
         if self.offsets or self.spatial:
             return None
@@ -190,9 +226,9 @@ class WaveletMixture(MixtureModel[Curves]):
         ]
         return [remark for remark in in_force if isinstance(remark, str)]
 
-    def _look(self, curves: Curves) -> FirstLook:
-        footprint.require_room_to_look(min(len(curves), LOOK_CURVES), len(curves.grid))
-        return FirstLook(
+    def _look(self, curves: Curves) -> PreliminaryFit:
+        footprint.require_memory_to_estimate(min(len(curves), LOOK_CURVES), len(curves.grid))
+        return PreliminaryFit(
             curves.values,
             self.basis(curves),
             centered=self.standardize,

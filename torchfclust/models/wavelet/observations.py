@@ -9,10 +9,10 @@ from torch import Generator, Tensor
 from torchfclust.bases import Basis
 from torchfclust.data.tiles import map_tiles, tile_height
 from torchfclust.kernels import CoefficientNoise, Features, allocate
-from torchfclust.kernels.allocation import allocate_by_proposal
-from torchfclust.kernels.features import scores
-from torchfclust.kernels.gaps import ColoredGaps, WhiteGaps
-from torchfclust.kernels.nig import SpikeSlabFamily
+from torchfclust.kernels.allocation.features import scores
+from torchfclust.kernels.allocation.labels import allocate_by_proposal
+from torchfclust.kernels.families.nig import SpikeSlabFamily
+from torchfclust.models.wavelet.gaps import ColoredGaps, WhiteGaps
 
 # Anchors only guide proposals, so a copy of more values than this is kept in two bytes each.
 _MOST_PRECISE_POINTS = 2**26

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 from torchfclust.checks import non_negative_number, positive_number
 from torchfclust.errors import InputError
-from torchfclust.models.base import Settings
+from torchfclust.interface import Settings
 from torchfclust.models.scale_prior import ScaleSetting, checked_scale
 
 

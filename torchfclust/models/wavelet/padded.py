@@ -7,21 +7,19 @@ curves however many empty ones sit beside them. So every data set keeps its exac
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfclust.bases import Basis, MatrixBasis
-from torchfclust.data import Curves, Data
-from torchfclust.kernels.anchors import AnchorSource, OwnAnchors
-from torchfclust.kernels.slots import pick
-from torchfclust.models.base import Calibration, Model, State
-from torchfclust.models.pilot import Units
-from torchfclust.models.wavelet.model import WaveletMixture
-from torchfclust.models.wavelet.offset_sampler import OffsetSampler
+from torchfclust.data.standardize import Units
+from torchfclust.interface import Calibration, State
+from torchfclust.kernels.allocation.slots import pick
+from torchfclust.kernels.split_merge.anchors import AnchorSource, OwnAnchors
+from torchfclust.models.wavelet.offsets.sampler import OffsetSampler
 
-_MOST_CURVES, _MOST_POINTS = 256, 256
 # What the added levels get, in each of the calibration's entries by level.
 _NO_SIGNAL = {
     "slab_shape": 1.0,
@@ -32,32 +30,22 @@ _NO_SIGNAL = {
 }
 
 
-def can_share_a_batch(model: Model, curves: Data) -> bool:
-    if not (isinstance(model, WaveletMixture) and isinstance(curves, Curves)):
-        return False
-    is_small = len(curves) <= _MOST_CURVES and len(curves.grid) <= _MOST_POINTS
-    return (
-        is_small and len(curves.parts) == 1 and model.noise != "coefficient" and not model.spatial
-    )
-
-
 class PaddedSampler(OffsetSampler):
     """For sweeps alone. Chains run data set by data set, in standardised units.
 
     Args:
-        problems: resolved models that differ in no more than their basis and Besov constants, each
-            with its curves and calibration.
+        problems: whose models differ in no more than their basis and Besov constants.
         chains: for each data set.
     """
 
     def __init__(
         self,
-        problems: Sequence[tuple[WaveletMixture, Curves, Calibration]],
+        problems: Sequence[Any],
         chains: int,
         device: torch.device,
         dtype: torch.dtype,
     ) -> None:
-        models, sets, calibrations = zip(*problems, strict=True)
+        sets, models, calibrations = zip(*problems, strict=True)
         n, m = max(map(len, sets)), max(len(curves.grid) for curves in sets)
         values = [
             pad(
@@ -67,13 +55,14 @@ class PaddedSampler(OffsetSampler):
             )
             for curves, own in zip(sets, calibrations, strict=True)
         ]
-        basis = _PaddedBasis([model.basis(curves) for model, curves, _ in problems], chains)
+        basis = _PaddedBasis([model.basis(curves) for curves, model, _ in problems], chains)
         calibration = _padded_calibration(calibrations, int(basis.levels.max()) + 1, m, chains)
         super().__init__(
             models[0], _for_chains(values, chains), basis, calibration, device, dtype, None
         )
 
         sizes = _for_chains([torch.tensor([len(curves)]) for curves in sets], chains)
+        self._scales = _for_chains([own["scale"] for own in calibrations], chains).to(device)
         self._is_real = (torch.arange(n) < sizes).to(device)
 
     def trace(self, state: State) -> dict[str, Tensor]:
@@ -84,7 +73,7 @@ class PaddedSampler(OffsetSampler):
         noise = pick(state["variance"].expand_as(state["means"])[..., 0], state["labels"])
         return {
             "fit": -by_curve.where(self._is_real, 0).sum(1) / 2,
-            "noise": noise.where(self._is_real, torch.nan).nanmean(1).sqrt(),
+            "noise": noise.where(self._is_real, torch.nan).nanmean(1).sqrt() * self._scales,
         }
 
     @cached_property

@@ -12,11 +12,11 @@ from torch import Generator, Tensor
 
 from torchfclust.bases import Basis
 from torchfclust.errors import InputError, notify
+from torchfclust.interface import State
 from torchfclust.kernels import ClusterNoise, CoefficientNoise, SharedNoise
-from torchfclust.kernels.gaps import ColoredGaps
-from torchfclust.kernels.nig import LOG_TWO_PI, SpikeSlabFamily
-from torchfclust.kernels.slots import pick
-from torchfclust.models.base import State
+from torchfclust.kernels.allocation.slots import pick
+from torchfclust.kernels.families.nig import LOG_TWO_PI, SpikeSlabFamily
+from torchfclust.models.wavelet.gaps import ColoredGaps
 
 _REFILLING_ROUNDS = 5
 

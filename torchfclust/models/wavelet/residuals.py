@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfclust.data.tiles import count_gaps, tile_height
-from torchfclust.models.base import State
+from torchfclust.interface import State
 
 if TYPE_CHECKING:
     from torchfclust.models.wavelet.sampler import WaveletSampler

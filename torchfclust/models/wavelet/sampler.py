@@ -21,23 +21,23 @@ from torch.nn.functional import embedding_bag
 from torchfclust import kernels, random
 from torchfclust.bases import Basis
 from torchfclust.data import Data, as_curves
+from torchfclust.data.standardize import Units, fill_gaps
 from torchfclust.data.tiles import map_tiles, tile_height
-from torchfclust.kernels.nig import KnownNoise, SpikeSlabFamily
-from torchfclust.kernels.shard import PartialShard
-from torchfclust.kernels.slots import pick
-from torchfclust.models.base import Calibration, Moves, State, is_too_sharp
-from torchfclust.models.mixture import (
+from torchfclust.interface import Calibration, Moves, State, is_too_sharp
+from torchfclust.kernels.allocation.shard import PartialShard
+from torchfclust.kernels.allocation.slots import pick
+from torchfclust.kernels.families.nig import KnownNoise, SpikeSlabFamily
+from torchfclust.models.mixture.sampler import (
     MixtureSampler,
     counts_of,
     mean_over_chains,
     tempered,
     tempered_statistics,
 )
-from torchfclust.models.pilot import Units, fill_gaps
 from torchfclust.models.wavelet.bridge import WaveletBridge
-from torchfclust.models.wavelet.level_priors import LevelPriors
 from torchfclust.models.wavelet.observations import Observations
 from torchfclust.models.wavelet.predictive import NewCurves, Predictive
+from torchfclust.models.wavelet.priors.levels import LevelPriors
 from torchfclust.models.wavelet.residuals import residual_p_values
 
 if TYPE_CHECKING:
@@ -88,19 +88,19 @@ class WaveletSampler(MixtureSampler):
         self.values, self.missing = self.values[shard.rows], self.missing[shard.rows]
 
     def step(
-        self, state: State, generator: Generator, *, jump: bool = True, recount: bool = True
+        self, state: State, generator: Generator, *, split_merge: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
         update = self.draw_labels_and_missing_points(state, generator)
         features = self.features(update)
         state = state | update | self.tally(state, update["labels"], features, recount)
         state |= self.level_priors.draw_slab_scale(state, counts_of(state), generator)
-        return self.draw_clusters(state, features, generator, jump)
+        return self.draw_clusters(state, features, generator, split_merge)
 
     def draw_clusters(
-        self, state: State, features: kernels.Features, generator: Generator, jump: bool
+        self, state: State, features: kernels.Features, generator: Generator, split_merge: bool
     ) -> tuple[State, Moves]:
         """The second half of a sweep, which has the means integrated out until its end."""
-        if jump:
+        if split_merge:
             update, moves = self.draw_partition_and_included(state, features, generator)
         else:
             update, moves = self.draw_included(state, generator), {}
@@ -111,7 +111,9 @@ class WaveletSampler(MixtureSampler):
         return state, moves
 
     def draw_labels_and_missing_points(self, state: State, generator: Generator) -> State:
-        log_weights = kernels.draw_slot_weights(counts_of(state), self.law(state), generator)
+        log_weights = kernels.draw_slot_weights(
+            counts_of(state), self.partition_prior(state), generator
+        )
         atoms, own = (state["means"], state["variance"]), random.for_curves(generator)
         if "power" in state:
             natural = tempered(state, self._family_type.natural(*atoms))

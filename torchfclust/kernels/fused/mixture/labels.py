@@ -14,7 +14,7 @@ from torchfclust.kernels.fused.mixture.clusters import (
 )
 from torchfclust.kernels.fused.mixture.families import Family
 from torchfclust.kernels.fused.mixture.lanes import WIDTH, Lanes
-from torchfclust.kernels.fused.mixture.prior import PartitionPrior, opening_weight
+from torchfclust.kernels.fused.mixture.prior import FusedPrior, opening_weight
 from torchfclust.kernels.fused.numerics import fast_log, times
 
 # Rows of `Clusters.block`.
@@ -24,7 +24,7 @@ _OWN, _UNIFORM, _NEW, _SHARE = (row * WIDTH for row in range(4))
 @compiled
 def collapsed_gibbs(
     family: Family,
-    prior: PartitionPrior,
+    prior: FusedPrior,
     concentration: float,
     clusters: Clusters,
     labels: Integers,
@@ -98,7 +98,7 @@ def collapsed_gibbs(
 
 
 @compiled
-def _log_openings(prior: PartitionPrior, concentration: float, count: int) -> tuple[float, float]:
+def _log_openings(prior: FusedPrior, concentration: float, count: int) -> tuple[float, float]:
     """The prior's log weight on a new cluster, for a curve that is alone and for any other."""
     alone = opening_weight(prior, concentration, max(count - 1, 1))
     return fast_log(alone), fast_log(opening_weight(prior, concentration, count))
@@ -160,7 +160,7 @@ def _exp_unless_negligible(logs: Lanes) -> Lanes:
 @compiled
 def draw_gappy_curves(
     family: Family,
-    prior: PartitionPrior,
+    prior: FusedPrior,
     concentration: float,
     clusters: Clusters,
     labels: Integers,

@@ -23,14 +23,14 @@ from torchfclust.kernels.fused.mixture.clusters import (
     free_slot,
 )
 from torchfclust.kernels.fused.mixture.families import Family
-from torchfclust.kernels.fused.mixture.prior import PartitionPrior, log_size_weight, opening_weight
+from torchfclust.kernels.fused.mixture.prior import FusedPrior, log_size_weight, opening_weight
 from torchfclust.kernels.fused.mixture.split_merge import draw_anchors, weigh
 
 
 @compiled
 def move_neighborhood(
     family: Family,
-    prior: PartitionPrior,
+    prior: FusedPrior,
     concentration: float,
     clusters: Clusters,
     labels: Integers,

@@ -8,7 +8,7 @@ from torchfclust.kernels.fused.jit import Floats, compiled, inlined
 from torchfclust.kernels.fused.numerics import log_sigmoid
 
 
-class PartitionPrior(NamedTuple):
+class FusedPrior(NamedTuple):
     """A Pitman-Yor process or, with a negative discount, a mixture of finite mixtures."""
 
     discount: float
@@ -18,7 +18,7 @@ class PartitionPrior(NamedTuple):
 
 
 @inlined
-def opening_weight(prior: PartitionPrior, concentration: float, clusters: int) -> float:
+def opening_weight(prior: FusedPrior, concentration: float, clusters: int) -> float:
     """V(k + 1) / V(k): that of a new cluster, where an old one has its size less the discount."""
     if prior.discount < 0:
         return math.exp(prior.log_count_weights[clusters] - prior.log_count_weights[clusters - 1])
@@ -31,7 +31,7 @@ def log_size_weight(discount: float, size: float) -> float:
 
 
 @compiled
-def draw_concentration(prior: PartitionPrior, concentration: float, clusters: int, n: int) -> float:
+def draw_concentration(prior: FusedPrior, concentration: float, clusters: int, n: int) -> float:
     """The step of `kernels.concentration`."""
     if prior.shape == 0:
         return concentration
@@ -43,7 +43,7 @@ def draw_concentration(prior: PartitionPrior, concentration: float, clusters: in
 
 
 @compiled
-def log_prior(prior: PartitionPrior, concentration: float, sizes: Floats, n: int) -> float:
+def log_prior(prior: FusedPrior, concentration: float, sizes: Floats, n: int) -> float:
     """Of a partition with no empty slot, and of its concentration."""
     total = 0.0
     for slot in range(len(sizes)):

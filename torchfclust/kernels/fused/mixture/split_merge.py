@@ -22,7 +22,7 @@ from torchfclust.kernels.fused.mixture.clusters import (
     free_slot,
 )
 from torchfclust.kernels.fused.mixture.families import Family
-from torchfclust.kernels.fused.mixture.prior import PartitionPrior, log_size_weight, opening_weight
+from torchfclust.kernels.fused.mixture.prior import FusedPrior, log_size_weight, opening_weight
 from torchfclust.kernels.fused.numerics import fast_exp, times
 
 SPLIT, MERGE = 1, 2
@@ -43,7 +43,7 @@ def weigh_clusters(family: Family, clusters: Clusters, used: int) -> None:
 @compiled
 def split_merge(
     family: Family,
-    prior: PartitionPrior,
+    prior: FusedPrior,
     concentration: float,
     clusters: Clusters,
     labels: Integers,

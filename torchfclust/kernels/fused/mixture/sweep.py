@@ -15,7 +15,7 @@ from torchfclust.kernels.fused.mixture.clusters import (
 from torchfclust.kernels.fused.mixture.families import Family
 from torchfclust.kernels.fused.mixture.labels import collapsed_gibbs, draw_gappy_curves
 from torchfclust.kernels.fused.mixture.neighborhoods import move_neighborhood
-from torchfclust.kernels.fused.mixture.prior import PartitionPrior, draw_concentration, log_prior
+from torchfclust.kernels.fused.mixture.prior import FusedPrior, draw_concentration, log_prior
 from torchfclust.kernels.fused.mixture.split_merge import split_merge, weigh_clusters
 
 
@@ -26,7 +26,7 @@ class Problem(NamedTuple):
     points: Floats  # (d, n)
     has_gap: Flags  # (n,)
     gappy: Integers | None  # (g,) the curves with gaps, if there are any
-    prior: PartitionPrior
+    prior: FusedPrior
 
 
 class Replicas(NamedTuple):

@@ -16,7 +16,7 @@ import numpy as np
 from torchfclust.kernels.fused import draws
 from torchfclust.kernels.fused.jit import Floats, compiled, inlined, with_compiled_methods
 from torchfclust.kernels.fused.mixture import lanes
-from torchfclust.kernels.fused.mixture.families import readings, student
+from torchfclust.kernels.fused.mixture.families import observations, student
 from torchfclust.kernels.fused.mixture.lanes import Lanes
 from torchfclust.kernels.fused.numerics import (
     cholesky,
@@ -50,7 +50,7 @@ class NormalInverseWishart(NamedTuple):
     """A `Family`."""
 
     prior: Prior
-    gaps: readings.Gaps
+    gaps: observations.Gaps
     inverse: Floats  # (slot, feature) such that z' M⁻¹ z is its product with a curve's features
     log_determinants: Floats  # (slot,) of M
     student: Floats  # (2, 3, slot)
@@ -126,15 +126,15 @@ class NormalInverseWishart(NamedTuple):
         _draw_atom(self.prior, statistics[slot], self.gaps.atoms[slot])
 
     def log_observed(self, slot: int, data_set: int, gappy: int) -> float:
-        return readings.log_observed(self.gaps, self.prior.work, slot, data_set, gappy)
+        return observations.log_observed(self.gaps, self.prior.work, slot, data_set, gappy)
 
     def impute(self, slot: int, data_set: int, gappy: int, row: int) -> None:
-        readings.impute(self.gaps, self.prior.work, slot, data_set, gappy, row)
+        observations.impute(self.gaps, self.prior.work, slot, data_set, gappy, row)
 
     def trace(
         self, row: int, data_set: int, statistics: Floats, sizes: Floats, out: Floats
     ) -> None:
-        out[0] = readings.log_density(self.gaps, data_set, row)
+        out[0] = observations.log_density(self.gaps, data_set, row)
 
 
 def features_of(points: Floats) -> Floats:

@@ -1,0 +1,1 @@
+"""Metadata, places, covariates and neighbours from further files, joined by id."""

@@ -1,0 +1,1 @@
+"""Cluster families: a likelihood with its conjugate prior."""

@@ -1,0 +1,1 @@
+"""Priors on partitions, and the draws of their weights and concentration."""

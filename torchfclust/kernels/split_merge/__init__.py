@@ -1,0 +1,1 @@
+"""Split-merge moves. Start reading at `move.py`."""

@@ -1,0 +1,1 @@
+"""The graph partition's Gibbs and Metropolis-Hastings moves."""

@@ -1,0 +1,1 @@
+"""What the mixture models share: the prior on partitions, and the moves that change labels."""

@@ -1,0 +1,1 @@
+"""The moves of curves between clusters, and of points between atoms."""

@@ -1,0 +1,1 @@
+"""The priors of the atoms and of their weights."""

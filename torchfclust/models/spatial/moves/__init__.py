@@ -1,0 +1,1 @@
+"""The moves that change the partition, and the search for a start."""

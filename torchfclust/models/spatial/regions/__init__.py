@@ -1,0 +1,1 @@
+"""The map, and the prior on its partitions into regions."""

@@ -1,0 +1,1 @@
+"""The regression within a region: its data, coefficient functions and variances."""

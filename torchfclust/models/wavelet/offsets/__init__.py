@@ -1,0 +1,1 @@
+"""The wavelet mixture for curves that each have an offset."""

@@ -1,0 +1,1 @@
+"""The wavelet mixture's priors, and their empirical-Bayes estimates."""

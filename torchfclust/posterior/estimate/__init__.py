@@ -1,0 +1,1 @@
+"""One partition that stands for the draws, and how sure it is."""

@@ -1,0 +1,1 @@
+"""What a saved run holds, and how it is written and checked."""

@@ -1,0 +1,1 @@
+"""The tensor engine's sweeps under torch.compile and CUDA graphs."""

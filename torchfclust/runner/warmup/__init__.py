@@ -1,0 +1,1 @@
+"""Where the chains start, and what warm-up decides."""
