@@ -10,7 +10,7 @@ import numpy as np
 from torchfclust.kernels.fused.jit import Floats, compiled, inlined
 from torchfclust.kernels.fused.numerics import fast_exp
 
-# A weight this far below the largest is lost in rounding their sum.
+# A log weight this far below the largest is lost to float64 rounding when the weights are summed.
 NEGLIGIBLE = -37.0
 
 
@@ -44,7 +44,7 @@ def log_gamma(shape: float) -> float:
 
 @compiled
 def inverse_gamma(shape: float, rate: float) -> float:
-    """Draws from a very vague prior stop at 1e30 times the rate, so that they stay finite."""
+    """InverseGamma(shape, rate), capped at 1e30 · rate so that a vague prior gives finite draws."""
     return rate / max(gamma(shape), 1e-30)
 
 
@@ -58,7 +58,7 @@ def bernoulli(log_odds: float) -> bool:
 def categorical(log_weights: Floats, factors: Floats, count: int) -> int:
     """An index below `count`, in proportion to factor · exp(log weight).
 
-    The factors must be of moderate size. It leaves the cumulative weights in place of the logs.
+    The factors must be of moderate size. `log_weights` is overwritten by the cumulative weights.
     """
     top = -math.inf
     for k in range(count):

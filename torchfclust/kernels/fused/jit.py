@@ -95,13 +95,13 @@ def load(function: Function, *arguments: Any) -> Function:
 
 @functools.cache
 def _load(function: FunctionType, signature: tuple[Any, ...]) -> Any:
-    # Numba would overlook a change in another file, and two processes that add signatures to one
-    # function's cache can overwrite each other. A name for each source and signature mends both.
+    # Numba's cache misses a change in another file, and two processes that add signatures to one
+    # function's cache can overwrite each other. A hash of both in the function's name avoids that.
     digest = hashlib.sha256((_sources(function) + str(signature)).encode()).hexdigest()[:16]
-    twin = FunctionType(function.__code__, function.__globals__)
-    twin.__qualname__ = f"{function.__name__}_{digest}"
-    with event.install_listener("numba:compile", _Announcer(function.__name__.strip("_"))):
-        dispatcher = numba.njit(**_OPTIONS, nogil=True, no_cfunc_wrapper=True)(twin)
+    renamed = FunctionType(function.__code__, function.__globals__)
+    renamed.__qualname__ = f"{function.__name__}_{digest}"
+    with event.install_listener("numba:compile", _CompileNotice(function.__name__.strip("_"))):
+        dispatcher = numba.njit(**_OPTIONS, nogil=True, no_cfunc_wrapper=True)(renamed)
         try:
             dispatcher.enable_caching()
             return dispatcher.compile(signature)
@@ -113,35 +113,35 @@ def _load(function: FunctionType, signature: tuple[Any, ...]) -> Any:
                 "engine anew, which is slower. Set NUMBA_CACHE_DIR to an empty, writable folder"
             )
         if not dispatcher.signatures:
-            dispatcher = numba.njit(**_OPTIONS, nogil=True, no_cfunc_wrapper=True)(twin)
+            dispatcher = numba.njit(**_OPTIONS, nogil=True, no_cfunc_wrapper=True)(renamed)
         return dispatcher.compile(signature)
 
 
 def _sources(function: FunctionType) -> str:
-    """All that a kernel may be made of: its own folder, and the modules that the folders share."""
+    """The source code that a kernel may depend on: its own folder and the shared modules."""
     shared, own = Path(__file__).parent, Path(function.__code__.co_filename)
     paths = {own, *(shared / f"{name}.py" for name in ("jit", "linking", "draws", "numerics"))}
     paths |= set() if own.parent == shared else set(own.parent.rglob("*.py"))
     return "".join(path.read_text("utf-8") for path in sorted(paths))
 
 
-class _Announcer(event.Listener):
-    """Explains the wait, even to a user who asked for no progress bar."""
+class _CompileNotice(event.Listener):
+    """Says once that Numba is compiling, even to a user who asked for no progress bar."""
 
     def __init__(self, name: str) -> None:
-        self._name, self._has_spoken = name, False
+        self._name, self._is_printed = name, False
 
     def on_start(self, event: Any) -> None:
-        if not self._has_spoken:
-            self._has_spoken = True
+        if not self._is_printed:
+            self._is_printed = True
             print(f"Compiling the fused {self._name}, once after an install...", file=sys.stderr)
 
     def on_end(self, event: Any) -> None:
-        """Nothing more needs saying."""
+        """Required by `Listener`."""
 
 
 class Threads:
-    """As many as PyTorch may use.
+    """A pool of as many threads as PyTorch may use.
 
     Kernels draw from Numba's generator, of which each thread has its own. A kernel seeds it for
     each chain, so draws do not depend on which thread runs a chain. The caller's thread runs none,
@@ -153,7 +153,7 @@ class Threads:
         self._pool = ThreadPoolExecutor(self.count, "torchfclust")
 
     def share(self, kernel: Callable[..., None], items: int, arguments: Sequence[tuple]) -> None:
-        """Call `kernel(first, past, *arguments[thread])` on stretches that cover `range(items)`."""
+        """Call `kernel(first, past, *arguments[thread])` on each thread's part of the items."""
         edges = [-(-items * thread // self.count) for thread in range(self.count + 1)]
         calls = [
             self._pool.submit(kernel, first, past, *own)

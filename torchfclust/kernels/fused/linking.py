@@ -1,4 +1,4 @@
-"""Compile a kernel's parts only as far as the kernel needs them.
+"""Shorten compilation by optimising a kernel's helper functions only as part of the kernel.
 
 Numba optimises each function, with all that it calls, and makes machine code of it. For a function
 that only compiled code calls, that work is thrown away and done again in each caller.
@@ -10,7 +10,7 @@ from numba.core import codegen, compiler
 
 
 class _Part(codegen.JITCodeLibrary):
-    """Hands its callers unoptimised code, and keeps none for itself."""
+    """A code library that gives its callers unoptimised LLVM code, and keeps no machine code."""
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:

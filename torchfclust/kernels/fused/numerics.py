@@ -18,7 +18,7 @@ BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 @inlined
 def fast_log(value: float) -> float:
-    """Of a positive, finite number, from its binary exponent and the rest."""
+    """The log of a positive, finite number, from its binary exponent and its mantissa."""
     bits = np.float64(value).view(np.int64)
     exponent = (bits - BITS_OF_ROOT_HALF) >> 52
     return exponent * LOG_TWO + log_near_one(np.int64(bits - (exponent << 52)).view(np.float64))
@@ -26,7 +26,7 @@ def fast_log(value: float) -> float:
 
 @inlined
 def fast_exp(value: float) -> float:
-    """For |value| up to 700, from a power of two and the rest."""
+    """exp(value) for |value| up to 700, as a power of two times the exp of the remainder."""
     exponent = np.rint(value * (1 / LOG_TWO))
     power = np.int64((np.int64(exponent) + 1023) << 52).view(np.float64)
     return exp_near_zero(value - exponent * LOG_TWO) * power
@@ -34,7 +34,7 @@ def fast_exp(value: float) -> float:
 
 @inlined
 def log_near_one(value: Any) -> Any:
-    """The series of 2 atanh, for a value between √½ and √2."""
+    """log(value) between √½ and √2, by the series of 2 atanh((value − 1) / (value + 1))."""
     s = (value - 1) / (value + 1)
     s2 = s * s
     s4 = s2 * s2
@@ -44,7 +44,7 @@ def log_near_one(value: Any) -> Any:
 
 @inlined
 def exp_near_zero(r: Any) -> Any:
-    """Taylor's series, for |r| up to ½ log 2."""
+    """exp(r) by its Taylor series, for |r| up to ½ log 2."""
     r2 = r * r
     low = (1 + r) + r2 * ((1 / 2 + r * (1 / 6)) + r2 * (1 / 24 + r * (1 / 120)))
     high = (1 / 720 + r * (1 / 5040)) + r2 * ((1 / 40320 + r * (1 / 362880)) + r2 * (1 / 3628800))
@@ -53,7 +53,10 @@ def exp_near_zero(r: Any) -> Any:
 
 @inlined
 def times(product: float, log_rest: float, factor: float) -> tuple[float, float]:
-    """One more factor of exp(log_rest) · product. A sum of logs then needs only a few of them."""
+    """Multiply a running product, stored as exp(log_rest) · product, by one more factor.
+
+    A log is taken only when the product nears overflow or underflow, not once for each factor.
+    """
     product *= factor
     if 1e-100 < product < 1e100:
         return product, log_rest
@@ -61,14 +64,14 @@ def times(product: float, log_rest: float, factor: float) -> tuple[float, float]
 
 
 def memory_of_values() -> Floats:
-    """An empty table of arguments and values, for a costly function of a cluster's count."""
+    """An empty cache of (argument, value) rows, for a costly function of a cluster's count."""
     return np.full((2**13, 2), np.nan)
 
 
 @inlined
-def place_of(argument: float, remembered: Floats) -> int:
-    """The row in which an argument is kept, until another needs it."""
-    return int(argument * 1021) & (len(remembered) - 1)
+def cache_row(argument: float, cache: Floats) -> int:
+    """The row that an argument hashes to. Arguments that collide overwrite each other."""
+    return int(argument * 1021) & (len(cache) - 1)
 
 
 @compiled

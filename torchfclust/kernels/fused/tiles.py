@@ -1,4 +1,4 @@
-"""What follows the matrix product on a large table: the draw of the labels, and their sums.
+"""Compiled label draws and cluster sums, for the tensor engine on large data sets on a CPU.
 
 Tensor operations would pass over the scores a dozen times, and multiply by a matrix of zeros and
 ones to form the sums. Here a thread scores a tile of curves and draws their labels while the scores
@@ -80,10 +80,10 @@ def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
 
 
 def _redraw(log_odds: Floats, log_uniforms: Floats, is_open: Flags, labels: Integers) -> None:
-    """By the inverse CDF, with the current slot last.
+    """Draw the labels in place by the inverse CDF, with each curve's current slot ordered last.
 
-    Most curves are sure of their slot. If each rival has less than 1/slots of the uniform, they
-    cannot reach it together, and the curve stays without a single exponential being taken.
+    Most curves clearly belong where they are. If every other slot's odds against the current one
+    are below uniform / slots, their sum is below the uniform, so the curve stays and no exp is due.
     """
     rows, chains, slots = log_odds.shape
     log_slots = math.log(slots)
@@ -93,17 +93,17 @@ def _redraw(log_odds: Floats, log_uniforms: Floats, is_open: Flags, labels: Inte
             if not 0 <= label < slots:
                 raise IndexError("a label names no slot")
             odds = log_odds[i, chain]
-            bar = odds.dtype.type(odds[label] + log_uniform - log_slots)
+            cutoff = odds.dtype.type(odds[label] + log_uniform - log_slots)
             contenders = np.int32(0)  # narrow types let a CPU compare more slots at once
             for slot in range(slots):
-                contenders = np.int32(contenders + (odds[slot] >= bar))
+                contenders = np.int32(contenders + (odds[slot] >= cutoff))
             if contenders > 1 and is_open[chain, label]:
                 labels[chain, i] = _invert(odds, label, math.exp(log_uniform))
 
 
 @inlined
 def _invert(log_odds: Floats, label: int, uniform: float) -> int:
-    """The first rival at which the CDF reaches `uniform`, or else `label`. Overwrites the odds."""
+    """The first other slot where the CDF reaches `uniform`, else `label`. Overwrites the odds."""
     own = top = log_odds[label]
     for slot in range(len(log_odds)):
         top = max(top, log_odds[slot])
@@ -122,7 +122,7 @@ def _invert(log_odds: Floats, label: int, uniform: float) -> int:
 def _move(
     first: int, past: int, block: Floats, before: Integers, after: Integers, total: Floats
 ) -> None:
-    """For the chains from `first` up to `past`, which share each read of a curve."""
+    """`TileKernels.move` for chains `first` up to `past`, reading each curve once for them all."""
     slots, width = total.shape[1:]
     for i in range(block.shape[1]):
         for chain in range(first, past):
@@ -136,7 +136,7 @@ def _move(
                 for j in range(width):
                     total[chain, joined, j] += curve[j]
             if left < slots:
-                # The last curve to leave takes the rounding errors with it.
+                # An emptied slot is set to exactly zero, which clears its rounding errors.
                 stays = 1.0 if total[chain, left, width - 1] > 1 else 0.0
                 for j in range(width):
                     total[chain, left, j] = (total[chain, left, j] - curve[j]) * stays

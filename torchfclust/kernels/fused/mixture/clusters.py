@@ -7,8 +7,8 @@ import numpy as np
 from torchfclust.kernels.fused.jit import Flags, Floats, Integers, compiled, inlined
 from torchfclust.kernels.fused.mixture.lanes import WIDTH
 
-# Clusters take the first n + 1 slots. These are counted from the end: one that stays empty, and
-# the two parts and the whole of a split-merge proposal.
+# Clusters use the first n + 1 slots. These scratch slots are counted from the end: an empty one
+# whose evidence row holds the total, then the two parts and the union of a split-merge proposal.
 EMPTY, FIRST, SECOND, WHOLE = 1, 2, 3, 4
 
 
@@ -18,11 +18,11 @@ class Clusters(NamedTuple):
     statistics: Floats  # (slot, feature), with each curve's weight
     sizes: Floats  # (slot,)
     weights: Floats  # (n,) the power of each curve's likelihood
-    evidence: Floats  # (slot, e)
-    log_weights: Floats  # (slot,) of one label's draw; other moves borrow this and the next
-    factors: Floats  # (slot,) the prior's part in that draw
+    evidence: Floats  # (slot, e) see `kernels.families.base.ClusterFamily`
+    log_weights: Floats  # (slot,) of one label's draw; other moves reuse this and `factors`
+    factors: Floats  # (slot,) the partition prior's weights in that draw
     members: Integers  # (slot,) the curves in a proposal, or the slots that a move changed
-    goes_first: Flags  # (n,) the part that each of those is in
+    goes_first: Flags  # (n,) whether each of `members` is in the proposal's first part
     fitted_at: Floats  # (2,) the size of each part when it was last fitted
     block: Floats  # (4 × 8,) for eight curves: labels, uniforms, choices and their probabilities
     block_by_slot: Floats  # (slot, 3, 8) their scores, factors and cumulative weights
@@ -98,7 +98,7 @@ def renumber(labels: Integers, new_label: Integers) -> int:
 def tally(
     clusters: Clusters, labels: Integers, features: Floats, has_gap: Flags, power: float
 ) -> int:
-    """Sum the clusters afresh, which sheds rounding errors, and count them.
+    """Recompute the clusters' statistics, which clears rounding errors. Returns their number.
 
     Curves with gaps are not tempered: their missing points would have no proper distribution.
     """

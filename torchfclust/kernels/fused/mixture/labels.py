@@ -18,7 +18,7 @@ from torchfclust.kernels.fused.mixture.prior import FusedPrior, opening_weight
 from torchfclust.kernels.fused.numerics import fast_log, times
 
 # Rows of `Clusters.block`.
-_OWN, _UNIFORM, _NEW, _SHARE = (row * WIDTH for row in range(4))
+_OWN, _UNIFORM, _NEW, _PROBABILITY = (row * WIDTH for row in range(4))
 
 
 @compiled
@@ -35,11 +35,11 @@ def collapsed_gibbs(
     """Neal's (2000) algorithm 3, from the statistics of the first `used` slots.
 
     A curve is scored against its own cluster in closed form, so only a move changes any sums. Most
-    curves stay, so a block of them is drawn at once. Those draws stand up to the first curve that
-    moves, and the rest are made again from the new sums, with the same uniforms. The labels are
-    thus those of one curve after another.
+    curves stay, so a block of them is drawn at once. The draws are kept up to the first curve that
+    moves, and the rest are made again from the new sums, with the same uniforms. The result is the
+    same as drawing one curve after another.
 
-    Returns the slots now in use, and the log probability of the draws.
+    Returns the number of slots now in use, and the log probability of the draws.
     """
     statistics, sizes, block, changed = (
         clusters.statistics, clusters.sizes, clusters.block, clusters.members
@@ -70,7 +70,9 @@ def collapsed_gibbs(
                 # A curve with gaps is not tempered, and then `draw_gappy_curves` alone moves it.
                 if clusters.weights[curve] == power:
                     own, new = labels[curve], int(block[_NEW + curve - first])
-                    product, log_rest = times(product, log_rest, block[_SHARE + curve - first])
+                    product, log_rest = times(
+                        product, log_rest, block[_PROBABILITY + curve - first]
+                    )
                     new = own if new == used and sizes[own] == 1 else new
                 curve += 1
             if own == new:
@@ -131,7 +133,7 @@ def _draw_block(clusters: Clusters, used: int, log_openings: tuple[float, float]
     for slot in range(used):
         top = lanes.maximum(lanes.load(table, 3 * slot * WIDTH), top)
         own_size = own_size + _is_member(clusters, slot) * clusters.sizes[slot]
-    # The opening weight can be too small to be a factor.
+    # A new cluster's prior weight can be tiny, so it is added as a log, not applied as a factor.
     opening = opening + lanes.where_less(own_size, 1.5, log_openings[0], log_openings[1])
     top, total = lanes.maximum(opening, top), lanes.filled(0.0)
     for slot in range(used):
@@ -148,7 +150,7 @@ def _draw_block(clusters: Clusters, used: int, log_openings: tuple[float, float]
         above = lanes.where_less(threshold, cumulative, lanes.minimum(cumulative, above), above)
         below = lanes.where_less(threshold, cumulative, below, cumulative)
     lanes.store(clusters.block, _NEW, new)
-    lanes.store(clusters.block, _SHARE, (above - below) / total)
+    lanes.store(clusters.block, _PROBABILITY, (above - below) / total)
 
 
 @inlined
@@ -171,8 +173,8 @@ def draw_gappy_curves(
 ) -> None:
     """Draw the atoms, label each curve with gaps from what was observed, then draw the rest.
 
-    Its imputed points would pin it to its cluster. A spare atom from the prior stands for the new
-    clusters until a curve takes it (Favaro and Teh 2013).
+    Conditioning on the imputed points would keep a curve in the cluster that imputed them. One
+    auxiliary atom from the prior stands for a new cluster until it is taken (Favaro and Teh 2013).
     """
     if gappy is None:  # Numba then compiles none of the rest
         return

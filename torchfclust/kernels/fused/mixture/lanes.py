@@ -1,8 +1,8 @@
-"""Eight float64 numbers in the processor's vector registers, one for each of eight curves.
+"""SIMD vectors of eight float64 numbers, with one lane for each of eight curves.
 
-One label's draw is a long chain of steps that each wait for the last, and eight take little
-longer. LLVM would not find that out. `Lanes` add, subtract, multiply and divide with each other and
-with numbers, in compiled code alone.
+Each step of one label's draw waits for the step before, so drawing eight labels side by side takes
+little longer than drawing one. LLVM does not vectorise this by itself. `Lanes` add, subtract,
+multiply and divide with each other and with numbers, but only in compiled code.
 """
 
 import operator
@@ -38,18 +38,20 @@ def _elementwise(emit: Callable[..., Any]) -> Any:
 
     def typed(typing: Any, first: Any, second: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return emit(builder, *_all_widened(context, builder, signature, values))
+            return emit(builder, *_broadcast_all(context, builder, signature, values))
 
         return _LANES(first, second), generate
 
     return intrinsic(typed)
 
 
-def _all_widened(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    return [_widened(context, builder, *pair) for pair in zip(values, signature.args, strict=True)]
+def _broadcast_all(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    return [
+        _broadcast(context, builder, *pair) for pair in zip(values, signature.args, strict=True)
+    ]
 
 
-def _widened(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _LANES:
         return value
     number = context.cast(builder, value, kind, types.float64)
@@ -63,7 +65,7 @@ def _define(operation: Any, instruction: str) -> None:
         return lambda first, second: _LANES if _LANES in (first, second) else None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        both = _all_widened(context, builder, signature, values)
+        both = _broadcast_all(context, builder, signature, values)
         return getattr(builder, instruction)(*both, flags=["contract"])
 
     for kinds in ((_LanesType, types.Any), (types.Number, _LanesType)):
@@ -83,7 +85,7 @@ def where_less(typing: Any, small: Any, large: Any, then: Any, otherwise: Any) -
     """`then` in the lanes where small < large."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a, b, *both = _all_widened(context, builder, signature, values)
+        a, b, *both = _broadcast_all(context, builder, signature, values)
         return builder.select(builder.fcmp_ordered("<", a, b), *both)
 
     return _LANES(small, large, then, otherwise), generate
@@ -92,7 +94,7 @@ def where_less(typing: Any, small: Any, large: Any, then: Any, otherwise: Any) -
 @intrinsic
 def filled(typing: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _widened(context, builder, values[0], number)
+        return _broadcast(context, builder, values[0], number)
 
     return _LANES(number), generate
 
@@ -104,7 +106,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> 
 
 @intrinsic
 def load(typing: Any, array: Any, offset: Any) -> Any:
-    """From a contiguous array, whose elements `offset` counts as if it were flat."""
+    """Eight consecutive numbers of a contiguous array, starting at the flat index `offset`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, array, *values), align=8)
@@ -122,7 +124,7 @@ def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 
 def _on_bits(emit: Callable[..., Any]) -> Any:
-    """A function of two arguments' bits, as whole numbers."""
+    """An elementwise function that works on its two arguments' bit patterns, as int64."""
     return _elementwise(
         lambda builder, *both: builder.bitcast(
             emit(builder, *(builder.bitcast(each, _INTEGERS) for each in both)), _FLOATS
@@ -132,7 +134,7 @@ def _on_bits(emit: Callable[..., Any]) -> Any:
 
 _SHIFT = _INTEGERS([52] * WIDTH)
 _BITS_OF_ROOT_HALF = _INTEGERS([numerics.BITS_OF_ROOT_HALF - (1024 << 52)] * WIDTH)
-# Both take, or give, a whole number that has `_ROUNDER` added.
+# value · 2^power, and value's binary exponent. Both exponents are floats with `_ROUNDER` added.
 _scaled = _on_bits(lambda builder, value, power: builder.add(value, builder.shl(power, _SHIFT)))
 _exponent_plus_1024 = _on_bits(
     lambda builder, value, rounder: builder.add(

@@ -1,4 +1,4 @@
-"""Move a tight group of curves at once, which curve by curve would never leave its cluster.
+"""A block Gibbs move for a tight group of curves, which would never leave its cluster one by one.
 
 A ball is drawn around a random curve, without looking at the labels. The curves in it that share
 the centre's cluster form a group, which may join any cluster that has no other curve in the ball,
@@ -38,13 +38,13 @@ def move_neighborhood(
     points: Floats,
     used: int,
 ) -> int:
-    """It keeps the evidence up to date, as `split_merge` does. Returns the slots now in use."""
+    """Move one group, keeping the evidence up to date. Returns the number of slots in use."""
     statistics, sizes, evidence = clusters.statistics, clusters.sizes, clusters.evidence
     total, group = len(sizes) - EMPTY, len(sizes) - FIRST
     chosen, trial = len(sizes) - SECOND, len(sizes) - WHOLE
     own, size = _gather(clusters, labels, features, points, used)
 
-    # Take the group out. Its old place is the first choice, with the evidence that it had there.
+    # Take the group out. Its own cluster is the first candidate, with the evidence that it had.
     copy(evidence, chosen, own)
     add(statistics, own, statistics, group, -1.0)
     sizes[own] -= size
@@ -59,7 +59,7 @@ def move_neighborhood(
         add(evidence, total, evidence, own, 1.0)
     log_opening = math.log(opening_weight(prior, concentration, count_occupied(sizes, used)))
 
-    # The largest of log weight plus Gumbel noise is a draw, and only the leader need be kept.
+    # Draw by the Gumbel-max trick, so that only the best candidate so far need be kept.
     best = log_current + _noisy_log_prior(prior.discount, log_opening, sizes[own], size)
     for slot in range(used):
         if slot == own or (slot != opening and (sizes[slot] == 0 or clusters.factors[slot])):
@@ -118,7 +118,7 @@ def _gather(
 
 @compiled
 def _noisy_log_prior(discount: float, log_opening: float, host: float, size: int) -> float:
-    """Of joining a cluster of `host` curves, or a new one, plus Gumbel noise."""
+    """The log prior weight of joining `host` curves (0 for a new cluster), plus Gumbel noise."""
     before = log_size_weight(discount, host) if host else -log_opening
     noise = -math.log(-math.log(1 - draws.uniform()))
     return log_size_weight(discount, host + size) - before + noise

@@ -1,4 +1,4 @@
-"""The prior on partitions, in the form of `kernels.partition_laws`."""
+"""The prior on partitions, in the form of `kernels.partition_priors.exchangeable`."""
 
 import math
 from typing import NamedTuple
@@ -14,12 +14,12 @@ class FusedPrior(NamedTuple):
     discount: float
     shape: float  # of the concentration's gamma prior, or 0 if it is fixed
     rate: float
-    log_count_weights: Floats  # log V(k) for k = 1, ..., n + 1, of a finite mixture alone
+    log_count_weights: Floats  # log V(k) for k = 1, ..., n + 1, only for a finite mixture
 
 
 @inlined
 def opening_weight(prior: FusedPrior, concentration: float, clusters: int) -> float:
-    """V(k + 1) / V(k): that of a new cluster, where an old one has its size less the discount."""
+    """V(k + 1) / V(k), a new cluster's prior weight. An existing one has size − discount."""
     if prior.discount < 0:
         return math.exp(prior.log_count_weights[clusters] - prior.log_count_weights[clusters - 1])
     return concentration + prior.discount * clusters
@@ -32,7 +32,7 @@ def log_size_weight(discount: float, size: float) -> float:
 
 @compiled
 def draw_concentration(prior: FusedPrior, concentration: float, clusters: int, n: int) -> float:
-    """The step of `kernels.concentration`."""
+    """The Gibbs step of `kernels.partition_priors.concentration`."""
     if prior.shape == 0:
         return concentration
     log_odds = draws.log_gamma(concentration + 1) - draws.log_gamma(n - 1.0)
@@ -44,7 +44,7 @@ def draw_concentration(prior: FusedPrior, concentration: float, clusters: int, n
 
 @compiled
 def log_prior(prior: FusedPrior, concentration: float, sizes: Floats, n: int) -> float:
-    """Of a partition with no empty slot, and of its concentration."""
+    """The log prior of a partition with no empty slot, plus that of its concentration."""
     total = 0.0
     for slot in range(len(sizes)):
         total += log_size_weight(prior.discount, sizes[slot])

@@ -2,7 +2,7 @@
 
 Two anchor curves are chosen without looking at the labels. If they share a cluster, its other
 curves join one anchor or the other, in a random order, and that split is proposed. Otherwise their
-merge is proposed, and pays with the probability of the split that would undo it.
+merge is proposed, and the Hastings ratio has the probability of the split that would undo it.
 """
 
 import math
@@ -55,7 +55,7 @@ def split_merge(
     forced: int,
     outcomes: Integers,
 ) -> int:
-    """It keeps what `weigh_clusters` wrote up to date. Returns the slots now in use.
+    """Make the proposals, keeping the evidence up to date. Returns the number of slots in use.
 
     Args:
         points: (d, n) where the curves lie, to choose anchors by.
@@ -147,7 +147,7 @@ def weigh(family: Family, clusters: Clusters, slot: int, is_proposed: bool) -> N
 
 @compiled
 def draw_anchors(points: Floats, fewest: int, most: int) -> tuple[int, int]:
-    """A random curve, and the nearest of some others, whose number is log-uniform."""
+    """A random curve, and the nearest of `fewest` to `most` (log-uniform) random others."""
     n = points.shape[1]
     first, second, least = int(draws.uniform() * n), -1, math.inf
     for _ in range(int(fewest * (most / fewest) ** draws.uniform())):
@@ -171,10 +171,10 @@ def _allocate(
     anchors: tuple[int, int],
     needed: float,
 ) -> tuple[float, int]:
-    """Divide the anchors' cluster at random or, if they have two, as those are divided.
+    """Split the anchors' cluster at random or, if they are in two clusters, replay that split.
 
-    Returns the log probability of that division, or stops with −inf once it is below `needed`; and
-    the number of `clusters.members`.
+    Returns the split's log probability, and the number of curves listed in `clusters.members`. It
+    stops early with −inf once the log probability is below `needed`, as the merge is then rejected.
     """
     statistics, sizes, members = clusters.statistics, clusters.sizes, clusters.members
     first, second = len(sizes) - FIRST, len(sizes) - SECOND

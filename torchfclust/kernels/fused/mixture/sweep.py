@@ -1,4 +1,4 @@
-"""Sweeps of some chains: scans of each replica, and swaps between neighbouring powers."""
+"""The compiled sweep, with parallel tempering: scan each replica, then swap adjacent rungs."""
 
 import math
 from typing import NamedTuple
@@ -44,8 +44,8 @@ class Replicas(NamedTuple):
     rows: Integers  # (draw, rung) the row that has each power
     seeds: Integers  # (draw,)
     traces: Floats  # (draw, quantity): clusters, log posterior, then the family's own
-    log_masses: Floats  # (draw,) summed over the weighed scans
-    outcomes: Integers  # (draw, rung, 2, 2) of split-merge
+    log_masses: Floats  # (draw,) estimates of the mode's log mass, summed; see `Schedule.weighed`
+    outcomes: Integers  # (draw, rung, 2, 2) splits and merges, accepted and proposed
     swaps: Integers  # (draw, rung, 2) accepted and proposed, with the next rung
 
 
@@ -56,8 +56,8 @@ class Schedule(NamedTuple):
         proposals: of split-merge, in each scan.
         neighborhoods: groups of nearby curves that are moved at once, in each scan.
         forced: SPLIT or MERGE, to take the first such proposal whatever it does to the posterior.
-        weighed: in so many last scans, estimate the log mass of the mode that each chain is in, as
-            the log posterior of the new labels less the log probability of having drawn them.
+        weighed: the number of final scans that estimate the log mass of each chain's mode, as the
+            log posterior of the new labels less the log probability of having drawn them.
         label_passes: of collapsed Gibbs, in each scan.
         sweeps: made one after another.
     """
@@ -85,13 +85,13 @@ def sweep(
     for chain in range(first, past):
         for draw in range(chain, schedule.sweeps * chains, chains):
             if draw > chain:
-                _carry_on(replicas.entries, rows[draw], rows[draw - chains])
+                _copy_state(replicas.entries, rows[draw], rows[draw - chains])
             draws.seed(replicas.seeds[draw])
             _make_draw(family, problem, replicas, clusters, schedule, draw)
 
 
 @compiled
-def _carry_on(entries: tuple[Bytes, ...], to_rows: Integers, from_rows: Integers) -> None:
+def _copy_state(entries: tuple[Bytes, ...], to_rows: Integers, from_rows: Integers) -> None:
     for entry in entries:
         for rung in range(len(to_rows)):
             target, source = entry[to_rows[rung]], entry[from_rows[rung]]
@@ -149,7 +149,7 @@ def _scan(
     draw: int,
     rung: int,
 ) -> float:
-    """Returns the log probability of the labels that collapsed Gibbs drew."""
+    """Make every move on one replica. Returns the log probability of the last Gibbs pass."""
     row, power, prior = replicas.rows[draw, rung], replicas.ladder[rung], problem.prior
     labels, alpha = replicas.labels[row], replicas.concentration[row]
     data_set, statistics, sizes = draw % len(problem.features), clusters.statistics, clusters.sizes
@@ -189,7 +189,7 @@ def _load(
     data_set: int,
     power: float,
 ) -> int:
-    """Take up a replica at some power, and count its clusters."""
+    """Load a replica into the scratch arrays at this power. Returns its number of clusters."""
     features = problem.features[data_set]
     family.load(row, data_set, features)
     return tally(clusters, labels[row], features, problem.has_gap, power)

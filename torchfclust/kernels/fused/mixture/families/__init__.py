@@ -16,10 +16,10 @@ class Family(Protocol):
     """
 
     def load(self, row: int, data_set: int, features: Floats) -> None:
-        """Take up a row's hyperparameters, and write the features of its curves with gaps."""
+        """Load a row's hyperparameters, and write the features of its curves with gaps."""
 
     def log_likelihood(self, statistics: Floats, sizes: Floats) -> float:
-        """Of the partition, with the atoms integrated out."""
+        """The log likelihood of the partition, with the atoms integrated out."""
 
     def begin_gibbs(self, statistics: Floats, sizes: Floats) -> None:
         """Draw what the clusters share, if the labels' draws hold it fixed."""
@@ -39,40 +39,40 @@ class Family(Protocol):
         """`refresh`, when the only change is that a curve was added with this weight."""
 
     def gather(self, features: Floats, first: int, past: int) -> None:
-        """Take up the block of curves that `score` is for, one in each lane."""
+        """Load the block of curves that `score` is for, one in each lane."""
 
     def score(self, slot: int, is_member: Lanes) -> Lanes:
-        """Each one's log predictive given the slot's other curves, up to a constant that all the
-        slots share. `is_member` is 1 for those in this slot, and 0 for the rest."""
+        """Each curve's log predictive given the slot's other curves, up to a constant that all the
+        slots share. `is_member` is 1 for curves in this slot, and 0 for the rest."""
 
     def fit_part(self, slot: int, statistics: Floats, power: float) -> None:
-        """Fit a part of a split-merge proposal, without looking at what `weigh` sums out."""
+        """Fit one part of a proposed split. The fit must not use what `log_marginal` sums out."""
 
     def score_part(self, slot: int, features: Floats, curve: int) -> float:
-        """A newcomer's log predictive under that fit. It only shapes the proposal."""
+        """A new member's log predictive under that fit. It only shapes the proposal."""
 
     def weigh(self, slot: int, statistics: Floats, evidence: Floats, is_proposed: bool) -> None:
         """Write a cluster's row of `evidence` (slot, e), as `ClusterFamily` defines it."""
 
     def log_marginal(self, total: Floats) -> float:
-        """From the clusters' summed evidence (e,)."""
+        """The partition's log marginal likelihood, from the clusters' summed evidence (e,)."""
 
     def draw_hyperparameters(
         self, row: int, statistics: Floats, sizes: Floats, total: Floats
     ) -> None:
-        """Given the partition and its summed evidence."""
+        """Draw a row's hyperparameters, given the partition and its summed evidence."""
 
     def draw_atom(self, slot: int, statistics: Floats) -> None:
-        """An empty slot draws from the prior."""
+        """Draw a cluster's parameters from their posterior, or an empty slot's from the prior."""
 
     def log_observed(self, slot: int, data_set: int, gappy: int) -> float:
-        """Of what was observed of a curve with gaps, given the slot's atom."""
+        """The log density of the observed part of a curve with gaps, given the slot's atom."""
 
     def impute(self, slot: int, data_set: int, gappy: int, row: int) -> None:
-        """Draw the rest of that curve."""
+        """Draw the missing part of that curve."""
 
     def trace(
         self, row: int, data_set: int, statistics: Floats, sizes: Floats, out: Floats
     ) -> None:
-        """Write what the log posterior has beside the likelihood and the prior on partitions,
-        then the family's own quantities."""
+        """Write to `out` the terms of the log posterior other than the likelihood and the prior on
+        partitions, as one number, and then the family's own traced quantities."""

@@ -1,4 +1,4 @@
-"""The clusters of `kernels.nig_diagonal`: a variance for each cluster and coefficient.
+"""The clusters of `kernels.families.nig_diagonal`: a variance for each cluster and coefficient.
 
 Features are (coefficients, their squares, 1). Each coefficient is a one-dimensional case of
 `white`, so a curve's predictive is a product of Student's t densities.
@@ -37,7 +37,7 @@ class ColoredNoise(NamedTuple):
     shape: float
     rates: Floats  # (m,)
     gaps: Gaps
-    predictive: Floats  # (slot, 3, m) the mean, and the weights for a newcomer and for a member
+    predictive: Floats  # (slot, 3, m) the mean, and the weights for a non-member and a member
     student: Floats  # (slot, 2, 2) for those two, the constant and the exponent
     means: Floats  # (slot, m)
     variances: Floats  # (slot, m)
@@ -85,8 +85,8 @@ class ColoredNoise(NamedTuple):
             weights = lanes.where_less(0.5, is_member, own[slot, 2, t], own[slot, 1, t])
             logs = logs + lanes.log(lanes.maximum(1 + gaps * gaps * weights, LEAST_GROWTH))
         of_member = student[slot, 1, 0] - student[slot, 1, 1] * logs
-        of_newcomer = student[slot, 0, 0] - student[slot, 0, 1] * logs
-        return lanes.where_less(0.5, is_member, of_member, of_newcomer)
+        of_outsider = student[slot, 0, 0] - student[slot, 0, 1] * logs
+        return lanes.where_less(0.5, is_member, of_member, of_outsider)
 
     def fit_part(self, slot: int, statistics: Floats, power: float) -> None:
         own = statistics[slot], self.predictive[slot], self.student[slot]
@@ -190,17 +190,17 @@ def _refresh(
         product, log_rates = times(product, log_rates, rate)
     log_rates += math.log(product)
 
-    for side in range(1 + (count > power)):
-        sign, product, log_rest = 1 - 2 * side, 1.0, 0.0
+    for is_member in range(1 + (count > power)):
+        sign, product, log_rest = 1 - 2 * is_member, 1.0, 0.0
         after = count + sign * power
         for t in range(len(rates)):
             weight = (1 + count * slab[t]) / (1 + after * slab[t])
             rate = _posterior_rate(rates, slab[t], statistics, t)
-            predictive[1 + side, t] = sign * power * weight / (2 * rate)
+            predictive[1 + is_member, t] = sign * power * weight / (2 * rate)
             product, log_rest = times(product, log_rest, weight)
         gammas = len(rates) * (math.lgamma(shape + after / 2) - math.lgamma(shape + count / 2))
         constant = sign * (gammas + (log_rest + math.log(product)) / 2) - power / 2 * log_rates
-        student[side, 0], student[side, 1] = constant, sign * (shape + after / 2)
+        student[is_member, 0], student[is_member, 1] = constant, sign * (shape + after / 2)
 
 
 @compiled
@@ -218,7 +218,11 @@ def _draw_atom(
 def _log_observed(
     gaps: Gaps, work: Floats, data_set: int, gappy: int, mean: Floats, variance: Floats
 ) -> float:
-    """It leaves the factor of the missing points' precision and, last, their whitened mean."""
+    """The log density of a curve's observed points, up to a constant.
+
+    For `impute`, `work` keeps the factor of the missing points' precision, then their whitened
+    mean.
+    """
     own, first = gaps.coefficients[data_set, gappy], gaps.starts[gappy]
     missing, squares, product, volume = gaps.starts[gappy + 1] - first, 0.0, 1.0, 0.0
     for t in range(len(mean)):

@@ -1,4 +1,4 @@
-"""The clusters of `kernels.niw`.
+"""The clusters of `kernels.families.niw`.
 
 With z = (point, 1), the features are the lower triangle of z z'. A cluster's posterior is then one
 matrix M = diag(Ψ, κ) + Σ z z', and its log marginal likelihood is, less that of no curves,
@@ -17,16 +17,18 @@ from torchfclust.kernels.fused import draws
 from torchfclust.kernels.fused.jit import Floats, compiled, inlined, with_compiled_methods
 from torchfclust.kernels.fused.mixture import lanes
 from torchfclust.kernels.fused.mixture.families import observations, student
+from torchfclust.kernels.fused.mixture.families.student import CONSTANT, EXPONENT, SCALE
 from torchfclust.kernels.fused.mixture.lanes import Lanes
 from torchfclust.kernels.fused.numerics import (
+    cache_row,
     cholesky,
     fast_log,
     memory_of_values,
-    place_of,
     solve_lower,
 )
 
-# A curve that changes |M| by more than this factor would cost an update too many digits.
+# A rank-one update that changes |M| by more than this factor loses too many digits, so M is then
+# inverted afresh.
 _MOST_GROWTH = 1e3
 
 
@@ -34,15 +36,15 @@ class Prior(NamedTuple):
     degrees: float
     matrix: Floats  # (d + 1, d + 1) diag(Ψ, κ)
     log_determinant: float
-    remembered: Floats  # (·, 2) some counts N and their F(N), which takes d log gammas
+    cache: Floats  # (·, 2) counts N and their F(N), which takes d log gammas
     work: Floats  # (3, d + 1, d + 1)
 
     @classmethod
     def of(cls, mean_precision: float, degrees: float, scale: Floats) -> Self:
         matrix = np.pad(scale, (0, 1))
         matrix[-1, -1] = mean_precision
-        remembered, work = memory_of_values(), np.zeros((3, *matrix.shape))
-        return cls(degrees, matrix, float(np.linalg.slogdet(matrix)[1]), remembered, work)
+        cache, work = memory_of_values(), np.zeros((3, *matrix.shape))
+        return cls(degrees, matrix, float(np.linalg.slogdet(matrix)[1]), cache, work)
 
 
 @with_compiled_methods
@@ -106,10 +108,8 @@ class NormalInverseWishart(NamedTuple):
 
     def score_part(self, slot: int, features: Floats, curve: int) -> float:
         table, distance = self.student, _distance(self.inverse, slot, features, curve)
-        growth = max(1 + table[0, student.SCALE, slot] * distance, 1.0)
-        return table[0, student.CONSTANT, slot] - table[0, student.EXPONENT, slot] * fast_log(
-            growth
-        )
+        growth = max(1 + table[0, SCALE, slot] * distance, 1.0)
+        return table[0, CONSTANT, slot] - table[0, EXPONENT, slot] * fast_log(growth)
 
     def weigh(self, slot: int, statistics: Floats, evidence: Floats, is_proposed: bool) -> None:
         evidence[slot, 0] = _log_marginal(self.prior, statistics[slot])
@@ -156,12 +156,12 @@ def _write_features(point: Floats, features: Floats) -> None:
 @inlined
 def _count_term(prior: Prior, count: float) -> float:
     """F(N), less a constant."""
-    place = place_of(count, prior.remembered)
-    if prior.remembered[place, 0] != count:
+    place = cache_row(count, prior.cache)
+    if prior.cache[place, 0] != count:
         d = len(prior.matrix) - 1
-        prior.remembered[place, 0] = count
-        prior.remembered[place, 1] = _new_count_term(d, prior.matrix[d, d], prior.degrees, count)
-    return prior.remembered[place, 1]
+        prior.cache[place, 0] = count
+        prior.cache[place, 1] = _new_count_term(d, prior.matrix[d, d], prior.degrees, count)
+    return prior.cache[place, 1]
 
 
 @compiled
@@ -254,13 +254,13 @@ def _set_student(
     prior: Prior, table: Floats, slot: int, count: float, log_determinant: float, power: float
 ) -> None:
     own = _count_term(prior, count)
-    for side in range(2):
-        sign = 1 - 2 * side
+    for is_member in range(2):
+        sign = 1 - 2 * is_member
         after = max(count + sign * power, 0.0)
         change = sign * (_count_term(prior, after) - own)
-        table[side, student.CONSTANT, slot] = change - power / 2 * log_determinant
-        table[side, student.EXPONENT, slot] = sign * (prior.degrees + after) / 2
-        table[side, student.SCALE, slot] = sign * power
+        table[is_member, CONSTANT, slot] = change - power / 2 * log_determinant
+        table[is_member, EXPONENT, slot] = sign * (prior.degrees + after) / 2
+        table[is_member, SCALE, slot] = sign * power
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""What the wavelet families share: the prior of `kernels.spike_slab`, and curves with gaps."""
+"""What the wavelet families share: the spike-and-slab prior, and curves with gaps."""
 
 import math
 from typing import NamedTuple
@@ -13,11 +13,13 @@ SLAB, ALL_SLABS, LOG_ODDS, PROPOSAL_SLAB = range(4)
 
 
 class SpikeSlab(NamedTuple):
-    """The prior, its state in every row, and one thread's view of the row that it has loaded.
+    """The prior of `kernels.families.spike_slab`, and its state in every row.
 
-    By coefficient, `current` has the prior variance of a mean over the noise's, which is 0 unless
-    it is included; the same as if all were included; the log odds of inclusion; and the variance
-    that split-merge proposals use, as they must not depend on the indicators.
+    `current` is one thread's view of the row that it has loaded. For each coefficient it has:
+        SLAB: the prior variance of a mean over the noise's, which is 0 unless it is included.
+        ALL_SLABS: the same, as if every coefficient were included.
+        LOG_ODDS: the prior log odds of inclusion.
+        PROPOSAL_SLAB: the variance for split-merge proposals, which may not use the indicators.
     """
 
     level_of: Integers  # (m,)
@@ -102,7 +104,7 @@ def draw_mean(slab: float, count: float, total: float, variance: float) -> float
 def draw_levels(
     prior: SpikeSlab, row: int, sizes: Floats, means: Floats, variances: Floats
 ) -> None:
-    """Each level's slab scale and inclusion, given the atoms: (slot, m) and (slot, m or 1)."""
+    """Draw each level's slab scale and inclusion, given atoms (slot, m) and (slot, m or 1)."""
     levels, clusters = prior.levels, 0
     for slot in range(len(sizes)):
         clusters += sizes[slot] > 0
@@ -127,7 +129,7 @@ def draw_levels(
 
 @compiled
 def trace_prior(prior: SpikeSlab, row: int, out: Floats) -> None:
-    """The log prior of the indicators and the levels, and last the number included."""
+    """Write the log prior of indicators and levels to `out[0]`, and the number included last."""
     _count_included(prior, row)
     (a, b), out[0], out[-1] = prior.inclusion_prior, 0.0, 0.0
     for level in range(len(prior.levels)):

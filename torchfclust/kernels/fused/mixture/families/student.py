@@ -1,6 +1,6 @@
 """The form of every family's predictive: constant − exponent · log(1 + scale · distance).
 
-A table (2, 3, slot) holds those three for each slot, first for a newcomer and then for a member.
+A table (2, 3, slot) holds those three for each slot, for a curve outside it, then for a member.
 """
 
 from torchfclust.kernels.fused.jit import Floats, inlined

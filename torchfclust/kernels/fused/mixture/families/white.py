@@ -1,4 +1,4 @@
-"""The clusters of `kernels.nig`: white noise, of each cluster's own variance or of one for all.
+"""The clusters of `kernels.families.nig`: white noise, with a variance for each or one for all.
 
 Features are (coefficients, their squared norm, 1). With s_t = V_t / (1 + N V_t), a cluster's mean
 is s_t S_t. A curve that joins it with weight w adds w Σ (x_t − s_t S_t)² / (1 + w s_t) to its
@@ -23,7 +23,7 @@ from torchfclust.kernels.fused.mixture.families.spike_slab import (
 )
 from torchfclust.kernels.fused.mixture.families.student import CONSTANT, EXPONENT, SCALE
 from torchfclust.kernels.fused.mixture.lanes import Lanes
-from torchfclust.kernels.fused.numerics import LOG_TWO_PI, fast_log, place_of, times
+from torchfclust.kernels.fused.numerics import LOG_TWO_PI, cache_row, fast_log, times
 
 
 class Noise(NamedTuple):
@@ -33,8 +33,8 @@ class Noise(NamedTuple):
     rate: float
     is_shared: bool
     is_known: bool
-    shared: Floats  # (1,) the variance that the clusters share just now
-    remembered: Floats  # some log gammas
+    shared: Floats  # (1,) the current draw of the shared variance
+    cache: Floats  # (·, 2) arguments and their log gammas
 
 
 @with_compiled_methods
@@ -45,7 +45,7 @@ class WhiteNoise(NamedTuple):
     noise: Noise
     gaps: Gaps
     active: Integers  # (m + 1,) the included coefficients and, last, their number
-    predictive: Floats  # (slot, m, 3) their means, and weights for a newcomer and a member
+    predictive: Floats  # (slot, m, 3) their means, and weights for a non-member and a member
     block: Floats  # (m + 1, 8) their values in the curves being scored, then the others' squares
     parts: Floats  # (2, 2, m) the means and the weights of a proposal's parts
     student: Floats  # (2, 3, slot)
@@ -190,7 +190,7 @@ def _integrate_variance(noise: Noise, half_count: float, half_squares: float) ->
     if noise.is_known:
         return _log_kernel(half_count, half_squares, noise.rate / noise.shape)
     shape = noise.shape + half_count
-    constant = _log_gamma(noise.remembered, shape) - _log_gamma(noise.remembered, noise.shape)
+    constant = _log_gamma(noise.cache, shape) - _log_gamma(noise.cache, noise.shape)
     constant -= half_count * LOG_TWO_PI
     return (
         constant + noise.shape * math.log(noise.rate) - shape * math.log(noise.rate + half_squares)
@@ -269,18 +269,17 @@ def _refresh(family: WhiteNoise, slot: int, statistics: Floats, power: float) ->
         t = np.uint64(family.active[j])
         slab, total = family.prior.current[SLAB, t], statistics[slot, t]
         widening = 1 + count * slab
-        mean, of_newcomer = total * slab / widening, widening / (widening + power * slab)
+        mean, of_outsider = total * slab / widening, widening / (widening + power * slab)
         of_member = widening / (1 + max(count - power, 0.0) * slab)
         predictive[slot, j, 0], residual = mean, residual - mean * total
-        predictive[slot, j, 1], predictive[slot, j, 2] = of_newcomer, of_member
-        joining, log_joining = times(joining, log_joining, of_newcomer)
+        predictive[slot, j, 1], predictive[slot, j, 2] = of_outsider, of_member
+        joining, log_joining = times(joining, log_joining, of_outsider)
         leaving, log_leaving = times(leaving, log_leaving, of_member)
-    for side in range(1 + (count > power)):
-        log_weights = (log_leaving if side else log_joining) + fast_log(
-            leaving if side else joining
-        )
+    for is_member in range(1 + (count > power)):
+        log_rest = log_leaving if is_member else log_joining
+        log_weights = log_rest + fast_log(leaving if is_member else joining)
         _set_student(
-            family.noise, family.student, slot, side, m, count, residual, log_weights, power
+            family.noise, family.student, slot, is_member, m, count, residual, log_weights, power
         )
 
 
@@ -289,32 +288,32 @@ def _set_student(
     noise: Noise,
     table: Floats,
     slot: int,
-    side: int,
+    is_member: int,
     m: int,
     count: float,
     residual: float,
     log_weights: float,
     power: float,
 ) -> None:
-    """For a newcomer or, on side 1, a member. With a shared variance there is no log to take."""
-    sign, half = 1 - 2 * side, power * m / 2
+    """Fill a slot's `student` entries. With a shared variance the predictive is normal, not t."""
+    sign, half = 1 - 2 * is_member, power * m / 2
     if noise.is_shared:
-        table[side, CONSTANT, slot] = sign * log_weights / 2
-        table[side, SCALE, slot] = power / (2 * noise.shared[0])
+        table[is_member, CONSTANT, slot] = sign * log_weights / 2
+        table[is_member, SCALE, slot] = power / (2 * noise.shared[0])
         return
     shape, rate = noise.shape + count * m / 2, noise.rate + max(residual, 0.0) / 2
-    gammas = _log_gamma(noise.remembered, shape + sign * half) - _log_gamma(noise.remembered, shape)
-    table[side, CONSTANT, slot] = sign * (log_weights / 2 + gammas) - half * fast_log(rate)
-    table[side, EXPONENT, slot] = sign * shape + half
-    table[side, SCALE, slot] = sign * power / (2 * rate)
+    gammas = _log_gamma(noise.cache, shape + sign * half) - _log_gamma(noise.cache, shape)
+    table[is_member, CONSTANT, slot] = sign * (log_weights / 2 + gammas) - half * fast_log(rate)
+    table[is_member, EXPONENT, slot] = sign * shape + half
+    table[is_member, SCALE, slot] = sign * power / (2 * rate)
 
 
 @inlined
-def _log_gamma(remembered: Floats, value: float) -> float:
-    place = place_of(value, remembered)
-    if remembered[place, 0] != value:
-        remembered[place, 0], remembered[place, 1] = value, math.lgamma(value)
-    return remembered[place, 1]
+def _log_gamma(cache: Floats, value: float) -> float:
+    place = cache_row(value, cache)
+    if cache[place, 0] != value:
+        cache[place, 0], cache[place, 1] = value, math.lgamma(value)
+    return cache[place, 1]
 
 
 @compiled
