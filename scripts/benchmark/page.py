@@ -47,6 +47,22 @@ def shown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(lines)
 
 
+def print_row(*cells: object) -> None:
+    """One row of a table of scores, whose floats get two decimals."""
+    texts = (f"{each:.2f}" if isinstance(each, float) else str(each) for each in cells)
+    print("|", " | ".join(texts), "|", flush=True)
+
+
+def print_header(*cells: object) -> None:
+    print_row(*cells)
+    print_row(*["---"] * len(cells))
+
+
+def listing(title: str, summaries: dict[str, str]) -> str:
+    """A line for each name, for a command's help."""
+    return "\n".join([f"{title}:", *(f"  {name:<16}{each}" for name, each in summaries.items())])
+
+
 def shown(paragraphs: list[str]) -> list[str]:
     print(*paragraphs, sep="\n\n", end="\n\n", flush=True)
     return paragraphs
@@ -66,8 +82,8 @@ def cell(value: object) -> str:
 
 
 def machine(device: torch.device, threads: int) -> str:
-    listing = Path("/proc/cpuinfo")
-    model = listing.exists() and re.search(r"model name\s*: (.*)", listing.read_text())
+    cpus = Path("/proc/cpuinfo")
+    model = cpus.exists() and re.search(r"model name\s*: (.*)", cpus.read_text())
     processor = model[1] if model else platform.processor() or platform.machine()
     hardware = f"{processor} with {threads} thread{'s' * (threads > 1)}"
     if device.type == "cuda":

@@ -6,7 +6,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import torchfclust as tfc
-from scripts.real_data import LABELLED_SETS
+from scripts.benchmark.real.sets import LABELLED_SETS
 from tests.support.marks import long_case
 from tests.support.simulations import punctured, quick_fit, smooth_curves
 from torchfclust.api.choice import choose_model

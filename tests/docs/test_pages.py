@@ -1,10 +1,14 @@
 import inspect
 import re
+import shlex
 from dataclasses import fields
 
 import pytest
 
 import torchfclust as tfc
+from scripts.benchmark import command as benchmark
+from scripts.benchmark.names import ON_REQUEST
+from scripts.studies import command as studies
 from tests.support.pages import PAGES, ROOT
 from torchfclust.api.builtin import MODELS
 from torchfclust.models.mixture.model import MixtureModel
@@ -23,9 +27,30 @@ def test_links_lead_somewhere(page):
 
 
 @each_page
-def test_the_scripts_that_it_names_exist(page):
-    for name in re.findall(r"python (?:-m )?scripts[./](\w+)", page.read_text("utf-8")):
-        assert (ROOT / "scripts" / f"{name}.py").exists() or (ROOT / "scripts" / name).is_dir()
+def test_the_scripts_and_tests_that_it_names_exist(page):
+    text = page.read_text("utf-8")
+    for path in re.findall(r"\b(?:scripts|tests)/[\w/-]*(?:\.\w+)?", text):
+        assert (ROOT / path).exists()
+    for module in re.findall(r"python\s+-m\s+(scripts[\w.]*\w)", text):
+        path = ROOT / module.replace(".", "/")
+        assert (path / "__main__.py").exists() or path.with_suffix(".py").exists()
+
+
+@each_page
+@pytest.mark.parametrize("command", [benchmark, studies], ids=["benchmark", "studies"])
+def test_the_names_and_flags_that_it_gives_to_a_script_exist(page, command):
+    parser = command.make_parser()
+    for words in re.findall(rf"`{parser.prog}\s([^`]*)`", page.read_text("utf-8")):
+        if "NAME" not in words and "--help" not in words:
+            parser.parse_args(shlex.split(words))
+
+
+def test_the_manual_gives_the_command_of_every_benchmark_and_study():
+    manual = " ".join(" ".join(page.read_text("utf-8").split()) for page in PAGES)
+    grouped = {name for members in studies.GROUPS.values() for name in members}
+    named = re.findall(r"scripts\.studies ([\w-]+)", manual)
+    assert {*studies.STUDIES, *studies.GROUPS} - grouped <= set(named)
+    assert ON_REQUEST.keys() <= set(re.findall(r"scripts\.benchmark --only ([\w-]+)", manual))
 
 
 def arguments_of(name):

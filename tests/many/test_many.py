@@ -12,7 +12,7 @@ import torch
 from sklearn.metrics import adjusted_rand_score
 
 import torchfclust as tfc
-from scripts.splice_genes import gene
+from scripts.benchmark.simulated.splice_genes import gene
 from tests.models.wavelet import reference
 from tests.support import enumeration
 from tests.support.children import Child

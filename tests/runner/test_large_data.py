@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchfclust as tfc
-from scripts import scale_benchmark
+from scripts.benchmark.size import scale as scale_benchmark
 from tests.support.live_bytes import LiveBytes
 from tests.support.simulations import punctured, quick_fit, three_waves
 from torchfclust import kernels, memory, random

@@ -11,10 +11,21 @@ import numpy as np
 import pytest
 import torch
 
-from scripts.benchmark import command, contests, entrant, every_model, measure, page, real, versions
-from scripts.benchmark.cases import CASES
-from scripts.benchmark.contenders import CONTENDERS, DPGMM, JAGS, OURS, TENSOR, URN, entering
-from scripts.benchmark.entrant import QUANTITIES, Entrant, Memory, Problem, Task
+from scripts.benchmark import command, page
+from scripts.benchmark.models import every_model
+from scripts.benchmark.planted import contests, entrant, measure
+from scripts.benchmark.planted.cases import CASES
+from scripts.benchmark.planted.contenders import (
+    CONTENDERS,
+    DPGMM,
+    JAGS,
+    OURS,
+    TENSOR,
+    URN,
+    entering,
+)
+from scripts.benchmark.planted.entrant import QUANTITIES, Entrant, Memory, Problem, Task
+from scripts.benchmark.real import default_fits, sets, versions
 from tests.support.simulations import three_waves
 from torchfclust.api.builtin import MODELS
 from torchfclust.runner import history, planning
@@ -105,17 +116,17 @@ def fit(seconds=1.0, converged=True, effective=400.0, shift=0.0):
 
 def test_the_counts_and_ratios_of_real_sets():
     old = fit(seconds=4.0, effective=10.0)
-    rows = [real.Row(Path(f"{i}.csv"), [fit(), fit()], old) for i in range(7)]
-    rows += [real.Row(Path(f"{i}.npz"), [fit(), fit(shift=0.1)], old) for i in range(30)]
-    rows.append(real.Row(Path("Plane.npz"), [fit(effective=100.0), fit(shift=0.2)], old))
-    rows.append(real.Row(Path("ECG200.npz"), [fit(), fit(converged=False, shift=0.9)], old))
-    assert [verdict.result for verdict in real.verdicts(rows)] == [
+    rows = [default_fits.Row(Path(f"{i}.csv"), [fit(), fit()], old) for i in range(7)]
+    rows += [default_fits.Row(Path(f"{i}.npz"), [fit(), fit(shift=0.1)], old) for i in range(30)]
+    rows.append(default_fits.Row(Path("Plane.npz"), [fit(effective=100.0), fit(shift=0.2)], old))
+    rows.append(default_fits.Row(Path("ECG200.npz"), [fit(), fit(converged=False, shift=0.9)], old))
+    assert [verdict.result for verdict in default_fits.verdicts(rows)] == [
         "7, met", "31, met", "1, **missed**", "0.250, met",
         "160, met", "40.0, **missed**", "not measured",
     ]  # fmt: skip
-    assert "31 converge with both seeds, and 32 with seed 0" in real.summary(rows)
-    assert "on 37 of all 39, and on 37 of the 38 that converge" in real.summary(rows)
-    assert all("undecided" in verdict.result for verdict in real.verdicts(rows[1:])[:4])
+    assert "31 converge with both seeds, and 32 with seed 0" in default_fits.summary(rows)
+    assert "on 37 of all 39, and on 37 of the 38 that converge" in default_fits.summary(rows)
+    assert all("undecided" in verdict.result for verdict in default_fits.verdicts(rows[1:])[:4])
 
 
 @pytest.fixture
@@ -162,7 +173,7 @@ def test_a_checkout_that_is_not_the_one_imported_is_refused(data):
 
 
 def test_without_data_the_real_sections_say_so_and_write_nothing(tmp_path, monkeypatch, capsys):
-    monkeypatch.delenv(command.DATA_SETTING, raising=False)
+    monkeypatch.delenv(sets.DATA_SETTING, raising=False)
     command.main(["--only", "real", "tensor", "--page", str(tmp_path / "page.md")])
     assert capsys.readouterr().out.count("name a folder of data") == 2
     assert not (tmp_path / "page.md").exists()
@@ -207,6 +218,11 @@ def test_only_a_full_run_writes_the_manual(flags, is_written, tmp_path, monkeypa
         (["--page", "no/where.md"], "folder"),
         (["--release", "no/where"], "checkout"),
         (["--sets", "Nothing"], "no set named Nothing"),
+        (["--genes", "10"], "--genes goes with --only many"),
+        (["--only", "small", "--full"], "--full goes with"),
+        (["--only", "reading", "--curves", "0"], "must be positive"),
+        (["--only", "memory", "--cases", "("], "regular expression"),
+        (["--only", "memory", "--page", "page.md"], "only print"),
     ],
 )
 def test_bad_flags_are_refused_before_the_run(flags, cause, capsys):

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from scripts import check_cuda
-from scripts.exact_cases import EXACT_CASES
+from scripts.check_cuda import checks, command
+from scripts.check_cuda.exact_cases import EXACT_CASES
 from tests.support.marks import long_case
 from torchfclust.api.builtin import MODELS
 from torchfclust.kernels import Features
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("without_figures")
 
 
 def rehearse(check, capsys):
-    status = check_cuda.main(["--device", "cpu", "--models", "wavelet", "--checks", check])
+    status = command.main(["--device", "cpu", "--models", "wavelet", "--checks", check])
     printed = capsys.readouterr().out
     assert "proves nothing about CUDA" in printed
     return status, printed.split()[0]
@@ -72,7 +72,7 @@ def forgetting_the_draws(monkeypatch):
 def test_a_check_passes_until_a_fault_is_planted(check, plant, monkeypatch, capsys):
     assert rehearse(check, capsys) == (0, "pass")
     plant(monkeypatch)
-    assert check_cuda.main(["--device", "cpu", "--models", "wavelet", "--checks", check]) == 1
+    assert command.main(["--device", "cpu", "--models", "wavelet", "--checks", check]) == 1
     printed = capsys.readouterr()
     assert printed.out.startswith("FAIL")
     assert "Traceback" not in printed.err
@@ -89,8 +89,8 @@ def test_a_sweep_that_reads_from_the_device_is_refused(monkeypatch):
         return atoms
 
     after(monkeypatch, WaveletSampler, "draw_atoms", read_back)
-    check = check_cuda.Check("synchronisation", check_cuda.no_synchronisation)
-    verdict = check_cuda.outcome(check, "wavelet", check_cuda.CPU)
+    check = checks.Check("synchronisation", checks.no_synchronisation)
+    verdict = command.outcome(check, "wavelet", checks.CPU)
     assert verdict == ("FAIL", "RuntimeError: a synchronizing operation")
     assert modes[-1] == "default"
 
@@ -102,15 +102,15 @@ def test_a_rehearsal_skips_what_needs_a_gpu(capsys):
 def test_without_a_gpu_nothing_passes(monkeypatch, capsys):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     with pytest.raises(SystemExit, match="2"):
-        check_cuda.main([])
+        command.main([])
     assert "no CUDA GPU" in capsys.readouterr().err
 
 
 def test_every_model_is_checked():
     assert {type(case.model) for case in EXACT_CASES.values()} == set(MODELS.values())
-    assert EXACT_CASES.keys() <= check_cuda.MODELS.keys()
+    assert EXACT_CASES.keys() <= checks.MODELS.keys()
 
 
 @pytest.mark.long
 def test_the_whole_rehearsal():
-    assert check_cuda.main(["--device", "cpu"]) == 0
+    assert command.main(["--device", "cpu"]) == 0

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchfclust as tfc
-from scripts import sweep_counts
+from scripts.benchmark.models import counts
 from tests.support.pages import ROOT
 from tests.support.simulations import three_waves
 
@@ -16,16 +16,16 @@ from tests.support.simulations import three_waves
 def test_what_ranks_exchange_does_not_grow_with_the_curves(model):
     def exchanges(n):
         values, classes = three_waves(n)
-        return sweep_counts.exchanges(model, tfc.Curves(values), classes)
+        return counts.exchanges(model, tfc.Curves(values), classes)
 
-    plain, jumping = exchanges(60)
-    assert [plain, jumping] == exchanges(600)
-    assert 0 < plain.bytes < jumping.bytes
+    plain, with_split_merge = exchanges(60)
+    assert [plain, with_split_merge] == exchanges(600)
+    assert 0 < plain.bytes < with_split_merge.bytes
 
 
 def test_a_view_is_an_operation_and_no_launch():
     values = torch.empty(10, device="meta")
-    with sweep_counts.Counter() as counter:
+    with counts.Counter() as counter:
         values.expand(3, 10).sum(0)
     assert (counter.operations, counter.launches, counter.bytes) == (2, 1, 80)
 
@@ -33,4 +33,4 @@ def test_a_view_is_an_operation_and_no_launch():
 @pytest.mark.long
 def test_the_manual_gives_the_counts_of_this_code():
     page = (ROOT / "docs" / "scaling.md").read_text("utf-8")
-    assert all(table in page for table in sweep_counts.tables())
+    assert all(table in page for table in counts.tables())

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import torchfclust as tfc
-from scripts import local_benchmark
-from scripts.local_urn import LocalUrn, Problem
+from scripts.benchmark.models import local
+from scripts.benchmark.peers.local_urn import LocalUrn, Problem
 from tests.models.local.reference import complete_weights
 from tests.support.enumeration import PASS_ABOVE, p_value
 from tests.support.simulations import three_waves
@@ -27,7 +27,7 @@ def test_draws_match_exact_enumeration():
 
 @pytest.mark.long
 def test_the_benchmark_gives_both_samplers_the_same_problem(capsys):
-    laps = local_benchmark.race(tfc.Curves(three_waves()[0]), 1.0, warmup=60, seconds=0.5)
-    local_benchmark.report(1.0, laps)
+    laps = local.race(tfc.Curves(three_waves()[0]), 1.0, warmup=60, seconds=0.5)
+    local.report(1.0, laps)
     ours, theirs = map(float, re.findall(r"noise: mean ([\d.]+)", capsys.readouterr().out))
     assert ours == pytest.approx(theirs, rel=0.03)

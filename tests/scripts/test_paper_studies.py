@@ -1,8 +1,8 @@
 import torch
 
 import torchfclust as tfc
-from scripts.paper_studies import doppler
-from scripts.paper_studies.scoring import misclassified
+from scripts.studies.paper import doppler
+from scripts.studies.paper.scoring import misclassified
 
 
 def test_an_extra_cluster_counts_as_misclassified():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from scripts.polya_urn import PolyaUrn
+from scripts.benchmark.peers.polya_urn import PolyaUrn
 
 pytestmark = pytest.mark.long
 

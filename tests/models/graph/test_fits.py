@@ -7,7 +7,12 @@ import torch
 from sklearn.metrics import adjusted_rand_score
 
 import torchfclust as tfc
-from scripts.graph_modules import equal_precision, one_factor, planted, sparse_precision
+from scripts.benchmark.simulated.graph_modules import (
+    equal_precision,
+    one_factor,
+    planted,
+    sparse_precision,
+)
 from tests.support.marks import long_case
 from tests.support.samplers import bind, run
 from tests.support.simulations import punctured, quick_fit

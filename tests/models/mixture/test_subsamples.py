@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchfclust as tfc
-from scripts import scale_benchmark
+from scripts.benchmark.size import scale
 from torchfclust import random
 from torchfclust.interface import Problem
 from torchfclust.models.mixture import subsamples
@@ -88,5 +88,5 @@ def test_a_rare_class_that_the_subsamples_miss_is_found_on_all_the_curves():
 
 
 def test_the_benchmark_tells_whether_a_default_fit_finds_the_planted_classes():
-    size = scale_benchmark.Size(1000, 64, CHAINS)
-    assert scale_benchmark.fit_by_default(size, {"warmup": 20, "draws": 5}).agreement > 0.999
+    size = scale.Size(1000, 64, CHAINS)
+    assert scale.fit_by_default(size, {"warmup": 20, "draws": 5}).agreement > 0.999

@@ -7,7 +7,7 @@ import torch
 from torch.func import functional_call
 
 import torchfclust as tfc
-from scripts import learn_wavelet, train_encoder
+from scripts.examples import learn_wavelet, train_encoder
 from tests.models.wavelet import reference
 from tests.support.samplers import FIVE_CURVES
 from tests.support.simulations import quick_fit, three_waves

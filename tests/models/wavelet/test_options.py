@@ -6,7 +6,7 @@ import torch
 from sklearn.metrics import adjusted_rand_score
 
 import torchfclust as tfc
-from scripts.splice_genes import gene
+from scripts.benchmark.simulated.splice_genes import gene
 from tests.support.samplers import bind
 from tests.support.simulations import punctured, quick_fit, three_waves
 from torchfclust import random

@@ -6,7 +6,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchfclust as tfc
-from scripts import lightning_example
+from scripts.examples import lightning_example
 from tests.support.simulations import quick_fit, three_waves
 
 VALUES, _ = three_waves()

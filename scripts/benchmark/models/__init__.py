@@ -1,0 +1,1 @@
+"""The cost of each model's sweep, beside the sampler of its paper where there is one."""

@@ -1,0 +1,1 @@
+"""Benchmarks on public data sets, which are not part of the repository."""

@@ -1,0 +1,1 @@
+"""Simulated data that the benchmarks share with the studies and the tests."""

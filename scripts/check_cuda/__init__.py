@@ -1,0 +1,1 @@
+"""Check every model on a GPU against the CPU: python -m scripts.check_cuda."""

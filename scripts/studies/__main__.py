@@ -1,0 +1,4 @@
+from scripts.studies.command import main
+
+if __name__ == "__main__":
+    main()
