@@ -88,9 +88,9 @@ class TestPlantedBugs:
 
     @pytest.mark.parametrize("discount", [None, 0.3])
     def test_concentration_with_its_shape_off_by_one(self, monkeypatch, discount):
-        def wrong(law, counts, prior, generator):
+        def wrong(process, counts, prior, generator):
             shifted = Gamma(prior.shape + 1, prior.rate)
-            return kernels.draw_concentration(law, counts, shifted, generator)
+            return kernels.draw_concentration(process, counts, shifted, generator)
 
         monkeypatch.setattr(mixture, "draw_concentration", wrong)
         model = replace(MODEL, partition="pitman-yor", discount=discount) if discount else MODEL

@@ -10,6 +10,7 @@ from scripts.benchmark.simulated.splice_genes import gene
 from tests.support.samplers import bind
 from tests.support.simulations import punctured, quick_fit, three_waves
 from torchfclust import random
+from torchfclust.models.wavelet.priors import preliminary
 from torchfclust.models.wavelet.priors.empirical_bayes import fit_scaling_prior
 
 OFFSETS = tfc.WaveletMixture(offsets=True)
@@ -88,3 +89,10 @@ def test_gaps_with_offsets_need_white_noise():
         quick_fit(
             punctured(three_waves()[0], 0.1), tfc.WaveletMixture(offsets=True, noise="coefficient")
         )
+
+
+def test_the_besov_constants_and_the_calibration_share_one_preliminary_fit(monkeypatch):
+    fits = []
+    monkeypatch.setattr(preliminary, "require_memory_to_estimate", lambda *size: fits.append(size))
+    quick_fit(three_waves()[0], tfc.WaveletMixture(besov=True), warmup=1, engine="tensor")
+    assert len(fits) == 1

@@ -47,10 +47,10 @@ def geweke(model, values, chains=2000, **layout):
             "fine slab": state["slab_scale"][:, -1],
             "included": state["included"].sum(1),
             "variance": variance[:, -1],
-            "height": own[:, 0],
-            "height over slab": own[:, 0].square() / state["slab_scale"][:, 0],
+            "mean level": own[:, 0],
+            "mean level over slab": own[:, 0].square() / state["slab_scale"][:, 0],
             "misfit": misfit.sum(1),
-            "misfit of the height": misfit[:, 0],
+            "misfit of the mean level": misfit[:, 0],
         }
         for name in (
             "offset_scale",
@@ -139,8 +139,8 @@ class TestPlantedBugs:
     def test_offsets_whose_scale_is_drawn_from_the_residuals(self, monkeypatch):
         right = CurveOffsets.draw_scale
 
-        def wrong(self, heights, generator):
-            return right(self, heights._replace(inflation=1e9 + heights.inflation), generator)
+        def wrong(self, levels, generator):
+            return right(self, levels._replace(inflation=1e9 + levels.inflation), generator)
 
         monkeypatch.setattr(CurveOffsets, "draw_scale", wrong)
         assert geweke(replace(MODEL, offsets=OFFSETS), COMPLETE, chains=700) < FAIL_BELOW
@@ -154,10 +154,10 @@ class TestPlantedBugs:
         monkeypatch.setattr(MaskedCurves, "allocate", wrong)
         assert geweke(replace(MODEL, offsets=OFFSETS), GAPS, chains=700) < FAIL_BELOW
 
-    def test_a_field_drawn_as_if_the_cluster_heights_were_known(self, monkeypatch):
+    def test_a_field_drawn_as_if_the_cluster_means_were_known(self, monkeypatch):
         monkeypatch.setattr(
             spatial_field,
             "_simulate_others",
-            lambda heights, _: torch.zeros_like(heights.residuals),
+            lambda levels, _: torch.zeros_like(levels.residuals),
         )
         assert geweke(replace(MODEL, spatial=SPATIAL), COMPLETE, chains=700) < FAIL_BELOW

@@ -1,6 +1,6 @@
 """Ray and Mallick's mixture of curves in a wavelet basis."""
 
 from torchfclust.models.wavelet.model import WaveletMixture
-from torchfclust.models.wavelet.options import Besov, Offsets, SpatialOffset
+from torchfclust.models.wavelet.settings import Besov, Offsets, SpatialOffset
 
 __all__ = ["Besov", "Offsets", "SpatialOffset", "WaveletMixture"]

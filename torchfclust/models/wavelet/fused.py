@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Generator, Tensor
 
 from torchfclust.data.standardize import fill_gaps
@@ -14,6 +13,7 @@ from torchfclust.kernels.fused.mixture.lanes import WIDTH
 from torchfclust.kernels.fused.mixture.sweep import Schedule
 from torchfclust.kernels.fused.numerics import memory_of_values
 from torchfclust.models.mixture.fused import Arrays, FusedMixture, as_floats
+from torchfclust.models.wavelet.gaps import gap_directions
 from torchfclust.models.wavelet.sampler import WaveletSampler
 from torchfclust.priors import Beta
 
@@ -38,8 +38,8 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
         self._is_colored = model.noise == "coefficient" and not self._is_known
         layout = CoefficientNoise if self._is_colored else ClusterNoise
         features = as_floats(layout.features(coefficients))
-        # Summing the indicators out makes the other moves costly. Short curves leave their labels
-        # in doubt, so further passes over those are the better buy.
+        # Split-merge is costly, as it sums the indicators out. Short curves have uncertain labels,
+        # so for them more passes over the labels improve the mixing at less cost.
         passes = min(max(_SHORT_CURVE // m, 1), _MOST_LABEL_PASSES)
         self.schedule = Schedule(1, proposals=1, neighborhoods=1, label_passes=passes)
         super().__init__(model, sampler, features, points, missing.any(1), 1 + m)
@@ -91,23 +91,22 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
         return traces | {"noise": traces["noise"] * float(self.sampler.units.scale)}
 
     def draw_atoms(self, state: State, generator: Generator) -> State:
-        # Only a known variance is read, and that is the typical one.
+        # The fused state has no variance. It is read only if it is fixed, and then this is it.
         variance = self.sampler.typical_state(len(state["labels"]))["variance"]
         return super().draw_atoms(state | {"variance": variance}, generator)
 
     def _prior(self, state: Arrays) -> spike_slab.SpikeSlab:
         priors, inclusion = self.sampler.level_priors, self.sampler.model.inclusion
-        is_beta = isinstance(inclusion, Beta)
         levels = np.zeros((len(priors.levels.sizes), spike_slab.SIZE + 1))
         levels[:, spike_slab.SLAB_SHAPE] = priors.slab.shape
         levels[:, spike_slab.SLAB_RATE] = priors.slab.rate
         levels[:, spike_slab.LEARNS_SLAB] = ~priors.slab.is_fixed
-        levels[:, spike_slab.LEARNS_INCLUSION] = priors.inclusion_is_learned & is_beta
+        levels[:, spike_slab.LEARNS_INCLUSION] = priors.inclusion_is_learned
         levels[:, spike_slab.SIZE] = priors.levels.sizes
         return spike_slab.SpikeSlab(
             priors.levels.level_of.numpy().copy(),
             levels,
-            (float(inclusion.a), float(inclusion.b)) if isinstance(inclusion, Beta) else (1.0, 1.0),
+            (inclusion.a, inclusion.b) if isinstance(inclusion, Beta) else (1.0, 1.0),
             state["included"],
             state["slab_scale"],
             state["inclusion_log_odds"],
@@ -116,21 +115,20 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
 
 
 def _gaps(coefficients: Tensor, missing: Tensor, sampler: WaveletSampler) -> spike_slab.Gaps:
-    has_gap, columns = missing.any(1), missing.any(0).nonzero()
-    impulses = torch.zeros(len(columns) + 1, missing.shape[1]).double()
-    impulses[:-1].scatter_(1, columns, 1)
+    has_gap = missing.any(1)
+    directions, missing = gap_directions(missing, sampler.basis.analyze)
     return spike_slab.Gaps(
         np.flatnonzero(has_gap.numpy()),
         as_floats(coefficients[:, has_gap]),
         np.append(0, missing[has_gap].sum(1).cumsum(0)).astype(np.int64),
-        np.nonzero(missing[:, columns[:, 0]].numpy())[1].copy(),
-        as_floats(sampler.basis.analyze(impulses)[:-1]),
+        np.nonzero(missing.numpy())[1].copy(),
+        as_floats(directions[:-1]),
         np.zeros((0, 0)),
     )
 
 
 def _signal_to_noise(coefficients: Tensor, guess: Tensor) -> Tensor:
-    """(m,) how much more than the noise each coefficient (n, m) varies over all the curves."""
+    """(m,) each coefficient's signal-to-noise ratio, given a `guess` at the noise variance."""
     energy = coefficients.double().square().mean(0)
     # A prior that the user chose may guess too much noise.
     noise = guess.minimum(energy.median()) if len(guess) == 1 else guess

@@ -1,6 +1,6 @@
 """Missing points: label a curve from its observed points alone, then draw the others.
 
-Labelling a curve with its imputed points included would pin it to the cluster that they were
+A label drawn given the imputed points too would seldom leave the cluster that those points were
 drawn from. Everything here concerns the g incomplete curves, with q missing points in all, taken
 row by row. Values are (g, m), or (chain, g, m) where each chain has its own data.
 """
@@ -52,7 +52,8 @@ class WhiteGaps:
 
 
 class _Group(NamedTuple):
-    """Curves (t,) with about as many missing points, and those points' directions (t, r)."""
+    """Curves (t,) with about r missing points. Both (t, r): each point's row of `gap_directions`,
+    and its place among the q."""
 
     curves: Tensor
     direction: Tensor
@@ -60,7 +61,7 @@ class _Group(NamedTuple):
 
 
 class _Conditional(NamedTuple):
-    """For each chain and curve, the law of the missing points and the density of the others."""
+    """For each chain and curve, the missing points' normal conditional and the others' density."""
 
     factor: Tensor
     whitened_mean: Tensor
@@ -83,16 +84,10 @@ class ColoredGaps:
     def __init__(
         self, missing: Tensor, analyze: Callable[[Tensor], Tensor], device: torch.device
     ) -> None:
-        columns = missing.any(0).nonzero()
-        impulses = torch.zeros(len(columns) + 1, missing.shape[1], dtype=torch.float64)
-        impulses[:-1].scatter_(1, columns, 1)
-        # The last direction is zero, and pads the curves with fewer missing points.
-        self._directions = analyze(impulses).to(device)
-        self._cells = int(missing.sum())
-        self._groups = [
-            _Group(*(part.to(device) for part in group))
-            for group in _group_by_gap_size(missing[:, columns[:, 0]])
-        ]
+        directions, missing = gap_directions(missing, analyze)
+        self._directions, self._cells = directions.to(device), int(missing.sum())
+        groups = _group_by_gap_size(missing)
+        self._groups = [_Group(*(part.to(device) for part in group)) for group in groups]
 
     @staticmethod
     def is_affordable(missing: Tensor) -> bool:
@@ -106,8 +101,8 @@ class ColoredGaps:
         """The observed points' squared Mahalanobis distance from the mean, and the log
         determinant of their covariance: both (chain, g), under labels (chain, g)."""
         squares, volume = labels.new_empty((2, *labels.shape), dtype=torch.float64)
-        for tile, law in self._conditionals(coefficients, labels, means, variance):
-            squares[:, tile.curves], volume[:, tile.curves] = law.squares, law.log_determinant
+        for tile, given in self._conditionals(coefficients, labels, means, variance):
+            squares[:, tile.curves], volume[:, tile.curves] = given.squares, given.log_determinant
         return squares, volume
 
     def draw_shifts(
@@ -121,11 +116,11 @@ class ColoredGaps:
         """The missing points (chain, q), as differences from their stand-ins: a draw or, with no
         generator, their mean."""
         shifts = labels.new_empty((len(labels), self._cells + 1), dtype=torch.float64)
-        for tile, law in self._conditionals(coefficients, labels, means, variance):
-            whitened = law.whitened_mean
+        for tile, conditional in self._conditionals(coefficients, labels, means, variance):
+            whitened = conditional.whitened_mean
             if generator is not None:
                 whitened = whitened + random.normal(whitened.shape, shifts, generator)
-            shifts[:, tile.cell] = solve_transposed(law.factor, whitened)
+            shifts[:, tile.cell] = solve_transposed(conditional.factor, whitened)
         return shifts[:, :-1]
 
     def _conditionals(
@@ -150,6 +145,15 @@ class ColoredGaps:
         for group in self._groups:
             height = max(1, budget // group.cell.shape[1])
             yield from map(_Group, *(part.split(height) for part in group))
+
+
+def gap_directions(missing: Tensor, analyze: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+    """The transform (p + 1, m) of a unit impulse at each of the p positions that some curve lacks,
+    and `missing` (g, p) at those. The last row is zero, to pad curves with fewer missing points."""
+    columns = missing.any(0).nonzero()
+    impulses = torch.zeros(len(columns) + 1, missing.shape[1], dtype=torch.float64)
+    impulses[:-1].scatter_(1, columns, 1)
+    return analyze(impulses), missing[:, columns[:, 0]]
 
 
 def _group_by_gap_size(missing: Tensor) -> Iterator[_Group]:

@@ -16,7 +16,7 @@ from torchfclust.errors import InputError
 from torchfclust.kernels.allocation.slots import indicator
 from torchfclust.kernels.families.nig import SpikeSlabFamily
 from torchfclust.models.wavelet.model import WaveletMixture
-from torchfclust.models.wavelet.sampler import FAMILIES
+from torchfclust.models.wavelet.settings import FAMILIES
 from torchfclust.priors import InverseGamma
 
 _NOISE_PRIOR = InverseGamma(2.0, 1.0)
@@ -71,10 +71,8 @@ class WaveletLikelihood(nn.Module):
     def forward(self, curves: Tensor, labels: Tensor, included: Tensor | None = None) -> Tensor:
         """The log marginal likelihood of the curves given the partition: () or (chain,)."""
         statistics = self._statistics(self._analyze(curves), labels)
-        family, every = (
-            self._family(statistics, included),
-            torch.ones_like(statistics[:, 0, : self._basis.length]),
-        )
+        family = self._family(statistics, included)
+        every = torch.ones_like(statistics[:, 0, : self._basis.length])
         update = family.variance_posterior(statistics, every)
         total = family.log_marginal_given(statistics[..., -1], every, update)
         return total.view(labels.shape[:-1])
@@ -86,47 +84,37 @@ class WaveletLikelihood(nn.Module):
         statistics = self._statistics(self._analyze(curves), labels)
         family, counts = self._family(statistics, included), statistics[..., -1]
         sums = statistics[..., : self._basis.length]
-        half_count, half_squares = family.variance_posterior(
-            statistics, torch.ones_like(sums[:, 0])
-        )
+        every = torch.ones_like(sums[:, 0])
+        half_count, half_squares = family.variance_posterior(statistics, every)
         updated = replace(family, shape=family.shape + half_count, rate=family.rate + half_squares)
 
         # The axes are (new, chain, slot, coefficient).
         uncertainty = family.prior.mean_variance(counts)
-        squares = (self._analyze(new)[:, None, None] - uncertainty * sums).square() / (
-            1 + uncertainty
-        )
+        residuals = self._analyze(new)[:, None, None] - uncertainty * sums
+        squares = residuals.square() / (1 + uncertainty)
         points = squares.new_ones(())
         if self.noise != "coefficient":
             points, squares = points * squares.shape[-1], squares.sum(-1, keepdim=True)
         fit = updated.integrate_variance(points / 2, squares / 2).sum(-1)
         concentration = self.log_concentration.exp()
         seats = torch.cat([counts[:, :-1], concentration.expand(len(counts), 1)], 1)
-        joint = (
-            fit
-            - uncertainty.log1p().sum(-1) / 2
-            + (seats / (len(curves) + concentration)).clamp(min=1e-300).log()
-        )
-        return (
-            joint.masked_fill(seats == 0, -torch.inf)
-            .logsumexp(-1)
-            .T.reshape(*labels.shape[:-1], -1)
-        )
+        log_prior = (seats / (len(curves) + concentration)).clamp(min=1e-300).log()
+        joint = fit - uncertainty.log1p().sum(-1) / 2 + log_prior
+        by_chain = joint.masked_fill(seats == 0, -torch.inf).logsumexp(-1).T
+        return by_chain.reshape(*labels.shape[:-1], -1)
 
     def model(self) -> WaveletMixture:
         """The same settings as a model, to `fit`."""
-        with torch.no_grad():
-            return WaveletMixture(
-                noise=self.noise,
-                wavelet=self.low_pass().tolist(),
-                slab_scale=self.log_slab_scale.exp().tolist(),
-                inclusion=1.0,
-                noise_prior=InverseGamma(
-                    self.log_noise_shape.exp().item(), self.log_noise_rate.exp().item()
-                ),
-                concentration=self.log_concentration.exp().item(),
-                standardize=False,
-            )
+        shape, rate = self.log_noise_shape.exp().item(), self.log_noise_rate.exp().item()
+        return WaveletMixture(
+            noise=self.noise,
+            wavelet=self.low_pass().tolist(),
+            slab_scale=self.log_slab_scale.exp().tolist(),
+            inclusion=1.0,
+            noise_prior=InverseGamma(shape, rate),
+            concentration=self.log_concentration.exp().item(),
+            standardize=False,
+        )
 
     @torch.no_grad()
     def sweep(
@@ -136,7 +124,7 @@ class WaveletLikelihood(nn.Module):
         data, model = Curves(self._checked(curves)), self.model()
         start = _compacted(labels, len(curves))
         sampler = model.bind(data, model.calibrate(data), curves.device, torch.float64)
-        # The slots only grow. A number that followed the labels up and down would bias them.
+        # The number of slots only grows: one that followed the labels down too would bias them.
         sampler.fewest_slots = max(sampler.fewest_slots, self._slots)
         state = sampler.init(start, generator)
         for _ in range(whole_number("sweeps", sweeps, 1)):
@@ -152,22 +140,16 @@ class WaveletLikelihood(nn.Module):
         return curves.double()
 
     def _analyze(self, curves: Tensor) -> Tensor:
-        basis = (
-            WaveletBasis(self._basis.length, self.low_pass())
-            if self._learns_wavelet
-            else self._basis
-        )
+        basis = self._basis
+        if self._learns_wavelet:
+            basis = WaveletBasis(basis.length, self.low_pass())
         return basis.analyze(self._checked(curves))
 
     def _statistics(self, coefficients: Tensor, labels: Tensor) -> Tensor:
         """(chain, slot, feature), where the last slot is empty."""
         compact = _compacted(labels, len(coefficients)).to(coefficients.device)
         members = indicator(compact, int(compact.max()) + 2, coefficients.dtype)
-        return members @ self._family_type.features(coefficients)
-
-    @property
-    def _family_type(self) -> type[SpikeSlabFamily]:
-        return FAMILIES[self.noise]
+        return members @ FAMILIES[self.noise].features(coefficients)
 
     def _family(self, statistics: Tensor, included: Tensor | None) -> SpikeSlabFamily:
         """Each coefficient is a level of its own, so that `included` can weigh it."""
@@ -181,12 +163,12 @@ class WaveletLikelihood(nn.Module):
         noise = self.log_noise_shape.double().exp(), self.log_noise_rate.double().exp()
         if self.noise == "shared":
             return kernels.SharedNoise(prior, *noise, variance=noise[1] / noise[0])
-        return self._family_type(prior, *noise)
+        return FAMILIES[self.noise](prior, *noise)
 
 
 class _EachAlone(kernels.Levels):
     def __init__(self) -> None:
-        """It needs no table."""
+        """Each coefficient is its own level, which needs no (m, m) table of members."""
 
     def spread(self, by_level: Tensor) -> Tensor:
         return by_level.clone()

@@ -1,4 +1,4 @@
-"""The wavelet mixture's settings.
+"""The wavelet mixture: how it is calibrated and bound to data. Its fields are in `settings.py`.
 
 For curve i in cluster k, with wavelet coefficients d_it and coefficient t at level j:
 
@@ -18,27 +18,23 @@ from torch import Generator, Tensor
 
 from torchfclust.bases import Basis
 from torchfclust.bases import choice as basis_choice
-from torchfclust.checks import flag, fraction, one_of, positive_number
 from torchfclust.data import Curves
 from torchfclust.data.places import distances
 from torchfclust.data.tiles import count_gaps
 from torchfclust.errors import InputError
-from torchfclust.interface import Calibration, FusedSampler, Problem, Settings, is_too_sharp
+from torchfclust.interface import Calibration, FusedSampler, Problem, estimated_once, is_too_sharp
 from torchfclust.models.mixture import footprint
-from torchfclust.models.mixture.model import MixtureModel
 from torchfclust.models.mixture.subsamples import warmed_labels
-from torchfclust.models.scale_prior import ScaleSetting, checked_scale
 from torchfclust.models.wavelet.gaps import ColoredGaps
 from torchfclust.models.wavelet.offsets.sampler import OffsetSampler
-from torchfclust.models.wavelet.options import Besov, Offsets, SpatialOffset
 from torchfclust.models.wavelet.padded import PaddedSampler
-from torchfclust.models.wavelet.priors.calibration import NOISE_SHAPE, calibrate
+from torchfclust.models.wavelet.priors.calibration import calibrate
 from torchfclust.models.wavelet.priors.empirical_bayes import fit_besov
-from torchfclust.models.wavelet.priors.preliminary import LOOK_CURVES, PreliminaryFit
+from torchfclust.models.wavelet.priors.preliminary import PreliminaryFit
 from torchfclust.models.wavelet.sampler import WaveletSampler
-from torchfclust.priors import Beta, InverseGamma
+from torchfclust.models.wavelet.settings import WaveletSettings
+from torchfclust.priors import InverseGamma
 
-_DEFAULT_INCLUSION = Beta(1.0, 1.0)
 # Under a vaguer prior, empty slots draw variances too unequal for a gap's covariance to factorise.
 _LEAST_SHAPE_WITH_GAPS = 0.5
 # Each chain factorises a few n × n matrices in every sweep.
@@ -47,7 +43,7 @@ _LARGEST_SHARING_A_BATCH = 256
 
 
 @dataclass(frozen=True, kw_only=True)
-class WaveletMixture(MixtureModel[Curves]):
+class WaveletMixture(WaveletSettings):
     """Clusters of curves that are one sparse wavelet signal plus noise (Ray and Mallick 2006).
 
     A number fixes a setting, a prior learns it, and None learns it under a prior that follows the
@@ -74,49 +70,6 @@ class WaveletMixture(MixtureModel[Curves]):
     name: ClassVar[str] = "wavelet"
     report_template = Path(__file__).with_name("report.html")
     repays_compiling = True
-    options: ClassVar[dict[str, type[Settings]]] = {
-        "besov": Besov,
-        "offsets": Offsets,
-        "spatial": SpatialOffset,
-    }
-
-    noise: str = "cluster"
-    wavelet: str | Sequence[float] | None = None
-    slab_scale: ScaleSetting | Sequence[float] = None
-    inclusion: float | Beta = _DEFAULT_INCLUSION
-    scaling: ScaleSetting | str = None
-    noise_prior: ScaleSetting = None
-    standardize: bool = True
-    besov: Besov | bool = False
-    offsets: Offsets | bool = False
-    spatial: SpatialOffset | bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        one_of("noise", self.noise, NOISE_SHAPE)
-        flag("standardize", self.standardize)
-        self._set(wavelet=basis_choice.checked(self.wavelet))
-        self._set(noise_prior=checked_scale("noise_prior", self.noise_prior))
-        if isinstance(self.slab_scale, list | tuple):
-            self._set(slab_scale=tuple(positive_number("slab_scale", g) for g in self.slab_scale))
-        else:
-            self._set(slab_scale=checked_scale("slab_scale", self.slab_scale))
-        if not isinstance(self.inclusion, Beta):
-            fixed = fraction("inclusion, unless a Beta,", self.inclusion, allow_one=True)
-            self._set(inclusion=fixed)
-        if isinstance(self.scaling, str):
-            one_of("scaling, as a name,", self.scaling, ("empirical", "diffuse"))
-        else:
-            self._set(scaling=checked_scale("scaling", self.scaling))
-        for name, kind in self.options.items():
-            if not isinstance(value := getattr(self, name), kind):
-                self._set(**{name: flag(f"{name}, unless a {kind.__name__},", value) and kind()})
-        if self.besov and (self.slab_scale is not None or self.inclusion != _DEFAULT_INCLUSION):
-            raise InputError("besov sets slab_scale and inclusion, so give it or them, not both")
-
-    @property
-    def resolved_besov(self) -> Besov | None:
-        return self.besov if isinstance(self.besov, Besov) else None
 
     def resolve(self, curves: Curves) -> Self:
         if self.noise == "coefficient" and (missing := curves.values.isnan()).any():
@@ -126,9 +79,9 @@ class WaveletMixture(MixtureModel[Curves]):
                 f"a spatial offset takes at most {_MOST_PLACES:,} curves, not {len(curves):,}"
             )
         model = replace(super().resolve(curves), wavelet=basis_choice.choose(self.wavelet, curves))
-        if isinstance(self.besov, Besov):
-            look = model._look(curves)
-            return replace(model, besov=fit_besov(self.besov, look.squares, look.levels.level_of))
+        if besov := self.resolved_besov:
+            fit = model._preliminary_fit(curves)
+            return replace(model, besov=fit_besov(besov, fit.squares, fit.levels.level_of))
         return model
 
     def memory_needed(self, curves: Curves, chains: int) -> int:
@@ -137,7 +90,7 @@ class WaveletMixture(MixtureModel[Curves]):
         gappy = footprint.curves_with_gaps(curves)
         shared = 8 * n * width + (4 * n + 16 * gappy) * m * (gappy > 0)
         own = footprint.partition_bytes(n) + 88 * slots * width + 24 * curves.n_missing
-        if self.offsets or self.spatial:
+        if self._has_offsets:
             shared = 42 * n * width + 48 * gappy * m
             own += 20 * n * width + 24 * slots * gappy
         else:
@@ -146,22 +99,22 @@ class WaveletMixture(MixtureModel[Curves]):
 
     def needs_float64(self, calibration: Calibration, n: int) -> bool:
         # Without offsets, the sampler can form its sums in float64 and leave the rest in float32.
-        return is_too_sharp(calibration, n if self.offsets or self.spatial else 1)
+        return is_too_sharp(calibration, n if self._has_offsets else 1)
 
-    def columns_of_curves(self, curves: Curves) -> dict[str, torch.Tensor]:
-        if self.offsets or self.spatial:
+    def columns_of_curves(self, curves: Curves) -> dict[str, Tensor]:
+        if self._has_offsets:
             raise InputError("curves with offsets cannot be sharded: shard the chains")
         gaps = count_gaps(curves.values)
         return {"labels": torch.ones_like(gaps), "imputed": gaps}
 
     def calibrate(self, curves: Curves) -> Calibration:
-        return calibrate(self, curves, self._look(curves))
+        return calibrate(self, curves, self._preliminary_fit(curves))
 
     def bind(
         self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype
     ) -> WaveletSampler:
         problem = self, curves.values, self.basis(curves), calibration, device, dtype
-        if self.offsets or self.spatial:
+        if self._has_offsets:
             return OffsetSampler(*problem, distances(curves) if self.spatial else None)
         return WaveletSampler(*problem)
 
@@ -173,13 +126,13 @@ class WaveletMixture(MixtureModel[Curves]):
         dtype: torch.dtype,
         generator: Generator,
     ) -> Tensor:
-        if self.offsets or self.spatial:
+        if self._has_offsets:
             return labels
         return warmed_labels(problem, labels, device, dtype, generator)
 
     def batch_key(self, curves: Curves) -> Hashable:
         is_small = max(curves.values.shape) <= _LARGEST_SHARING_A_BATCH and len(curves.parts) == 1
-        # All else that `resolve` settles is in the calibration or the basis.
+        # `resolve` also sets the wavelet and the Besov constants, but those may differ in a batch.
         can_share = is_small and self.noise != "coefficient" and not self.spatial
         return self.concentration if can_share else None
 
@@ -194,7 +147,7 @@ class WaveletMixture(MixtureModel[Curves]):
         return figures(posterior)
 
     def scan_cost(self, curves: Curves, calibration: Calibration) -> float | None:
-        if self.offsets or self.spatial:
+        if self._has_offsets:
             return None
         (n, m), gaps = curves.values.shape, count_gaps(curves.values).double()
         if self.noise == "coefficient":
@@ -208,7 +161,7 @@ class WaveletMixture(MixtureModel[Curves]):
         return FusedWavelet(sampler)
 
     def basis(self, curves: Curves) -> Basis:
-        """Of a resolved model."""
+        """The wavelet basis for these curves. The model must have been resolved."""
         assert self.wavelet is not None
         return basis_choice.build(self.wavelet, curves)
 
@@ -226,19 +179,19 @@ class WaveletMixture(MixtureModel[Curves]):
         ]
         return [remark for remark in in_force if isinstance(remark, str)]
 
-    def _look(self, curves: Curves) -> PreliminaryFit:
-        footprint.require_memory_to_estimate(min(len(curves), LOOK_CURVES), len(curves.grid))
-        return PreliminaryFit(
-            curves.values,
-            self.basis(curves),
-            centered=self.standardize,
-            shifted=bool(self.offsets or self.spatial),
-            by_coefficient=self.noise == "coefficient",
-        )
+    @property
+    def _has_offsets(self) -> bool:
+        return bool(self.offsets or self.spatial)
 
-    def _require_fillable(self, missing: torch.Tensor) -> None:
+    def _preliminary_fit(self, curves: Curves) -> PreliminaryFit:
+        """`resolve` and `calibrate` share it, as its arguments leave out the Besov constants."""
+        assert self.wavelet is not None, "the model was not resolved"
+        settings = self.standardize, self._has_offsets, self.noise == "coefficient"
+        return estimated_once(PreliminaryFit)(curves, self.wavelet, *settings)
+
+    def _require_fillable(self, missing: Tensor) -> None:
         advice = "under noise='coefficient': use noise='cluster' or 'shared'"
-        if self.offsets or self.spatial:
+        if self._has_offsets:
             raise InputError(f"curves with offsets cannot have gaps {advice}")
         if not ColoredGaps.is_affordable(missing):
             raise InputError(f"the gaps in these curves are too long to fill {advice}")

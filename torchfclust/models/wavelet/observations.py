@@ -14,7 +14,7 @@ from torchfclust.kernels.allocation.labels import allocate_by_proposal
 from torchfclust.kernels.families.nig import SpikeSlabFamily
 from torchfclust.models.wavelet.gaps import ColoredGaps, WhiteGaps
 
-# Anchors only guide proposals, so a copy of more values than this is kept in two bytes each.
+# The points that anchors are chosen by only guide proposals, so past this size they are bfloat16.
 _MOST_PRECISE_POINTS = 2**26
 
 
@@ -85,8 +85,9 @@ class Observations:
         """Of all the curves, completed by `imputed` (chain, q)."""
         if not self.has_gaps:
             return Features(self._complete_features)
-        own = self._family.features(self._basis.analyze(self._completed(imputed)))
-        return Features(self._complete_features, own, order=self._order)
+        filled = self._filled.expand(len(imputed), -1, -1)
+        completed = filled.flatten(1).index_copy(1, self._cells, imputed).view(filled.shape)
+        return Features(self._complete_features, self._to_features(completed), order=self._order)
 
     def allocate(
         self,
@@ -125,11 +126,6 @@ class Observations:
             imputed = self.stand_ins(len(own)) + shifts.to(means)
         labels[:, self._incomplete] = own
         return labels, imputed
-
-    def _completed(self, imputed: Tensor) -> Tensor:
-        """(chain, g, m)"""
-        completed = self._filled.expand(len(imputed), -1, -1).flatten(1)
-        return completed.index_copy(1, self._cells, imputed).unflatten(1, (-1, self._basis.length))
 
     def _to_features(self, curves: Tensor) -> Tensor:
         return self._family.features(self._basis.analyze(curves))

@@ -1,8 +1,8 @@
 """Many small data sets as one batch of chains.
 
-Each is padded to a common size with points and curves that are missing. The added points have a
-level of their own, whose slab scale is nil, and the prior on partitions is the same for the real
-curves however many empty ones sit beside them. So every data set keeps its exact posterior.
+Each is padded to a common size with points and curves that are missing. The added points form a
+level of their own, with a slab scale of almost zero. The added curves leave the prior of the real
+curves' partition as it was, since they have no data. So every data set keeps its exact posterior.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ _NO_SIGNAL = {
 
 
 class PaddedSampler(OffsetSampler):
-    """For sweeps alone. Chains run data set by data set, in standardised units.
+    """For sweeps only, in standardised units. The chain axis runs through the data sets in turn.
 
     Args:
         problems: whose models differ in no more than their basis and Besov constants.
@@ -39,34 +39,26 @@ class PaddedSampler(OffsetSampler):
     """
 
     def __init__(
-        self,
-        problems: Sequence[Any],
-        chains: int,
-        device: torch.device,
-        dtype: torch.dtype,
+        self, problems: Sequence[Any], chains: int, device: torch.device, dtype: torch.dtype
     ) -> None:
         sets, models, calibrations = zip(*problems, strict=True)
         n, m = max(map(len, sets)), max(len(curves.grid) for curves in sets)
-        values = [
-            pad(
-                Units(own["center"], own["scale"]).standardize(curves.values),
-                (0, m - len(curves.grid), 0, n - len(curves)),
-                value=torch.nan,
-            )
-            for curves, own in zip(sets, calibrations, strict=True)
-        ]
+        padded = []
+        for curves, own in zip(sets, calibrations, strict=True):
+            values = Units(own["center"], own["scale"]).standardize(curves.values)
+            margins = 0, m - len(curves.grid), 0, n - len(curves)
+            padded.append(pad(values, margins, value=torch.nan))
         basis = _PaddedBasis([model.basis(curves) for curves, model, _ in problems], chains)
         calibration = _padded_calibration(calibrations, int(basis.levels.max()) + 1, m, chains)
-        super().__init__(
-            models[0], _for_chains(values, chains), basis, calibration, device, dtype, None
-        )
+        values = _for_chains(padded, chains)
+        super().__init__(models[0], values, basis, calibration, device, dtype, None)
 
         sizes = _for_chains([torch.tensor([len(curves)]) for curves in sets], chains)
         self._scales = _for_chains([own["scale"] for own in calibrations], chains).to(device)
         self._is_real = (torch.arange(n) < sizes).to(device)
 
     def trace(self, state: State) -> dict[str, Tensor]:
-        """Of the real curves alone: the padding's draws would drown a gap between chains."""
+        """Of the real curves alone, as the padding's noise would hide chains that disagree."""
         means, variance = self.atoms_of(state, state["labels"], slice(None))
         misfit = (self._coefficients(state) - means).square() / variance + variance.log()
         by_curve = (misfit @ self.basis.parts.to(misfit))[..., 0]
@@ -90,13 +82,9 @@ class PaddedSampler(OffsetSampler):
 class _PaddedBasis(MatrixBasis):
     def __init__(self, bases: list[Basis], chains: int) -> None:
         m, spare = max(b.length for b in bases), max(int(b.levels.max()) for b in bases) + 1
-        identity = torch.eye(m, dtype=torch.float64)
-        matrices = [
-            torch.block_diag(
-                b.analyze(identity[: b.length, : b.length]), identity[b.length :, b.length :]
-            )
-            for b in bases
-        ]
+        matrices = [torch.eye(m, dtype=torch.float64) for _ in bases]
+        for b, matrix in zip(bases, matrices, strict=True):
+            matrix[: b.length, : b.length] = b.analyze(torch.eye(b.length, dtype=torch.float64))
         levels = _for_chains([pad(b.levels, (0, m - b.length), value=spare) for b in bases], chains)
         super().__init__(_for_chains(matrices, chains), levels)
         self._parts = (levels != spare).double()[..., None]

@@ -1,10 +1,11 @@
 """The density of new curves, partly observed ones too, under one draw of the wavelet mixture.
 
 The cluster means are integrated out: a small cluster's sampled mean is too noisy to score against.
-That leaves a normal law with independent coefficients for each cluster. A new cluster has no
+That leaves a normal density with independent coefficients for each cluster. A new cluster has no
 sampled variance, so that is integrated out as well.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -66,30 +67,31 @@ class Predictive(NamedTuple):
         means, variance = pick(self.means, slots), noise * pick(self.inflation, slots)
         own = torch.arange(len(rows)).expand_as(slots)
         shifts = curves.gaps.draw_shifts(curves.coefficients[rows], own, means, variance, generator)
-        return curves.stand_ins() + shifts
+        return curves.stand_ins + shifts
 
     def _new_variance(self, curves: "NewCurves", generator: Generator) -> Tensor:
-        """(chain, g, 1 or m). A variance for each coefficient is drawn from its prior."""
+        """(chain, g, 1 or m) for a curve alone in a new cluster. One variance is drawn given the
+        curve's observed points, but variances by coefficient are drawn from their prior."""
         if isinstance(self.family, SharedNoise):
             return self.variance
         squares = curves.fit(self.means[:, -1:], self.inflation[:, -1:])[0].mT
         update = torch.stack([curves.observed[:, None].expand_as(squares), squares]) / 2
-        half_count, half_squares = update[:, :, curves.incomplete] * isinstance(
-            self.family, ClusterNoise
-        )
+        is_informed = isinstance(self.family, ClusterNoise)
+        half_count, half_squares = update[:, :, curves.incomplete] * is_informed
         return self.family.draw_variance((half_count, half_squares), generator)
 
 
 class NewCurves:
-    """Standardised curves (new, m), with a stand-in for each gap."""
+    """New curves (new, m), which `prepare` standardises and gives a stand-in for each gap."""
 
-    def __init__(self, basis: Basis, filled: Tensor, missing: Tensor) -> None:
+    def __init__(self, basis: Basis, values: Tensor, prepare: Callable[[Tensor], Tensor]) -> None:
+        filled, missing = prepare(values), values.isnan()
         self.coefficients = basis.analyze(filled)
         self._powers = torch.cat([self.coefficients.square(), self.coefficients], 1)
         self.observed = (~missing).sum(1).double()
         self.incomplete = missing.any(1).nonzero()[:, 0]
         self._basis, self._filled, self._missing = basis, filled, missing
-        self.gaps = None
+        self.stand_ins, self.gaps = filled[missing], None
         if len(self.incomplete) and ColoredGaps.is_affordable(missing):
             self.gaps = ColoredGaps(missing[self.incomplete], basis.analyze, filled.device)
         elif len(self.incomplete):
@@ -112,13 +114,9 @@ class NewCurves:
             squares[:, slot, self.incomplete], volume[:, slot, self.incomplete] = fit
         return squares, volume
 
-    def stand_ins(self) -> Tensor:
-        """(q,)"""
-        return self._filled[self._missing]
-
     def refilled(self, labels: Tensor, means: Tensor, variance: Tensor) -> Tensor:
         """The incomplete curves' coefficients (chain, g, m), with each gap at its mean under a
-        normal law of its own."""
+        normal density of its own."""
         assert self.gaps is not None
         points, missing = self.coefficients[self.incomplete], self._missing[self.incomplete]
         shifts = self.gaps.draw_shifts(points, labels, means, variance, None)

@@ -12,17 +12,17 @@ Beside the partition, the state holds, in standardised units:
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 from torchfclust import kernels, random
 from torchfclust.bases import Basis
 from torchfclust.data import Data, as_curves
 from torchfclust.data.standardize import Units, fill_gaps
-from torchfclust.data.tiles import map_tiles, tile_height
+from torchfclust.data.tiles import count_gaps, map_tiles, tile_height
 from torchfclust.interface import Calibration, Moves, State, is_too_sharp
 from torchfclust.kernels.allocation.shard import PartialShard
 from torchfclust.kernels.allocation.slots import pick
@@ -38,22 +38,15 @@ from torchfclust.models.wavelet.bridge import WaveletBridge
 from torchfclust.models.wavelet.observations import Observations
 from torchfclust.models.wavelet.predictive import NewCurves, Predictive
 from torchfclust.models.wavelet.priors.levels import LevelPriors
-from torchfclust.models.wavelet.residuals import residual_p_values
+from torchfclust.models.wavelet.settings import FAMILIES, WaveletSettings
 
-if TYPE_CHECKING:
-    from torchfclust.models.wavelet.model import WaveletMixture
-
-FAMILIES: dict[str, type[SpikeSlabFamily]] = {
-    "cluster": kernels.ClusterNoise,
-    "shared": kernels.SharedNoise,
-    "coefficient": kernels.CoefficientNoise,
-}
+_MOST_RESIDUALS = 2**26
 
 
 class WaveletSampler(MixtureSampler):
     def __init__(
         self,
-        model: "WaveletMixture",
+        model: WaveletSettings,
         values: Tensor,
         basis: Basis,
         calibration: Calibration,
@@ -111,15 +104,13 @@ class WaveletSampler(MixtureSampler):
         return state, moves
 
     def draw_labels_and_missing_points(self, state: State, generator: Generator) -> State:
-        log_weights = kernels.draw_slot_weights(
-            counts_of(state), self.partition_prior(state), generator
-        )
+        prior = self.partition_prior(state)
+        log_weights = kernels.draw_slot_weights(counts_of(state), prior, generator)
         atoms, own = (state["means"], state["variance"]), random.for_curves(generator)
         if "power" in state:
             natural = tempered(state, self._family_type.natural(*atoms))
-            labels = kernels.allocate(
-                self.features(state), state["labels"], log_weights, natural, own
-            )
+            features = self.features(state)
+            labels = kernels.allocate(features, state["labels"], log_weights, natural, own)
             return {"labels": labels, "imputed": state["imputed"]}
         labels, imputed = self.data.allocate(state["labels"], log_weights, *atoms, own)
         return {"labels": labels, "imputed": imputed}
@@ -139,11 +130,8 @@ class WaveletSampler(MixtureSampler):
         return {"included": family.prior.draw_included(factors, generator)}
 
     def draw_atoms(self, state: State, generator: Generator) -> State:
-        family, statistics, included = (
-            self.family(state),
-            tempered_statistics(state),
-            state["included"],
-        )
+        family, included = self.family(state), state["included"]
+        statistics = tempered_statistics(state)
         variance = family.draw_variance(family.variance_posterior(statistics, included), generator)
         sums = statistics[..., : self.basis.length].to(self.dtype)
         means = family.prior.draw_means(sums, statistics[..., -1], variance, included, generator)
@@ -162,7 +150,7 @@ class WaveletSampler(MixtureSampler):
         return state | self.draw_atoms(state, generator)
 
     def typical_state(self, chains: int) -> State:
-        """All but the partition and the means."""
+        """Starting values for all of the state but the partition and the means."""
         noise_shape, noise_rate = self._noise_prior
         return self.level_priors.typical(chains) | {
             "included": self.constant(1, chains, self.basis.length).bool(),
@@ -171,11 +159,8 @@ class WaveletSampler(MixtureSampler):
         }
 
     def log_marginal(self, state: State) -> Tensor:
-        family, statistics, included = (
-            self.family(state),
-            tempered_statistics(state),
-            state["included"],
-        )
+        family, included = self.family(state), state["included"]
+        statistics = tempered_statistics(state)
         update = family.variance_posterior(statistics, included)
         return family.log_marginal_given(statistics[..., -1], included, update)
 
@@ -201,7 +186,7 @@ class WaveletSampler(MixtureSampler):
         return self.level_priors.simulate(chains, generator)
 
     def simulate_data(self, state: State, generator: Generator) -> Tensor:
-        return self.draw_cluster_curves(state, state["labels"], generator)[1]
+        return self.draw_cluster_curves(state, state["labels"], generator, slice(None))[1]
 
     def observe(self, data: Tensor) -> Self:
         other = self.twin()
@@ -212,15 +197,15 @@ class WaveletSampler(MixtureSampler):
     def atoms_of(self, state: State, slots: Tensor, rows: slice | None) -> tuple[Tensor, Tensor]:
         """The mean and variance of the coefficients of curves in slots (chain, i).
 
-        Those are the fitted curves in `rows`, or else new ones.
+        They are the fitted curves in `rows`, or else new curves. That matters only with offsets.
         """
         variance = state["variance"].expand(-1, state["means"].shape[1], -1)
         return pick(state["means"], slots), pick(variance, slots)
 
     def draw_cluster_curves(
-        self, state: State, slots: Tensor, generator: Generator
+        self, state: State, slots: Tensor, generator: Generator, rows: slice | None = None
     ) -> tuple[Tensor, Tensor]:
-        means, variance = self.atoms_of(state, slots, None)
+        means, variance = self.atoms_of(state, slots, rows)
         coefficients = means + variance.sqrt() * random.normal(means.shape, means, generator)
         return self._as_curves(means), self._as_curves(coefficients)
 
@@ -236,17 +221,13 @@ class WaveletSampler(MixtureSampler):
         return map_tiles(of_tile, labels.T.split(tile_height(self.basis.length)))
 
     def imputed(self, states: list[State]) -> Tensor:
-        return self.in_data_units(mean_over_chains(states, "imputed"), self.missing)
-
-    def in_data_units(self, points: Tensor, missing: Tensor) -> Tensor:
-        """Of the points (..., q) that `missing` (n, m) marks."""
-        return points.double() * self.units.scale + self.units.center[missing.nonzero()[:, 1]]
+        return self._units_at(self.missing).restore(mean_over_chains(states, "imputed"))
 
     def estimates(self, states: list[State]) -> dict[str, Tensor]:
         return {
             "inclusion": mean_over_chains(states, "included"),
             "slab_scale": torch.cat([state["slab_scale"] for state in states]).median(0).values,
-            "normality": residual_p_values(self, states),
+            "normality": self._residual_p_values(states),
             "level": self.basis.levels,
             "span": self.basis.spans,
         }
@@ -255,29 +236,58 @@ class WaveletSampler(MixtureSampler):
         return Predictive.of(self.family(state), state)
 
     def log_likelihoods(self, states: list[State], curves: Data) -> Iterator[Tensor]:
-        new = self._new_curves(curves)
+        new = NewCurves(self.basis, as_curves(curves).values, self._prepare)
         return (self.predictive(state).log_likelihoods(new) for state in states)
 
     def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
         if new is None:
-            return self.in_data_units(torch.cat([s["imputed"] for s in states]), self.missing)
-        curves, drawn = self._new_curves(new), []
+            return self._units_at(self.missing).restore(torch.cat([s["imputed"] for s in states]))
+        curves, drawn = NewCurves(self.basis, as_curves(new).values, self._prepare), []
         for state, probabilities in zip(states, self.predict(states, new), strict=True):
             slots = random.categorical(probabilities.log(), generator, dim=1)
             drawn.append(self.predictive(state).draw_missing(curves, slots, generator))
-        return self.in_data_units(torch.cat(drawn), new.values.isnan())
+        return self._units_at(new.values.isnan()).restore(torch.cat(drawn))
 
     def bridge(self, states: list[State]) -> WaveletBridge:
-        return WaveletBridge(self, states)
+        units = self._units_at(self.missing)
+        return WaveletBridge(self, self.family, self.typical_state, units, states)
 
-    def _new_curves(self, curves: Data) -> NewCurves:
-        values = as_curves(curves).values
-        return NewCurves(self.basis, self._prepare(values), values.isnan())
+    def _residual_p_values(self, states: list[State]) -> Tensor:
+        """(n,) whether each curve's residuals fit the normal noise (Chaloner and Brant 1988).
+
+        It is the posterior mean of the χ² tail beyond the sum of its squared, standardised
+        residuals. Missing points count as they were drawn. A curve with no observed point gets NaN.
+        """
+        (n, m), chains = self.values.shape, len(states[0]["labels"])
+        states = states[-max(1, _MOST_RESIDUALS // (chains * n * m)) :]
+        gaps = count_gaps(self.values)
+        first_gap = pad(gaps.cumsum(0), (1, 0))
+        total, height = torch.zeros(n, dtype=torch.float64), tile_height(chains * m)
+        for start in range(0, n, height):
+            rows = slice(start, min(start + height, n))
+            points = self.units.standardize(self.values[rows]).to(self.dtype)
+            coefficients, gappy = self.basis.analyze(points), gaps[rows].nonzero()[:, 0]
+            for state in states:
+                means, variance = self.atoms_of(state, state["labels"][:, rows], rows)
+                residuals = coefficients - means
+                if len(gappy):
+                    own = points[gappy].expand(chains, -1, -1)
+                    imputed = state["imputed"][:, first_gap[rows.start] : first_gap[rows.stop]]
+                    completed = own.masked_scatter(own.isnan(), imputed.to(own))
+                    residuals[:, gappy] = self.basis.analyze(completed) - means[:, gappy]
+                half = residuals.square_().div_(variance.to(residuals)).sum(-1).double() / 2
+                total[rows] += torch.special.gammaincc(half.new_tensor(m / 2), half).mean(0)
+        return (total / len(states)).masked_fill(gaps == m, torch.nan)
+
+    def _units_at(self, missing: Tensor) -> Units:
+        """The units of the q points that `missing` (n, m) marks."""
+        return Units(self.units.center[missing.nonzero()[:, 1]], self.units.scale)
 
     def _as_curves(self, coefficients: Tensor) -> Tensor:
         return self.units.restore(self.basis.synthesize(coefficients))
 
     def _prepare(self, values: Tensor) -> Tensor:
+        """In standardised units, with the gaps interpolated."""
         return fill_gaps(self.units.standardize(values).flatten(0, -2)).view(values.shape)
 
     def _observations(self, values: Tensor) -> Any:

@@ -4,7 +4,7 @@
     offset_i ~ N(0, offset_scale · variance_k)                        τ, s₁²
 
 The state holds "background" (chain, 1, part), and the two variances as (chain, 1). The offsets are
-drawn only to update their scale: a label given its curve's offset could hardly move.
+drawn only to update their scale. Labels are drawn with them integrated out, or would mix slowly.
 """
 
 import torch
@@ -15,7 +15,7 @@ from torchfclust.interface import Calibration, State
 from torchfclust.kernels.allocation.slots import indicator, pick
 from torchfclust.kernels.families.nig import LOG_TWO_PI
 from torchfclust.models.scale_prior import ScalePrior
-from torchfclust.models.wavelet.offsets.mean_levels import Heights
+from torchfclust.models.wavelet.offsets.mean_levels import MeanLevels
 
 
 class CurveOffsets:
@@ -29,22 +29,19 @@ class CurveOffsets:
     def inflation(self, state: State) -> Tensor:
         return (1 + self._size * state["offset_scale"])[..., None]
 
-    def shift(self, state: State) -> Tensor:
-        return state["background"]
-
-    def draw_scale(self, heights: Heights, generator: Generator) -> State:
-        noise, share = pick(heights.noise, heights.labels), 1 - 1 / heights.inflation
-        errors = (heights.residuals - pick(heights.means, heights.labels)) * noise.rsqrt()
+    def draw_scale(self, levels: MeanLevels, generator: Generator) -> State:
+        noise, share = pick(levels.noise, levels.labels), 1 - 1 / levels.inflation
+        errors = (levels.residuals - pick(levels.means, levels.labels)) * noise.rsqrt()
         offsets = share * errors + share.sqrt() * random.normal(errors.shape, errors, generator)
         squares = offsets.square().sum((1, 2))[:, None] / self._size
         return {"offset_scale": self.scale_prior.draw(offsets[0].numel(), squares, generator)}
 
-    def draw_background(self, state: State, heights: Heights, generator: Generator) -> State:
-        """With the clusters' mean heights integrated out, since they trade off against it."""
-        counts = heights.counts[..., None]
-        members = indicator(heights.labels, counts.shape[1], counts.dtype)
-        sums = members @ (heights.residuals + state["background"])
-        weight = 1 / (heights.noise * (counts * heights.slab_scale + heights.inflation))
+    def draw_background(self, state: State, levels: MeanLevels, generator: Generator) -> State:
+        """With the clusters' mean levels integrated out, since they trade off against it."""
+        counts = levels.counts[..., None]
+        members = indicator(levels.labels, counts.shape[1], counts.dtype)
+        sums = members @ (levels.residuals + state["background"])
+        weight = 1 / (levels.noise * (counts * levels.slab_scale + levels.inflation))
         precision = (weight * counts).sum(1) + 1 / state["background_variance"]
         noise = random.normal(precision.shape, precision, generator)
         background = (weight * sums).sum(1) / precision + noise * precision.rsqrt()
@@ -75,6 +72,3 @@ class CurveOffsets:
         each = state["background"][:, 0].square() / variance + torch.log(variance) + LOG_TWO_PI
         priors = self.scale_prior.log_density(state["offset_scale"])
         return priors + self.background_prior.log_density(variance) - each.sum(1) / 2
-
-    def trace(self, state: State, unit: float) -> dict[str, Tensor]:
-        return {"offset_scale": state["offset_scale"][:, 0]}

@@ -70,8 +70,8 @@ class MaskedCurves:
 
         spread = variance[..., 0].sqrt().gather(1, labels)
         excess = excess.take_along_dim(labels[:, None, None], 1)[:, 0]
-        surprise = gain.sqrt() * random.normal(excess.shape, excess, generator) * spread[:, None]
-        constant = shift + (gain * excess + surprise).mT
+        deviation = gain.sqrt() * random.normal(excess.shape, excess, generator) * spread[:, None]
+        constant = shift + (gain * excess + deviation).mT
         chain, row, column = cells = self._cells_for(len(labels))
         drawn = curves[chain, labels[chain, row], column]
         drawn += (constant[chain, row] * self._parts_of_cells).sum(-1)

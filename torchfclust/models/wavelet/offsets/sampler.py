@@ -1,16 +1,16 @@
 """The wavelet mixture's sweep for curves that carry offsets.
 
-Take the shift from a curve, and divide its scaling coefficients by √inflation (see `heights`).
+Take the shift from a curve, and divide its scaling coefficients by √inflation (`mean_levels.py`).
 What is left follows the plain model, with the slab scale of level 0 divided by the inflation. The
 statistics are those of such curves, so split-merge and the rest of the plain sweep apply unchanged.
 """
 
-from typing import TYPE_CHECKING
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
-from torchfclust import kernels, random
+from torchfclust import kernels
 from torchfclust.bases import Basis
 from torchfclust.data.standardize import fill_gaps
 from torchfclust.errors import InputError
@@ -22,14 +22,12 @@ from torchfclust.models.mixture.sampler import counts_of, mean_over_chains
 from torchfclust.models.wavelet.bridge import WaveletBridge
 from torchfclust.models.wavelet.offsets.curve_offsets import CurveOffsets
 from torchfclust.models.wavelet.offsets.masked import MaskedCurves
-from torchfclust.models.wavelet.offsets.mean_levels import Heights, OffsetPart
+from torchfclust.models.wavelet.offsets.mean_levels import MeanLevels
 from torchfclust.models.wavelet.offsets.spatial_field import SpatialField
 from torchfclust.models.wavelet.predictive import Predictive
-from torchfclust.models.wavelet.priors.preliminary import without_heights
+from torchfclust.models.wavelet.priors.preliminary import without_mean_levels
 from torchfclust.models.wavelet.sampler import WaveletSampler
-
-if TYPE_CHECKING:
-    from torchfclust.models.wavelet.model import WaveletMixture
+from torchfclust.models.wavelet.settings import WaveletSettings
 
 
 class OffsetSampler(WaveletSampler):
@@ -37,7 +35,7 @@ class OffsetSampler(WaveletSampler):
 
     def __init__(
         self,
-        model: "WaveletMixture",
+        model: WaveletSettings,
         values: Tensor,
         basis: Basis,
         calibration: Calibration,
@@ -55,11 +53,11 @@ class OffsetSampler(WaveletSampler):
         self.field = None
         if distances is not None:
             self.field = SpatialField(calibration, distances.to(device), parts)
-        self._parts: list[OffsetPart] = [part for part in (self.offsets, self.field) if part]
+        self._terms = [term for term in (self.offsets, self.field) if term]
 
     def points(self) -> Tensor:
         values = self.units.standardize(self.values)
-        shapes = without_heights(values, self.basis.parts) if self._parts else values
+        shapes = without_mean_levels(values, self.basis.parts) if self._terms else values
         return fill_gaps(shapes.flatten(0, -2)).view(shapes.shape).to(self.dtype)
 
     def features(self, state: State) -> kernels.Features:
@@ -68,9 +66,8 @@ class OffsetSampler(WaveletSampler):
     def step(
         self, state: State, generator: Generator, *, split_merge: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
-        log_weights = kernels.draw_slot_weights(
-            counts_of(state), self.partition_prior(state), generator
-        )
+        prior = self.partition_prior(state)
+        log_weights = kernels.draw_slot_weights(counts_of(state), prior, generator)
         slots = log_weights.shape[1]
         if self.data.has_gaps:
             state = state | self.draw_labels_and_gaps(state, log_weights, generator)
@@ -78,22 +75,19 @@ class OffsetSampler(WaveletSampler):
         else:
             coefficients = self._coefficients(state)
             state = state | self.draw_labels(state, coefficients, log_weights, generator)
+        levels = partial(self._mean_levels, coefficients)
         field_moves: Moves = {}
-
-        def heights() -> Heights:
-            return self._heights(coefficients, state)
-
         if self.field:
             shape_fit = self._shape_fit(coefficients, state)
-            state |= self.field.relabel(state, heights(), log_weights, shape_fit, generator)
+            state |= self.field.relabel(state, levels(state), log_weights, shape_fit, generator)
         counts = slot_counts(state["labels"], slots)
         state |= self.level_priors.draw_slab_scale(state, counts, generator)
         if self.offsets:
-            state |= self.offsets.draw_scale(heights(), generator)
+            state |= self.offsets.draw_scale(levels(state), generator)
             # From here on the means are integrated out.
-            state |= self.offsets.draw_background(state, heights(), generator)
+            state |= self.offsets.draw_background(state, levels(state), generator)
         if self.field:
-            update, field_moves = self.field.draw(state, heights(), generator)
+            update, field_moves = self.field.draw(state, levels(state), generator)
             state |= update
         features = self._features_of(coefficients, state)
         state["statistics"] = features.statistics(state["labels"], slots)
@@ -103,13 +97,12 @@ class OffsetSampler(WaveletSampler):
     def draw_labels(
         self, state: State, coefficients: Tensor, log_weights: Tensor, generator: Generator
     ) -> State:
-        """With each curve's own offset integrated out."""
+        """The labels of complete curves, with each curve's own offset integrated out."""
         means = state["means"] / self._stretch(state).to(self.dtype)
         natural = self._family_type.natural(means, state["variance"])
         features = self._features_of(coefficients, state)
-        return {
-            "labels": kernels.allocate(features, state["labels"], log_weights, natural, generator)
-        }
+        labels = kernels.allocate(features, state["labels"], log_weights, natural, generator)
+        return {"labels": labels}
 
     def draw_labels_and_gaps(
         self, state: State, log_weights: Tensor, generator: Generator
@@ -133,50 +126,47 @@ class OffsetSampler(WaveletSampler):
 
     def typical_state(self, chains: int) -> State:
         state = super().typical_state(chains)
-        for part in self._parts:
-            state |= part.typical(chains)
+        for term in self._terms:
+            state |= term.typical(chains)
         return state
 
     def log_marginal(self, state: State) -> Tensor:
-        squeezed = self.n * len(self._columns)
-        return super().log_marginal(state) - squeezed / 2 * self._inflation(state)[:, 0, 0].log()
+        deflated = self.n * len(self._columns)
+        return super().log_marginal(state) - deflated / 2 * self._inflation(state)[:, 0, 0].log()
 
     def log_joint(self, state: State) -> Tensor:
-        return super().log_joint(state) + sum(part.log_density(state) for part in self._parts)
+        return super().log_joint(state) + sum(term.log_density(state) for term in self._terms)
 
     def trace(self, state: State) -> dict[str, Tensor]:
         trace = super().trace(state)
-        for part in self._parts:
-            trace |= part.trace(state, self._scale)
+        if self.offsets:
+            trace["offset_scale"] = state["offset_scale"][:, 0]
+        if self.field:
+            trace["spatial_variance"] = state["field_variance"][:, 0] * self._scale**2
+            trace["spatial_range"] = state["field_range"][:, 0]
         return trace
 
     def simulate_hyperparameters(self, chains: int, generator: Generator) -> State:
         state = super().simulate_hyperparameters(chains, generator)
-        for part in self._parts:
-            state |= part.simulate(chains, generator)
+        for term in self._terms:
+            state |= term.simulate(chains, generator)
         return state
-
-    def simulate_data(self, state: State, generator: Generator) -> Tensor:
-        means, variance = self.atoms_of(state, state["labels"], slice(None))
-        return self._as_curves(
-            means + variance.sqrt() * random.normal(means.shape, means, generator)
-        )
 
     def atoms_of(self, state: State, slots: Tensor, rows: slice | None) -> tuple[Tensor, Tensor]:
         means, variance = super().atoms_of(state, slots, rows)
         variance = variance * self._stretch(state).square()
         if rows is not None:
             return means + self._as_coefficients(self._shift(state)[:, rows]), variance
-        shift, doubt = self._shift_anywhere(state)
-        return means + shift, variance + doubt
+        shift, spread = self._shift_anywhere(state)
+        return means + shift, variance + spread
 
     def predictive(self, state: State) -> Predictive:
         plain, stretch = super().predictive(state), self._stretch(state)
-        shift, doubt = self._shift_anywhere(state)
-        # A new cluster's noise is not known yet, so the doubt is sized against the usual noise.
+        shift, spread = self._shift_anywhere(state)
+        # A new cluster's noise variance is unknown, so the average over the curves stands in.
         variance = state["variance"].expand(-1, counts_of(state).shape[1], -1)
         usual = counts_of(state)[:, None] @ variance / self.n
-        inflation = plain.inflation * stretch.square() + doubt / torch.cat([variance, usual], 1)
+        inflation = plain.inflation * stretch.square() + spread / torch.cat([variance, usual], 1)
         return plain._replace(means=plain.means * stretch + shift, inflation=inflation)
 
     def denoised(self, states: list[State]) -> Tensor:
@@ -197,9 +187,9 @@ class OffsetSampler(WaveletSampler):
         """(n, part) the shift and the curve's own offset together, in the data's units."""
         offsets = []
         for state in states:
-            heights = self._heights(self._coefficients(state), state)
-            errors = heights.residuals - pick(heights.means, heights.labels)
-            offsets.append({"all": self._shift(state) + (1 - 1 / heights.inflation) * errors})
+            levels = self._mean_levels(self._coefficients(state), state)
+            errors = levels.residuals - pick(levels.means, levels.labels)
+            offsets.append({"all": self._shift(state) + (1 - 1 / levels.inflation) * errors})
         return mean_over_chains(offsets, "all") * self._scale
 
     def _coefficients(self, state: State) -> Tensor:
@@ -207,13 +197,13 @@ class OffsetSampler(WaveletSampler):
 
     def _features_of(self, coefficients: Tensor, state: State) -> kernels.Features:
         residuals = coefficients[..., self._columns] - self._shift(state) * self._sizes.sqrt()
-        squeezed = (residuals * self._inflation(state).rsqrt()).to(coefficients)
-        plain = coefficients.index_copy(-1, self._columns, squeezed)
+        deflated = (residuals * self._inflation(state).rsqrt()).to(coefficients)
+        plain = coefficients.index_copy(-1, self._columns, deflated)
         return kernels.Features(self._family_type.features(plain))
 
-    def _heights(self, coefficients: Tensor, state: State) -> Heights:
+    def _mean_levels(self, coefficients: Tensor, state: State) -> MeanLevels:
         root, means = self._sizes.sqrt(), state["means"]
-        return Heights(
+        return MeanLevels(
             residuals=coefficients[..., self._columns] / root - self._shift(state),
             labels=state["labels"],
             counts=slot_counts(state["labels"], means.shape[1]),
@@ -225,17 +215,16 @@ class OffsetSampler(WaveletSampler):
 
     def _shape_fit(self, coefficients: Tensor, state: State) -> Tensor:
         """(chain, slot, n) the log likelihood of the details alone."""
-        means, details = (
-            x.index_fill(-1, self._columns, 0) for x in (state["means"], coefficients)
-        )
+        means = state["means"].index_fill(-1, self._columns, 0)
+        details = coefficients.index_fill(-1, self._columns, 0)
         natural = self._family_type.natural(means, state["variance"])
         counted = state["variance"].expand_as(means)[..., self._columns].log().sum(-1, keepdim=True)
         return scores(natural, self._family_type.features(details)) + counted / 2
 
     def _shift(self, state: State) -> Tensor:
-        """(chain, n, part)"""
+        """(chain, n, part) the background plus the spatial offset."""
         zero = self.constant(0, len(state["slab_scale"]), self.n, len(self._columns))
-        return sum((part.shift(state) for part in self._parts), zero)
+        return sum((state[name] for name in ("background", "field") if name in state), zero)
 
     def _shift_anywhere(self, state: State) -> tuple[Tensor, Tensor]:
         """The shift's mean and variance (chain, 1, m) for a curve from an unknown place."""
@@ -243,21 +232,20 @@ class OffsetSampler(WaveletSampler):
         return self._as_coefficients(mean), self._as_coefficients(spread).square()
 
     def _inflation(self, state: State) -> Tensor:
-        """(chain, 1, 1)"""
+        """(chain, 1, 1) the factor by which an offset raises the variance of a mean level."""
         if self.offsets:
             return self.offsets.inflation(state)
         return self.constant(1, len(state["slab_scale"]), 1, 1)
 
     def _stretch(self, state: State) -> Tensor:
-        """(chain, 1, m) from the plain model's coefficients to the curves'."""
-        return torch.where(
-            self.levels.level_of[..., None, :] == 0, self._inflation(state).sqrt(), 1
-        )
+        """(chain, 1, m) the factor from the plain model's coefficients to the curves'."""
+        is_scaling = self.levels.level_of[..., None, :] == 0
+        return torch.where(is_scaling, self._inflation(state).sqrt(), 1)
 
-    def _as_coefficients(self, heights: Tensor) -> Tensor:
-        """(chain, i, part) to (chain, i, m)."""
-        nothing = heights.new_zeros(*heights.shape[:-1], self.basis.length)
-        return nothing.index_copy_(-1, self._columns, heights * self._sizes.sqrt())
+    def _as_coefficients(self, levels: Tensor) -> Tensor:
+        """The coefficients (chain, i, m) of constant curves at these levels (chain, i, part)."""
+        nothing = levels.new_zeros(*levels.shape[:-1], self.basis.length)
+        return nothing.index_copy_(-1, self._columns, levels * self._sizes.sqrt())
 
     def _observations(self, values: Tensor) -> MaskedCurves:
         filled = self._prepare(values).to(self.device, self.dtype)

@@ -16,7 +16,7 @@ from torchfclust.kernels.linalg import cholesky, deviance, inverse_of, solve_low
 from torchfclust.kernels.metropolis import accepts, select
 from torchfclust.kernels.pairs import same_cluster
 from torchfclust.models.scale_prior import ScalePrior
-from torchfclust.models.wavelet.offsets.mean_levels import Heights
+from torchfclust.models.wavelet.offsets.mean_levels import MeanLevels
 
 # Keeps a matrix positive definite where two curves share a place.
 _JITTER = 1e-6
@@ -30,53 +30,50 @@ class SpatialField:
         self._range_prior = ScalePrior.read(calibration, "range", distances.device)
         self._distances, self._parts = distances, parts
 
-    def shift(self, state: State) -> Tensor:
-        return state["field"]
-
     def relabel(
         self,
         state: State,
-        heights: Heights,
+        levels: MeanLevels,
         log_weights: Tensor,
         shape_fit: Tensor,
         generator: Generator,
     ) -> State:
-        """Draw labels with the field free to follow; given the field, a label is nearly pinned.
+        """Draw the labels and the field together, since a label given the field would seldom move.
 
-        With the field's precision Q and a diagonal D above it, a variable drawn from
+        With the field's precision Q and a diagonal D that dominates it, an auxiliary draw from
         N((D − Q) field, D − Q) makes the places independent (Martens and Sutskever 2010).
 
         Args:
-            shape_fit: (chain, slot, n) the log likelihood of all but the heights.
+            shape_fit: (chain, slot, n) the log likelihood of all but the mean levels.
         """
         precision = inverse_of(cholesky(self._covariance(state)))
         diagonal = precision.abs().sum(-1, keepdim=True) * (1 + _JITTER)
         slack, field = _add_to_diagonal(precision.neg_(), diagonal[..., 0]), state["field"]
         pull = slack @ field + cholesky(slack) @ random.normal(field.shape, field, generator)
 
-        observations, noise = heights.residuals + field, heights.noise * heights.inflation
-        errors = (observations - pull / diagonal)[:, None] - heights.means[:, :, None]
+        observations, noise = levels.residuals + field, levels.noise * levels.inflation
+        errors = (observations - pull / diagonal)[:, None] - levels.means[:, :, None]
         variance = noise[:, :, None] + 1 / diagonal[:, None]
         log_likelihood = shape_fit - (errors.square() / variance + variance.log()).sum(-1) / 2
-        labels = allocate_by_likelihood(heights.labels, log_weights, log_likelihood, generator)
+        labels = allocate_by_likelihood(levels.labels, log_weights, log_likelihood, generator)
 
-        sharpness = 1 / pick(noise, labels)
-        pull += sharpness * (observations - pick(heights.means, labels))
-        spread = (diagonal + sharpness).rsqrt()
+        noise_precision = 1 / pick(noise, labels)
+        pull += noise_precision * (observations - pick(levels.means, labels))
+        spread = (diagonal + noise_precision).rsqrt()
         field = (pull * spread + random.normal(field.shape, field, generator)) * spread
         return {"labels": labels, "field": field}
 
-    def draw(self, state: State, heights: Heights, generator: Generator) -> tuple[State, Moves]:
+    def draw(self, state: State, levels: MeanLevels, generator: Generator) -> tuple[State, Moves]:
         """The variance and range with the field integrated out, then the field.
 
-        The clusters' mean heights are integrated out throughout.
+        The clusters' mean levels are integrated out throughout.
         """
-        observations, labels = (heights.residuals + state["field"]).mT, heights.labels
-        noise = pick(heights.noise, labels).mT
-        others = (
-            same_cluster(labels, noise.dtype)[:, None] * (noise * heights.slab_scale)[..., None]
-        )
-        _add_to_diagonal(others, noise * heights.inflation)
+        observations, labels = (levels.residuals + state["field"]).mT, levels.labels
+        noise = pick(levels.noise, labels).mT
+        # The covariance of all but the field: the clusters' means, and the errors.
+        mean_variance = noise * levels.slab_scale
+        others = same_cluster(labels, noise.dtype)[:, None] * mean_variance[..., None]
+        _add_to_diagonal(others, noise * levels.inflation)
 
         def log_target(settings: State) -> tuple[Tensor, Tensor, Tensor]:
             covariance = self._covariance(settings)
@@ -93,7 +90,7 @@ class SpatialField:
 
         # A draw from the prior, corrected by its misfit (Matheron's rule).
         field = self._from_prior(covariance, generator)
-        misfit = observations - (field + _simulate_others(heights, generator)).mT
+        misfit = observations - (field + _simulate_others(levels, generator)).mT
         field += covariance @ solve_transposed(factor, solve_lower(factor, misfit)).mT
         return update | {"field": field}, {"field": (accepted, torch.ones_like(accepted))}
 
@@ -116,12 +113,6 @@ class SpatialField:
         misfit = deviance(factor, state["field"].mT)
         return self._log_prior(state) - misfit.sum(1) / 2
 
-    def trace(self, state: State, unit: float) -> dict[str, Tensor]:
-        return {
-            "spatial_variance": state["field_variance"][:, 0] * unit**2,
-            "spatial_range": state["field_range"][:, 0],
-        }
-
     def _covariance(self, state: State) -> Tensor:
         exponent = self._distances * (-3 / state["field_range"][..., None])
         correlation = _add_to_diagonal(exponent.clamp_(min=-80).exp_(), _JITTER)
@@ -136,7 +127,7 @@ class SpatialField:
         return variance + self._range_prior.log_density(state["field_range"])
 
     def _propose(self, state: State, generator: Generator) -> State:
-        """The data fix the ratio of the two far better than either, so one step moves both."""
+        """The data determine variance / range far better than either, so one step moves both."""
         like, (low, high) = state["field_range"], _LOG_STEPS
         size = (low + (high - low) * random.uniform((2, *like.shape), like, generator)).exp()
         both, alone = size * random.normal(size.shape, like, generator)
@@ -153,8 +144,8 @@ def _add_to_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
     return matrix
 
 
-def _simulate_others(heights: Heights, generator: Generator) -> Tensor:
-    """(chain, n, part) the clusters' mean heights and the errors, from their priors."""
-    means = random.normal(heights.means.shape, heights.means, generator) * heights.slab_scale.sqrt()
-    errors = random.normal(heights.residuals.shape, means, generator) * heights.inflation.sqrt()
-    return (pick(means, heights.labels) + errors) * pick(heights.noise, heights.labels).sqrt()
+def _simulate_others(levels: MeanLevels, generator: Generator) -> Tensor:
+    """(chain, n, part) the clusters' mean levels and the errors, from their priors."""
+    means = random.normal(levels.means.shape, levels.means, generator) * levels.slab_scale.sqrt()
+    errors = random.normal(levels.residuals.shape, means, generator) * levels.inflation.sqrt()
+    return (pick(means, levels.labels) + errors) * pick(levels.noise, levels.labels).sqrt()

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 from torch import Tensor
 
-from torchfclust.models.wavelet.options import Besov
+from torchfclust.models.wavelet.settings import Besov
 from torchfclust.priors import InverseGamma
 
 # Squares are pooled in bins this wide on a log scale, so that the fit's cost ignores n and m.
@@ -21,7 +21,7 @@ _LEAST_SCALING = 0.1
 
 
 def fit_besov(besov: Besov, squares: Tensor, levels: Tensor) -> Besov:
-    """Fill in the open settings, by the product of the curves' marginal likelihoods.
+    """Estimate the settings that are None, by maximum marginal likelihood.
 
     Args:
         squares: (n, m) the squared coefficients, over a first estimate of the noise variance.

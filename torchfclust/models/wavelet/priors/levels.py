@@ -10,7 +10,7 @@ from torchfclust.priors import Beta
 
 
 class LevelPriors:
-    """Of the state's "slab_scale" and "inclusion_log_odds", both (chain, level)."""
+    """Prior and update of the state's "slab_scale" and "inclusion_log_odds", (chain, level)."""
 
     def __init__(
         self, levels: kernels.Levels, inclusion: float | Beta, calibration: Calibration
@@ -40,18 +40,16 @@ class LevelPriors:
         if not self._learns_slab:
             return {}
         standardized = state["means"] * state["variance"].rsqrt().to(state["means"])
+        clusters = standardized, counts > 0, state["included"]
         prior = self.slab.shape, self.slab.rate
-        drawn = kernels.draw_slab_scale(
-            self.levels, standardized, counts > 0, state["included"], prior, generator
-        )
+        drawn = kernels.draw_slab_scale(self.levels, *clusters, prior, generator)
         return {"slab_scale": self.slab.unless_fixed(drawn)}
 
     def draw_inclusion(self, state: State, generator: Generator) -> State:
-        if not self._beta:
+        if not (beta := self._beta):
             return {}
-        return self._unless_fixed(
-            kernels.draw_inclusion_log_odds(self.levels, state["included"], self._beta, generator)
-        )
+        log_odds = kernels.draw_inclusion_log_odds(self.levels, state["included"], beta, generator)
+        return self._unless_fixed(log_odds)
 
     def log_density(self, state: State) -> Tensor:
         total = self.slab.log_density(state["slab_scale"])

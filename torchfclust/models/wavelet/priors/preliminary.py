@@ -1,50 +1,49 @@
-"""What the wavelet mixture's default priors rest on: the data's units, energy and noise."""
+"""Empirical-Bayes estimates for the wavelet mixture's default priors: units, energy and noise."""
 
 import torch
 from torch import Tensor
 
 from torchfclust.bases import Basis
-from torchfclust.data.standardize import (
-    Units,
-    count_distinct,
-    fill_gaps,
-    neighbor_differences,
-    some_rows,
-)
+from torchfclust.bases.choice import Wavelet, build
+from torchfclust.data import Curves, standardize
+from torchfclust.data.standardize import Units, fill_gaps
 from torchfclust.kernels import Levels
+from torchfclust.models.mixture.footprint import require_memory_to_estimate
 
-LOOK_CURVES = 4096
-# Neighbours this many times further apart than most hold a wild value, not noise.
-_WILD_PAIR = 10
+_MOST_CURVES = 4096
+# Nearest neighbours this many times further apart than most pairs hold an outlier, not noise.
+_OUTLYING_PAIR = 10
 _CENTERING_ROUNDS = 4
 
 
 class PreliminaryFit:
-    """Of a sample of the curves, in standardised units.
+    """Estimates from a sample of the curves, in standardised units.
+
+    `centered` takes off the mean curve, and `shifted` says that each curve has its own offset.
 
     Attributes:
         squares: (curve, m) the squared coefficients, over the noise variance.
-        heights: (curve, part) each curve's mean value.
+        mean_levels: (curve, part) each curve's mean value.
         noise: its typical variance, (1,) or by coefficient (m,).
         least_noise: the least variance that a cluster may have.
     """
 
     def __init__(
-        self, values: Tensor, basis: Basis, *, centered: bool, shifted: bool, by_coefficient: bool
+        self, curves: Curves, wavelet: Wavelet, centered: bool, shifted: bool, by_coefficient: bool
     ) -> None:
-        self.units, self.levels = Units.of(values, centered=centered), Levels(basis.levels)
-        sample = self.units.standardize(some_rows(values, LOOK_CURVES))
+        require_memory_to_estimate(min(len(curves), _MOST_CURVES), len(curves.grid))
+        basis = build(wavelet, curves)
+        self.units, self.levels = Units.of(curves.values, centered=centered), Levels(basis.levels)
+        sample = self.units.standardize(standardize.some_rows(curves.values, _MOST_CURVES))
         sample = sample[~sample.isnan().all(1)]
         if centered and shifted:
             # A column's mean carries the offsets of the curves that happen to be observed there.
             for _ in range(_CENTERING_ROUNDS):
-                error = without_heights(sample, basis.parts).nanmean(0).nan_to_num(0.0)
-                self.units, sample = (
-                    Units(self.units.restore(error), self.units.scale),
-                    sample - error,
-                )
-        shapes = without_heights(sample, basis.parts) if shifted else sample
-        self.heights = heights_of(sample, basis.parts)
+                error = without_mean_levels(sample, basis.parts).nanmean(0).nan_to_num(0.0)
+                self.units = Units(self.units.restore(error), self.units.scale)
+                sample = sample - error
+        shapes = without_mean_levels(sample, basis.parts) if shifted else sample
+        self.mean_levels = mean_levels_of(sample, basis.parts)
         self.largest_norm = sample.square().nansum(1).max()
         self.noise, self.least_noise = self._noise_levels(shapes, basis, by_coefficient)
         self.squares = basis.analyze(fill_gaps(sample)).square() / self.noise
@@ -52,28 +51,29 @@ class PreliminaryFit:
     def _noise_levels(
         self, sample: Tensor, basis: Basis, by_coefficient: bool
     ) -> tuple[Tensor, float]:
-        differences, levels = neighbor_differences(sample), self.levels
+        """From the differences of nearest neighbours, which tend to share a cluster."""
+        differences, levels = standardize.neighbor_differences(sample), self.levels
         if not len(differences):
             return torch.ones(1, dtype=torch.float64), 1.0
         by_pair = differences.square().nanmean(1)
         typical, least = by_pair.median()[None], float(by_pair.min())
         if by_coefficient:
-            ordinary = differences[by_pair <= _WILD_PAIR * by_pair.quantile(0.9)]
+            ordinary = differences[by_pair <= _OUTLYING_PAIR * by_pair.quantile(0.9)]
             own = basis.analyze(fill_gaps(ordinary)).square().mean(0)
-            own = own.where(own > 1e-20 * typical, typical)  # heights that were taken out
+            own = own.where(own > 1e-20 * typical, typical)  # zero if offsets were taken out
             pooled = levels.spread(levels.total(own) / levels.sizes)
             typical = ((own + pooled) / 2).clamp(min=1e-6 * float(typical))
             least = min(least, float(typical.min()))
-        if count_distinct(sample.nan_to_num(0.0)) < len(sample):
+        if standardize.count_distinct(sample.nan_to_num(0.0)) < len(sample):
             # A cluster of exact copies has no scatter, so its variance falls far below the prior's.
             least /= sample.numel()
         return typical, least
 
 
-def heights_of(values: Tensor, parts: Tensor) -> Tensor:
+def mean_levels_of(values: Tensor, parts: Tensor) -> Tensor:
     """(..., n, part) the mean of the observed points, or zero if there are none."""
     return values.nan_to_num(0.0) @ parts / ((~values.isnan()).to(parts) @ parts).clamp(min=1)
 
 
-def without_heights(values: Tensor, parts: Tensor) -> Tensor:
-    return values - heights_of(values, parts) @ parts.mT
+def without_mean_levels(values: Tensor, parts: Tensor) -> Tensor:
+    return values - mean_levels_of(values, parts) @ parts.mT
