@@ -20,7 +20,10 @@ def checked_scale(name: str, value: Any) -> ScaleSetting:
 
 
 class ScalePrior(NamedTuple):
-    """Each is (j,) or (chain, j), for values (chain, j). A fixed value is rate / shape."""
+    """Inverse gamma priors of values (chain, j), with fields (j,) or (chain, j).
+
+    Where `is_fixed`, the value is not drawn but is rate / shape.
+    """
 
     shape: Tensor
     rate: Tensor
@@ -52,7 +55,7 @@ class ScalePrior(NamedTuple):
         return torch.where(self.is_fixed, self.rate / self.shape, drawn)
 
     def draw(self, count: float | Tensor, squares: Tensor, generator: Generator) -> Tensor:
-        """As the variance of so many normal values, with this sum of squares (chain, j)."""
+        """The variance of `count` centred normal values, given their sum of squares (chain, j)."""
         drawn = random.inverse_gamma(self.shape + count / 2, self.rate + squares / 2, generator)
         return self.unless_fixed(drawn)
 

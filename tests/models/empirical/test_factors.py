@@ -1,4 +1,4 @@
-"""The pilot's Gaussian against dense conditioning."""
+"""Probabilistic PCA against dense conditioning."""
 
 import numpy as np
 import pytest
@@ -18,22 +18,22 @@ def test_gaps_follow_the_conditional_gaussian():
     gappy = torch.tensor(punctured(values[:5], 0.4))
     pull = torch.ones(5, len(variances), dtype=torch.float64)
 
-    completed, doubt = factors.complete(gappy), factors.doubt(gappy.isnan())
+    completed, uncertainty = factors.complete(gappy), factors.score_covariance(gappy.isnan())
     shift = factors.shift(gappy.isnan(), pull)
     for row, curve in enumerate(gappy.numpy()):
         gap = np.isnan(curve)
         gain = covariance[:, ~gap] @ np.linalg.inv(covariance[~gap][:, ~gap])
         left = covariance - gain @ covariance[~gap]
         np.testing.assert_allclose(completed[row], offset + gain @ (curve - offset)[~gap])
-        np.testing.assert_allclose(doubt[row], to_scores.T @ left @ to_scores, atol=1e-12)
+        np.testing.assert_allclose(uncertainty[row], to_scores.T @ left @ to_scores, atol=1e-12)
         np.testing.assert_allclose(shift[row, gap], (left @ to_scores).sum(1)[gap])
 
 
-def test_readings_give_back_the_beliefs_that_they_were_made_from():
+def test_observations_give_back_the_posteriors_that_they_were_made_from():
     axes = torch.linalg.qr(torch.tensor(np.random.default_rng(0).normal(size=(3, 3)))).Q
     covariance = axes * torch.tensor([0.0, 0.3, 1.0]) @ axes.T
     mean = axes @ torch.tensor([2.0, -1.0, 0.0]).double()
-    observations = Observations.from_beliefs(mean[None], covariance[None])
+    observations = Observations.from_posteriors(mean[None], covariance[None])
     zero, identity = torch.zeros(50_000, 1, 3).double(), torch.eye(3).double()
     points = observations.draw_points(zero, identity, torch.Generator().manual_seed(0))[:, 0]
     torch.testing.assert_close(points.mean(0), mean, atol=0.02, rtol=0)

@@ -64,7 +64,7 @@ def allocation_alone(sampler, state, generator):
 
 
 def split_merge_alone(sampler, state, generator):
-    state = state | sampler.draw_groups(state, sampler.data.complete(state), generator)[0]
+    state = state | sampler.split_or_merge(state, sampler.data.complete(state), generator)[0]
     return state | sampler.draw_atoms(state, generator)
 
 
@@ -106,7 +106,7 @@ def test_running_short_of_slots_conditions_on_their_number(monkeypatch):
 
 def test_each_concentration_of_a_batch_has_its_own_posterior():
     sampler, state = started(replace(FIXED, concentration=[0.7, 5.0]), FOUR, chains=6000, sweeps=20)
-    for concentration, chains in sampler.chain_groups(6000).items():
+    for concentration, chains in sampler.concentration.chain_groups(6000).items():
         own = {name: value[chains] for name, value in state.items()}
         assert agreement(sampler, own, weights_of(FOUR, concentration)) > PASS_ABOVE
 
@@ -115,12 +115,12 @@ def finest_level_agreement(sampler, state):
     """For `FOUR`, under a Poisson(1) prior."""
     prior = np.array([np.exp(-1), 1 - np.exp(-1)])
     given = np.array([weights_of(FOUR, finest=finest) for finest in (0, 1)])
-    law = prior * given.sum(2).prod(1)
-    law /= law.sum()
-    assert 0.1 < law[1] < 0.9
+    posterior = prior * given.sum(2).prod(1)
+    posterior /= posterior.sum()
+    assert 0.1 < posterior[1] < 0.9
     finest = state["finest_level"]
-    mixed = np.einsum("j,jtp->tp", law, given / given.sum(2, keepdims=True))
-    of_the_level = stats.binomtest(int(finest.sum()), len(finest), law[1]).pvalue
+    mixed = np.einsum("j,jtp->tp", posterior, given / given.sum(2, keepdims=True))
+    of_the_level = stats.binomtest(int(finest.sum()), len(finest), posterior[1]).pvalue
     return min(of_the_level, agreement(sampler, state, mixed))
 
 
@@ -136,11 +136,11 @@ TWO_POINTS_WITH_GAPS = with_gaps(FOUR[:, 1:3], (0, 0), (2, slice(None)))
 def weights_with_gaps(sampler):
     values = TWO_POINTS_WITH_GAPS
     (center, scale), seen = map(float, sampler.data.units), ~np.isnan(values.ravel())
-    heights = scale**2 * sampler.data.height_variance * np.kron(np.eye(4), np.full((2, 2), 0.5))
+    offsets = scale**2 * sampler.data.scaling_variance * np.kron(np.eye(4), np.full((2, 2), 0.5))
 
     def density(shared):
         details = VARIANCE * 6 * np.kron(shared, [[0.5, -0.5], [-0.5, 0.5]])
-        covariance = (heights + details + VARIANCE * np.eye(8))[np.ix_(seen, seen)]
+        covariance = (offsets + details + VARIANCE * np.eye(8))[np.ix_(seen, seen)]
         return stats.multivariate_normal.pdf(values.ravel()[seen] - center, cov=covariance)
 
     return pattern_weights(4, 1.5, 0.7, density)
@@ -177,7 +177,7 @@ def summarize(state, data):
         "ties of the first two": (values[..., 0] == values[..., 1]).sum(1),
         "first value": values[:, 0, 0],
         "size over the slab": values.abs().sum((1, 2)) / noise / state["slab_scale"][:, 0].sqrt(),
-        "height": state["heights"][:, 0, 0],
+        "scaling coefficient": state["heights"][:, 0, 0],
         "fit": (data[:, 1, :4].sum(1) - data[:, 1, 4:].sum(1)) * values[:, 0, 1],
         "noise": noise,
         "slab scale": state["slab_scale"][:, 0],

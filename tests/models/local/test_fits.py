@@ -11,6 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 import torchfclust as tfc
 from tests.support.simulations import punctured, quick_fit, three_waves
 from torchfclust.models.local import tree
+from torchfclust.models.mixture import footprint
 
 HAAR = tfc.LocalFeatureMixture(wavelet="haar", concentration=1.0)
 VALUES, CLASSES = three_waves(n=36, m=32)
@@ -96,13 +97,13 @@ def test_several_concentrations_share_a_run():
 @pytest.mark.parametrize("engine", ["fused", "tensor"])
 def test_classes_under_offsets_and_gaps_at_an_odd_length(engine):
     values, classes = three_waves(n=60, m=37)
-    heights = 5 * np.random.default_rng(0).normal(size=(60, 1))
-    gappy = punctured(values, 0.1) + heights
+    offsets = 5 * np.random.default_rng(0).normal(size=(60, 1))
+    gappy = punctured(values, 0.1) + offsets
     posterior = quick_fit(gappy, tfc.LocalFeatureMixture(), warmup=100, engine=engine)
     assert posterior.cut(3).tolist() == classes.tolist()
-    truth, missing = torch.tensor(three_waves(60, 37, noise=0)[0] + heights), np.isnan(gappy)
+    truth, missing = torch.tensor(three_waves(60, 37, noise=0)[0] + offsets), np.isnan(gappy)
     assert (posterior.imputed() - truth)[missing].square().mean().sqrt() < 0.18  # the noise is 0.2
-    bands, unseen = posterior.prediction_bands(), torch.tensor(values + heights)
+    bands, unseen = posterior.prediction_bands(), torch.tensor(values + offsets)
     assert 0.8 < ((bands.lower < unseen) & (unseen < bands.upper))[missing].double().mean() < 1
 
 
@@ -143,6 +144,13 @@ def test_a_script_may_make_float64_the_default():
         assert quick_fit(VALUES, tfc.LocalFeatureMixture()).labels.tolist() == CLASSES.tolist()
     finally:
         torch.set_default_dtype(torch.float32)
+
+
+def test_the_slab_decay_and_the_calibration_share_one_transform(monkeypatch):
+    made = []
+    monkeypatch.setattr(footprint, "require_memory_to_estimate", lambda *size: made.append(size))
+    quick_fit(VALUES, tfc.LocalFeatureMixture(), warmup=1, engine="tensor")
+    assert made == [VALUES.shape]
 
 
 def test_too_many_curves_are_refused_with_the_size(tmp_path):

@@ -83,7 +83,7 @@ def test_an_inclusion_of_one():
 
 def test_each_concentration_of_a_batch_has_its_own_posterior():
     sampler, state = drawn(replace(FIXED, concentration=[0.7, 5.0]), FOUR)
-    for concentration, chains in sampler.chain_groups(len(state["labels"])).items():
+    for concentration, chains in sampler.concentration.chain_groups(len(state["labels"])).items():
         own = select_chains(state, chains)
         assert agreement(sampler, own, weights_of(FOUR, concentration)) > PASS_ABOVE
 

@@ -43,7 +43,7 @@ def predictive(others):
     return n * mean / kappa, scale * (kappa + 1) / (kappa * df), df
 
 
-def reading_density(observations, center, shape, df):
+def observation_density(observations, center, shape, df):
     value, design, noise = (part[0].numpy() for part in observations)
     weights = stats.gamma(df / 2, scale=2 / df)
 
@@ -65,12 +65,12 @@ def exact(data):
         if not members:
             return 0.0
         *others, last = members
-        law = predictive(points[others])
+        student = predictive(points[others])
         if last == 4 and data != "complete":
             return log_marginal(tuple(others)) + np.log(
-                reading_density(sampler.data.observations, *law)
+                observation_density(sampler.data.observations, *student)
             )
-        return log_marginal(tuple(others)) + stats.multivariate_t(*law).logpdf(points[last])
+        return log_marginal(tuple(others)) + stats.multivariate_t(*student).logpdf(points[last])
 
     def log_likelihood(labels):
         return sum(log_marginal(tuple(members)) for members in blocks(labels))
@@ -190,5 +190,5 @@ class TestPlantedBugs:
         assert geweke(chains=1300) < FAIL_BELOW
 
     def test_missing_points_left_at_their_first_guess(self, monkeypatch):
-        monkeypatch.setattr(Observations, "draw_points", lambda self, *_: self.rough_points())
+        monkeypatch.setattr(Observations, "draw_points", lambda self, *_: self.expected_points())
         assert geweke() < FAIL_BELOW

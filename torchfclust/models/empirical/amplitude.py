@@ -1,6 +1,6 @@
 """Even out the curves' amplitudes, where they vary more than a Gaussian's would.
 
-A few large curves otherwise own the principal directions, and each needs a cluster of its own.
+Otherwise a few large curves dominate the principal directions, and each needs its own cluster.
 """
 
 from collections.abc import Iterator
@@ -14,13 +14,13 @@ from torchfclust.data.standardize import fill_gaps
 from torchfclust.data.tiles import count_gaps, map_tiles, row_tiles
 from torchfclust.models.empirical.spectrum import Spectrum
 
-# A curve this many times farther out than nine in ten of them has no say in the pilot.
+# A curve this many times farther out than nine in ten of them is left out of the preliminary fit.
 _FAR = 4.0
 _SMALLEST_RADIUS, _LARGEST_RADIUS = 1e-3, 1e3
 _SURROGATES = 2000
 # Within these, no square that matters to a norm overflows or vanishes.
 _SAFE_NORMS = 1e-140, 1e140
-# Sampling error alone gives powers down to about this.
+# Sampling error alone gives estimated powers down to about this, so larger ones are taken as 1.
 _NEGLIGIBLE_ABOVE = 0.9
 
 
@@ -44,19 +44,12 @@ class Amplitude(NamedTuple):
             power = _gaussian_power(deviations.div_(radius), radii / radius)
         return cls(center, radius, torch.tensor(power, dtype=torch.float64))
 
-    def factor(self, values: Tensor) -> Tensor:
-        """What each curve's deviation from the centre is multiplied by, (n, 1)."""
-        return self._factor(values - self.center)
-
-    def temper(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The moved curves (n, m), about the centre, and their `factor`."""
+    def rescale(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The curves' deviations (n, m) from the centre times a factor, and that factor (n, 1)."""
         deviations = values - self.center
-        factor = self._factor(deviations)
-        return deviations.mul_(factor), factor
-
-    def _factor(self, deviations: Tensor) -> Tensor:
         r = (_radii(deviations) / self.radius).nan_to_num(1.0).clamp(min=_SMALLEST_RADIUS)
-        return (r.clamp(max=_LARGEST_RADIUS) ** self.power / (r * self.radius))[:, None]
+        factor = (r.clamp(max=_LARGEST_RADIUS) ** self.power / (r * self.radius))[:, None]
+        return deviations.mul_(factor), factor
 
 
 def typical_rows(values: Tensor) -> Tensor:
@@ -87,14 +80,11 @@ def _radii(deviations: Tensor) -> Tensor:
     awkward = norms.clamp(*_SAFE_NORMS) != norms  # gaps too, which make a norm NaN
     radii = norms / deviations.shape[1] ** 0.5
     if awkward.any():
-        radii[awkward] = _careful_radii(deviations[awkward])
+        # Dividing by each curve's peak first keeps the squares from overflowing.
+        own = deviations[awkward]
+        peak = own.nan_to_num(0.0).abs().amax(1).clamp(min=1e-300)
+        radii[awkward] = peak * (own / peak[:, None]).square().nanmean(1).sqrt()
     return radii
-
-
-def _careful_radii(deviations: Tensor) -> Tensor:
-    # Dividing by each curve's peak first keeps the squares from overflowing.
-    peak = deviations.nan_to_num(0.0).abs().amax(1).clamp(min=1e-300)
-    return peak * (deviations / peak[:, None]).square().nanmean(1).sqrt()
 
 
 def _gaussian_power(deviations: Tensor, radii: Tensor) -> float:

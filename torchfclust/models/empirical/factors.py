@@ -35,7 +35,8 @@ class Factors(NamedTuple):
     def fit(cls, values: Tensor, at_least: int) -> "Factors":
         """Keep the directions that stand above the noise, and `at_least` if the data have them."""
         filled, generator = fill_gaps(values), random.seeded(0)
-        # Gaps filled with their means, or from spare directions, would pass off noise as signal.
+        # Gaps are drawn under a rank that grows slowly. Filling them with their means, or under
+        # too high a rank, would make noise look like signal.
         for most in _FILLING_RANKS if has_gap(values).any() else ():
             filled = cls._fit_complete(filled, 1, most).complete(values, generator)
         return cls._fit_complete(filled, at_least, _MOST_DIRECTIONS)
@@ -51,16 +52,16 @@ class Factors(NamedTuple):
         loadings = torch.cholesky_solve((seen @ self.directions / self.noise)[..., None], factor)
         guess = loadings[..., 0] @ self.directions.T + self.offset
         if generator is not None:
-            doubt = solve_transposed(factor, random.normal(factor.shape[:2], seen, generator))
+            uncertainty = solve_transposed(factor, random.normal(factor.shape[:2], seen, generator))
             noise = self.noise.sqrt() * random.normal(seen.shape, seen, generator)
-            guess += doubt @ self.directions.T + noise
+            guess += uncertainty @ self.directions.T + noise
         return values.index_copy(0, rows, torch.where(missing, guess, gappy))
 
     def whitened(self, complete: Tensor) -> Tensor:
         """The scores (n, r) of complete curves, each with variance 1."""
         return (complete - self.offset) @ self.directions / self.variances.sqrt()
 
-    def doubt(self, missing: Tensor) -> Tensor:
+    def score_covariance(self, missing: Tensor) -> Tensor:
         """The covariance (n, r, r) of the `whitened` scores, given the observed points."""
         gram = self._gram(missing)
         root = self.variances.sqrt()
@@ -84,11 +85,12 @@ class Factors(NamedTuple):
         return gram.unflatten(1, (rank, rank))
 
     def _precision(self, gram: Tensor) -> Tensor:
-        """Of the noise-free loadings, given the observed points."""
+        """The precision (n, r, r) of the noise-free loadings, given the observed points."""
         prior = torch.diag(1 / (self.variances - self.noise))
         return prior + (torch.eye(len(prior)) - gram) / self.noise
 
     def _spread(self, gram: Tensor) -> Tensor:
+        """(n, r, r) such that gram @ spread is the unwhitened scores' conditional covariance."""
         from_loadings = torch.cholesky_solve(gram, cholesky(self._precision(gram)))
         return from_loadings + self.noise * torch.eye(len(self.variances))
 

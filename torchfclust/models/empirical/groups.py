@@ -11,9 +11,8 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-CLEAR_GAP = 5.5
-"""In standard deviations."""
-
+# Two groups are clearly apart at this many standard deviations.
+_CLEAR_GAP = 5.5
 _MOST_STARTING_GROUPS = 40
 _REASSIGNMENTS = 3
 _RIDGE = 1e-4
@@ -46,7 +45,7 @@ class Groups:
 
     @property
     def is_sizeable(self) -> Tensor:
-        """(group,)"""
+        """(group,) which are large enough not to be taken for outliers."""
         fewest = max(_FEWEST_MEMBERS, _SMALLEST_SHARE * len(self.points))
         return torch.from_numpy(self._sizes >= fewest)
 
@@ -70,7 +69,7 @@ class Groups:
         return torch.from_numpy(self._whiten @ (self._means[one] - self._means[other]))
 
     def tail_weight(self) -> float:
-        """The spread of the squared distances from the means, over that of like Gaussians."""
+        """The spread of the squared distances from the means, over that of Gaussian groups."""
         squares = torch.from_numpy(self._residuals @ self._whiten).square().sum(1)
         return float(squares.var() / squares.mean().square() * self.points.shape[1] / 2)
 
@@ -84,8 +83,10 @@ class Groups:
 
 
 def clear_groups(scores: Tensor, variances: Tensor) -> Groups:
-    """Of unit-variance principal scores (n, d): the best of three starts, which give the
-    directions their own `variances` (d,), equal ones, and something between."""
+    """The groups among unit-variance principal scores (n, d), as the best of three searches.
+
+    Their starts weigh the directions by their own `variances` (d,), equally, and in between.
+    """
     found = [_merge_until_clear(scores, scores * variances**power) for power in (0.5, 0.25, 0)]
     return max(found, key=lambda groups: int(groups.is_sizeable.sum()))
 
@@ -104,7 +105,7 @@ def _merge_until_clear(points: Tensor, start: Tensor) -> Groups:
             if groups is before:
                 break
         gaps = groups.gaps()
-        if gaps.min() >= CLEAR_GAP:
+        if gaps.min() >= _CLEAR_GAP:
             return groups
         one, other = closest_pair(gaps)
         labels = groups.labels.masked_fill(groups.labels == other, one)

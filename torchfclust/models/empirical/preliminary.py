@@ -22,14 +22,14 @@ class PreliminaryFit:
 
     Attributes:
         values: (sample, m) in the data's units, with their gaps.
-        complete: (sample, m) tempered, with the gaps filled.
+        complete: (sample, m) rescaled by `amplitude`, with the gaps filled.
     """
 
     def __init__(self, sample: Tensor, directions: int, power: float | None) -> None:
         self.values, self.amplitude = sample, Amplitude.fit(sample, power)
-        tempered, _ = self.amplitude.temper(sample)
-        self.factors = Factors.fit(tempered, directions)
-        self.complete = self.factors.complete(tempered)
+        rescaled, _ = self.amplitude.rescale(sample)
+        self.factors = Factors.fit(rescaled, directions)
+        self.complete = self.factors.complete(rescaled)
 
     @cached_property
     def groups(self) -> Groups:
@@ -39,7 +39,7 @@ class PreliminaryFit:
 
 
 def preliminary_fit(values: Tensor, directions: int, power: float | None = None) -> PreliminaryFit:
-    """Of curves (n, m), with at least so many directions and this amplitude power, if any."""
+    """The fit of curves (n, m) with at least so many directions. A `power` of None is estimated."""
     sample = _typical_sample(values)
     return _fit(sample, max(directions, _searched_directions(sample)), power)
 

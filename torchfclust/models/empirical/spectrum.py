@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 class Spectrum:
-    """Of a table (n, m) of moderate values, from the smaller of its two Gram matrices.
+    """The spectrum of a table (n, m) of moderate values, from the smaller of its Gram matrices.
 
     That is many times faster than a singular value decomposition. The price is that squares below
     about 1e-15 of the largest are rounding.

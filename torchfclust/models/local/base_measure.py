@@ -17,8 +17,8 @@ from torchfclust.priors import Beta, Poisson
 
 
 class LevelPrior:
-    """Of the state's "slab_scale" (chain, 1), "inclusion_log_odds" (chain, level) and
-    "finest_level" (chain,). `decays` are those of the slab scale and of the inclusion."""
+    """The priors and updates of the state's "slab_scale" (chain, 1), "inclusion_log_odds"
+    (chain, level) and "finest_level" (chain,). `decays` are the model's γ₁ and γ₂."""
 
     def __init__(
         self,
@@ -41,8 +41,8 @@ class LevelPrior:
         self.learns_finest = isinstance(finest, Poisson)
         if isinstance(finest, Poisson):
             # Any level from the last one on means the same for these curves.
-            law = poisson(finest.mean)
-            log_prior = np.append(law.logpmf(range(last)), law.logsf(last - 1))
+            prior = poisson(finest.mean)
+            log_prior = np.append(prior.logpmf(range(last)), prior.logsf(last - 1))
             self.log_finest = torch.from_numpy(log_prior).to(device)
 
     def typical(self, chains: int) -> State:
@@ -61,10 +61,10 @@ class LevelPrior:
         return state | self._draw_inclusion(none, none, generator)
 
     def base(self, state: State, *, every_level: bool = False) -> BaseMeasure:
-        """Each field is (chain, coefficient, 1)."""
+        """Each field is (chain, coefficient, 1). `every_level` ignores the finest level's cut."""
         log_odds = state["inclusion_log_odds"]
         if not every_level:
-            log_odds = log_odds.masked_fill(~self._is_on(state), -math.inf)
+            log_odds = log_odds.masked_fill(~self._has_slab(state), -math.inf)
         log_odds = self._levels.look_up(log_odds)[..., None]
         variance = (state["slab_scale"] * self._decay)[..., None]
         return BaseMeasure(variance, logsigmoid(log_odds), logsigmoid(-log_odds))
@@ -90,7 +90,7 @@ class LevelPrior:
         update = {"slab_scale": self.slab.draw(count, energy / state["variance"], generator)}
         occupied, is_zero = state["counts"] > 0, state["atoms"] == 0
         slabs, spikes = (
-            self._levels.total((occupied & kind).sum(2).double()) * self._is_on(state)
+            self._levels.total((occupied & kind).sum(2).double()) * self._has_slab(state)
             for kind in (~is_zero, is_zero)
         )
         return update | self._draw_inclusion(slabs, spikes, generator)
@@ -109,5 +109,5 @@ class LevelPrior:
         log_odds = random.beta_log_odds(beta.a + slabs, beta.b + spikes, generator)
         return {"inclusion_log_odds": log_odds}
 
-    def _is_on(self, state: State) -> Tensor:
+    def _has_slab(self, state: State) -> Tensor:
         return self._depth <= state["finest_level"][:, None]

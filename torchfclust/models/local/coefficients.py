@@ -14,13 +14,14 @@ from torchfclust.interface import Calibration, State
 from torchfclust.kernels.allocation.features import tile_elements
 
 _PROBES = 64
-_HELD_ABOVE = 2 / 3
+# A coefficient with more of its wavelet's energy on observed points needs no move of its own.
+_WELL_OBSERVED = 2 / 3
 
 
 class Transformed(NamedTuple):
     """Scaling coefficients (..., part, curve) and detail coefficients (..., t, curve)."""
 
-    heights: Tensor
+    scaling: Tensor
     details: Tensor
 
 
@@ -36,40 +37,38 @@ class Coefficients:
     def __init__(
         self, values: Tensor, basis: Basis, calibration: Calibration, device: torch.device
     ) -> None:
-        self.n, self.m, self.device = *values.shape, device
-        self._basis = basis
+        (self.n, self.m), self.device, self._basis = values.shape, device, basis
         self.units = Units(calibration["center"].to(device), calibration["scale"].to(device))
-        self.height_variance = float(calibration["height_variance"])
+        self.scaling_variance = float(calibration["height_variance"])
         is_detail = basis.levels > 0
         self.levels, self.spans = basis.levels[is_detail] - 1, basis.spans[is_detail]
         self._sizes = [int((~is_detail).sum()), len(self.levels)]
         self._order = is_detail.byte().argsort(stable=True)
-        self._first_points = fill_gaps((values - calibration["center"]) / calibration["scale"])
+        self._filled = fill_gaps((values - calibration["center"]) / calibration["scale"])
 
         rows = values.isnan().any(1).nonzero()[:, 0]
         self.missing = values[rows].isnan()
         self.gappy, self._observed = rows.to(device), (~self.missing).to(device)
         self._cells = self.missing.flatten().nonzero()[:, 0].to(device)
         self._forward, self._backward = self._order.to(device), self._order.argsort().to(device)
-        self._points = self._first_points.to(device)[None]
+        self._points = self._filled.to(device)[None]
 
-    def rough_details(self) -> Tensor:
-        """(t, n) on the CPU, with the gaps bridged."""
-        return self._basis.analyze(self._first_points)[
-            :, self._order[self._sizes[0] :]
-        ].T.contiguous()
+    def interpolated_details(self) -> Tensor:
+        """(t, n) on the CPU, with the gaps interpolated."""
+        details = self._order[self._sizes[0] :]
+        return self._basis.analyze(self._filled)[:, details].T.contiguous()
 
     @property
-    def bridges(self) -> Tensor:
-        """(1 or chain, q) a first guess at the missing points."""
+    def stand_ins(self) -> Tensor:
+        """(1 or chain, q) the interpolated values of the missing points."""
         return self.gappy_points.flatten(1)[:, self._cells]
 
     def complete(self, state: State) -> Transformed:
-        """(1 or chain, ·, n)"""
+        """The coefficients (1 or chain, ·, n) of the curves, with each chain's missing points."""
         if not len(self.gappy):
-            return self.bridged
+            return self.interpolated
         chains = len(state["imputed"])
-        whole = Transformed(*(part.expand(chains, -1, -1).clone() for part in self.bridged))
+        whole = Transformed(*(part.expand(chains, -1, -1).clone() for part in self.interpolated))
         points = self.gappy_points.expand(chains, -1, -1)
         for tile in self.chain_tiles(chains):
             filled = points[tile].flatten(1).index_copy(1, self._cells, state["imputed"][tile])
@@ -83,16 +82,13 @@ class Coefficients:
         return [slice(start, start + height) for start in range(0, chains, height)]
 
     def analyze(self, curves: Tensor) -> Transformed:
-        parts = (
-            self._basis.analyze(curves).mT.index_select(-2, self._forward).split(self._sizes, -2)
-        )
-        return Transformed(*(part.contiguous() for part in parts))
+        ordered = self._basis.analyze(curves).mT.index_select(-2, self._forward)
+        return Transformed(*(part.contiguous() for part in ordered.split(self._sizes, -2)))
 
     def synthesize(self, coefficients: Transformed) -> Tensor:
         """(..., curve, m)"""
-        return self._basis.synthesize(
-            torch.cat(coefficients, -2).mT.index_select(-1, self._backward)
-        )
+        ordered = torch.cat(coefficients, -2).mT
+        return self._basis.synthesize(ordered.index_select(-1, self._backward))
 
     def misfit(self, residuals: Tensor) -> Tensor:
         """(chain, g) the sum of the squared residuals (chain, g, m) at the observed points."""
@@ -104,16 +100,16 @@ class Coefficients:
         return mean + variance.sqrt() * random.normal(mean.shape, mean, generator)
 
     @cached_property
-    def freedom(self) -> Transformed:
-        """(·, g) how far, in units of the noise, a curve's coefficients can all move at once before
-        its observed points object; 0 for those that lie mostly on observed points."""
-        like = self._first_points
+    def step_sizes(self) -> Transformed:
+        """(·, g) for `draw_gaps`, in units of the noise. Together, a curve's steps change its
+        observed points by about the noise. A well observed coefficient gets 0, and stays put."""
+        like = self._filled
         generator, seen = random.seeded(0), torch.zeros(self.missing.shape).to(like)
-        # Noise at the observed points measures the share of each wavelet that lies on them.
+        # A Monte Carlo estimate of the share of each wavelet's energy on the observed points.
         for _ in range(_PROBES):
             probe = random.normal(seen.shape, like, generator) * ~self.missing
             seen += self._basis.analyze(probe).square() / _PROBES
-        is_loose = seen < _HELD_ABOVE
+        is_loose = seen < _WELL_OBSERVED
         reach = is_loose * (seen * is_loose.sum(1, keepdim=True)).clamp(min=1e-30).rsqrt()
         return Transformed(*reach[:, self._order].T.to(self.device).split(self._sizes))
 
@@ -121,17 +117,17 @@ class Coefficients:
         """With other curves (chain, n, m) in the data's units, but the same gaps."""
         other = copy.copy(self)
         other._points = self.units.standardize(values)
-        other.bridged = other.analyze(other._points)
+        other.interpolated = other.analyze(other._points)
         other.gappy_points = other._points[:, self.gappy]
-        other.freedom = self.freedom
+        other.step_sizes = self.step_sizes
         return other
 
     @cached_property
-    def bridged(self) -> Transformed:
-        """(1 or chain, ·, n) with the gaps bridged."""
+    def interpolated(self) -> Transformed:
+        """(1 or chain, ·, n) with the gaps interpolated."""
         return self.analyze(self._points)
 
     @cached_property
     def gappy_points(self) -> Tensor:
-        """(1 or chain, g, m) with the gaps bridged."""
+        """(1 or chain, g, m) with the gaps interpolated."""
         return self._points[:, self.gappy]

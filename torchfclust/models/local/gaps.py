@@ -1,8 +1,8 @@
 """Missing points, and the coefficients that lie mostly on them.
 
-Drawn in turn, the two pin each other: such a coefficient moves by about the noise in a sweep,
-however little is known of it. So those of a curve first move together, by steps that suit the
-prior, and the curve's observed points alone accept or refuse them.
+Alternating between the two mixes slowly: given the missing points, such a coefficient moves by
+about the noise, however wide its posterior is. So a Metropolis move first changes all such
+coefficients of a curve with its missing points integrated out, and then those are drawn.
 """
 
 import torch
@@ -18,7 +18,7 @@ from torchfclust.models.local.scalar_atoms import allocate
 def draw_gaps(
     data: Coefficients, state: State, weights: Tensor, generator: Generator
 ) -> tuple[State, Moves]:
-    """New labels and heights for the curves with gaps, then new missing points."""
+    """New labels and scaling coefficients for the curves with gaps, then new missing points."""
     chains = len(weights)
     whole = state | {"weights": weights, "points": data.gappy_points.expand(chains, -1, -1)}
     tiles = [
@@ -30,20 +30,21 @@ def draw_gaps(
 
 def _draw_tile(data: Coefficients, state: State, generator: Generator) -> State:
     atoms, rows, noise = state["atoms"], data.gappy, state["variance"].sqrt()[..., None]
-    labels, heights = state["labels"][..., rows].long(), state["heights"][..., rows]
-    steps = Transformed(*(noise * freedom for freedom in data.freedom))
+    labels, scaling = state["labels"][..., rows].long(), state["heights"][..., rows]
+    steps = Transformed(*(noise * size for size in data.step_sizes))
 
-    # A noisy look at a value, then a draw given that look alone, is reversible under the prior.
+    # Add noise to a value, then draw from the prior given that noisy value. This is reversible
+    # under the prior, so the acceptance ratio is that of the observed points' likelihoods.
     values = atoms.gather(2, labels)
-    looks = values + steps.details * random.normal(values.shape, values, generator)
-    drawn = allocate(looks, labels, atoms, state["weights"], generator, steps.details)
+    noisy = values + steps.details * random.normal(values.shape, values, generator)
+    drawn = allocate(noisy, labels, atoms, state["weights"], generator, steps.details)
     new_labels = torch.where(steps.details > 0, drawn, labels)
-    kept = data.height_variance / (data.height_variance + steps.heights.square())
-    jitter = (data.height_variance * (1 - kept.square())).sqrt()
-    new_heights = kept * heights + jitter * random.normal(heights.shape, heights, generator)
+    kept = data.scaling_variance / (data.scaling_variance + steps.scaling.square())
+    jitter = (data.scaling_variance * (1 - kept.square())).sqrt()
+    new_scaling = kept * scaling + jitter * random.normal(scaling.shape, scaling, generator)
 
-    before = data.synthesize(Transformed(heights, values))
-    after = data.synthesize(Transformed(new_heights, atoms.gather(2, new_labels)))
+    before = data.synthesize(Transformed(scaling, values))
+    after = data.synthesize(Transformed(new_scaling, atoms.gather(2, new_labels)))
     gain = data.misfit(state["points"] - before) - data.misfit(state["points"] - after)
     accepted = accepts(gain / (2 * state["variance"]), generator)
 
@@ -56,6 +57,6 @@ def _draw_tile(data: Coefficients, state: State, generator: Generator) -> State:
         "accepted": accepted & proposed,
         "proposed": proposed,
         "labels": chosen("labels", new_labels, labels),
-        "heights": chosen("heights", new_heights, heights),
+        "heights": chosen("heights", new_scaling, scaling),
         "imputed": data.draw_missing(signal, state["variance"], generator),
     }

@@ -22,7 +22,7 @@ _MOST_MERGES = 2**20
 
 
 class TieHistory(History):
-    """Traces and states as ever, each draw's tree in place of its labels, and running means."""
+    """Keeps each draw's tree in place of its labels, and running means for each chain group."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -41,10 +41,8 @@ class TieHistory(History):
         if self.labels.wants(draw):
             trees = [tree.ward(tree.shared(chain).cpu())[:, :2] for chain in codes]
             merges = torch.stack(trees).int()
-            self.labels.add(
-                {"labels": merges},
-                2 * _MOST_MERGES // sharding.whole_shape("labels", merges).numel(),
-            )
+            most = 2 * _MOST_MERGES // sharding.whole_shape("labels", merges).numel()
+            self.labels.add({"labels": merges}, most)
         if self.states.wants(draw):
             self.record_state(sampler.stored_state(state), sharding)
 
@@ -52,7 +50,7 @@ class TieHistory(History):
         self, curves: Data, model: Model, reason: str | None, samples: Samples, sampler: Sampler
     ) -> LocalPosterior:
         assert isinstance(sampler, LocalSampler)
-        groups = sampler.chain_groups(len(samples.labels))
+        groups = sampler.concentration.chain_groups(len(samples.labels))
         ties = {
             name: Ties(_of_chains(samples, chains), _on_cpu(means))
             for (name, chains), means in zip(groups.items(), self._means, strict=True)
@@ -78,14 +76,13 @@ class TieHistory(History):
         self._means = list(saved["means"])
 
     def _average(self, codes: Tensor, state: State, sampler: LocalSampler, weight: float) -> None:
-        """Into new tensors, since a posterior that was handed out shares the old ones."""
+        """Update the running means. Not in place, as a posterior may share the old tensors."""
         levels = sampler.levels
         rows = [(levels == level).nonzero()[:, 0] for level in range(int(levels.max()) + 1)]
-        for group, chains in enumerate(sampler.chain_groups(len(codes)).values()):
+        for group, chains in enumerate(sampler.concentration.chain_groups(len(codes)).values()):
             new = sampler.averaged(select_chains(state, chains))
-            new["similarity"] = torch.stack(
-                [tree.shared(codes[chains, each].flatten(0, 1)) for each in rows]
-            )
+            by_level = [tree.shared(codes[chains, each].flatten(0, 1)) for each in rows]
+            new["similarity"] = torch.stack(by_level)
             if group == len(self._means):
                 self._means.append(new)
                 continue

@@ -22,7 +22,7 @@ from torchfclust.checks import non_negative_number, positive_number, whole_numbe
 from torchfclust.data import Curves
 from torchfclust.data.standardize import Units, fill_gaps
 from torchfclust.errors import InputError
-from torchfclust.interface import Calibration, FusedSampler, Model
+from torchfclust.interface import Calibration, FusedSampler, Model, estimated_once
 from torchfclust.models.local.base_measure import LevelPrior
 from torchfclust.models.local.coefficients import Coefficients
 from torchfclust.models.local.concentration import Concentration
@@ -37,8 +37,8 @@ _SLAB_PRIOR = InverseGamma(1.0, 1.0)
 # Each value adds this to the rate of the noise's prior, so that float64 holds for noiseless curves.
 _NOISE_SHAPE, _NOISE_FLOOR = 0.5, 1e-12
 _MOST_SIMILARITY_BYTES = 4e9
-# Ward's tree and the results take this many float32 a pair, beside each level's running mean and
-# the two copies that update it.
+# Memory in float32 tables of all pairs of curves: Ward's tree and the results take this many. Each
+# level adds a running mean for each chain group, and two temporary tables to update it.
 _WORKING_TABLES = 12
 # The fused engine works out every wavelet's value at each position that some curve lacks.
 _MOST_WAVELET_VALUES = 2**26
@@ -111,13 +111,16 @@ class LocalFeatureMixture(Model[Curves]):
             raise InputError(f"n_clusters is {self.n_clusters}, with only {len(curves)} curves")
         if max(curves.parts) < 2:
             raise InputError("parts of one point have no detail coefficients to compare")
-        self._require_memory(curves)
-        model = replace(self, wavelet=basis_choice.choose(self.wavelet, curves))
-        if self.slab_decay is not None:
-            return model
-        basis = model.basis(curves)
-        details = _first_look(curves, basis)[2][:, basis.levels > 0]
-        return replace(model, slab_decay=_fitted_decay(details, basis.levels[basis.levels > 0] - 1))
+        if (needed := self._similarity_bytes(curves)) > _MOST_SIMILARITY_BYTES:
+            raise InputError(
+                f"the similarity of {len(curves):,} curves, by level, would need "
+                f"{needed / 1e9:,.1f} GB, and the limit is {_MOST_SIMILARITY_BYTES / 1e9:g} GB: "
+                "fit a sample of the curves, or use the wavelet or subspace model"
+            )
+        wavelet, decay = basis_choice.choose(self.wavelet, curves), self.slab_decay
+        if decay is None:
+            decay = _fitted_decay(*_standardized(curves, wavelet)[1:])
+        return replace(self, wavelet=wavelet, slab_decay=decay)
 
     def memory_needed(self, curves: Curves, chains: int) -> int:
         (n, m), gappy = curves.values.shape, footprint.curves_with_gaps(curves)
@@ -126,14 +129,12 @@ class LocalFeatureMixture(Model[Curves]):
         return self._similarity_bytes(curves) + 64 * n * m + chains * own
 
     def calibrate(self, curves: Curves) -> Calibration:
-        basis = self.basis(curves)
-        center, scale, coefficients = _first_look(curves, basis)
+        assert self.wavelet is not None, "the model was not resolved"
+        units, coefficients, levels = _standardized(curves, self.wavelet)
         noise = InverseGamma(_NOISE_SHAPE, _NOISE_FLOOR * coefficients.numel())
-        return {
-            "center": center,
-            "scale": scale,
-            "height_variance": coefficients[:, basis.levels == 0].square().mean() + 1,
-            **ScalePrior.of(self.noise_prior, noise, float(scale) ** 2).entries("noise"),
+        return units._asdict() | {
+            "height_variance": coefficients[:, levels == 0].square().mean() + 1,
+            **ScalePrior.of(self.noise_prior, noise, float(units.scale) ** 2).entries("noise"),
             **ScalePrior.of(self.slab_scale, _SLAB_PRIOR).entries("slab"),
         }
 
@@ -142,14 +143,9 @@ class LocalFeatureMixture(Model[Curves]):
     ) -> LocalSampler:
         assert self.slab_decay is not None, "the model was not resolved"
         data = Coefficients(curves.values, self.basis(curves), calibration, device)
-        levels = LevelPrior(
-            data.levels,
-            ScalePrior.read(calibration, "slab", device),
-            (self.slab_decay, self.inclusion_decay),
-            self.inclusion,
-            self.finest_level,
-        )
-        noise = ScalePrior.read(calibration, "noise", device)
+        slab, noise = (ScalePrior.read(calibration, name, device) for name in ("slab", "noise"))
+        decays = self.slab_decay, self.inclusion_decay
+        levels = LevelPrior(data.levels, slab, decays, self.inclusion, self.finest_level)
         return LocalSampler(data, levels, Concentration(self.concentration, device), noise)
 
     def figures(self, posterior: Any) -> dict[str, Any]:
@@ -171,7 +167,7 @@ class LocalFeatureMixture(Model[Curves]):
         return FusedLocalSampler(sampler)
 
     def basis(self, curves: Curves) -> Basis:
-        """Of a resolved model."""
+        """The wavelet basis for these curves. The model must have been resolved."""
         assert self.wavelet is not None
         return basis_choice.build(self.wavelet, curves)
 
@@ -185,22 +181,11 @@ class LocalFeatureMixture(Model[Curves]):
         return [remark for remark in in_force if isinstance(remark, str)]
 
     def _expected_clusters(self, n: int) -> float:
-        """Of one coefficient, under the prior."""
-        largest = Concentration(self.concentration, torch.device("cpu")).largest
-        return largest * math.log1p(n / largest)
+        return Concentration(self.concentration, torch.device("cpu")).expected_clusters(n)
 
     def _similarity_bytes(self, curves: Curves) -> int:
         n, levels = len(curves), max(curves.parts).bit_length()
         return 2 * n * (n - 1) * ((self.chain_groups + 2) * levels + _WORKING_TABLES)
-
-    def _require_memory(self, curves: Curves) -> None:
-        n, needed = len(curves), self._similarity_bytes(curves)
-        if needed > _MOST_SIMILARITY_BYTES:
-            raise InputError(
-                f"the similarity of {n:,} curves, by level, would need {needed / 1e9:,.1f} GB, and "
-                f"the limit is {_MOST_SIMILARITY_BYTES / 1e9:g} GB: fit a sample of the curves, or "
-                "use the wavelet or subspace model"
-            )
 
 
 def _checked_concentration(value: Any) -> float | tuple[float, ...] | Gamma:
@@ -216,23 +201,25 @@ def _checked_concentration(value: Any) -> float | tuple[float, ...] | Gamma:
     return numbers
 
 
-def _first_look(curves: Curves, basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
-    """The centre and scale, and the coefficients (curve, m) in those units, with gaps bridged.
+@estimated_once
+def _standardized(curves: Curves, wavelet: basis_choice.Wavelet) -> tuple[Units, Tensor, Tensor]:
+    """The units, the interpolated curves' coefficients (curve, m) in them, and their levels (m,).
 
     The centre is one number: taking off a mean curve would change which coefficients are zero.
     """
     footprint.require_memory_to_estimate(*curves.values.shape)
     values = curves.values[~curves.values.isnan().all(1)]
-    center = values.nanmean()
+    center, basis = values.nanmean(), basis_choice.build(wavelet, curves)
     coefficients = basis.analyze(fill_gaps(values - center))
     scale = Units.of(coefficients[:, basis.levels > 0], centered=False).scale
     # Flat curves leave only the transform's rounding in the details, which is no scale.
     scale = scale.maximum(1e-6 * Units.of(coefficients, centered=False).scale)
-    return center, scale, coefficients / scale
+    return Units(center, scale), coefficients / scale, basis.levels
 
 
-def _fitted_decay(details: Tensor, levels: Tensor) -> float:
-    """The halvings of energy from one level to the next, by least squares over coefficients."""
+def _fitted_decay(coefficients: Tensor, levels: Tensor) -> float:
+    """γ₁, as minus the least-squares slope of the details' log₂ energy against their level."""
+    details, levels = coefficients[:, levels > 0], levels[levels > 0] - 1
     if levels.max() == 0:
         return 0.0
     energy = torch.bincount(levels, details.square().mean(0)) / levels.bincount()

@@ -1,9 +1,9 @@
 """The object that `fit` returns for a model whose curves tie coefficient by coefficient."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from scipy.spatial.distance import squareform
@@ -24,9 +24,8 @@ from torchfclust.posterior.result import Posterior
 from torchfclust.posterior.samples import Samples
 
 
-@dataclass(frozen=True)
-class Ties:
-    """What some chains with one posterior hand over.
+class Ties(NamedTuple):
+    """The draws and running means of one chain group: the chains that share a concentration.
 
     Attributes:
         samples: whose "labels" are each draw's own tree, as merges (chain, draw, n − 1, 2).
@@ -59,7 +58,8 @@ class LocalPosterior(Posterior):
         sampler: LocalSampler,
         concentration: float | None,
     ) -> None:
-        self.concentration, self._teams, self._ties = concentration, teams, teams[concentration]
+        self.concentration, self._by_group = concentration, teams
+        self._ties = teams[concentration]
         sizes = sampler.levels.bincount().float()
         self._overall = (sizes / sizes.sum()) @ self._ties.means["similarity"]
         self.tree = tree.ward(self._overall)
@@ -73,10 +73,10 @@ class LocalPosterior(Posterior):
     @cached_property
     def by_concentration(self) -> dict[float | None, "LocalPosterior"]:
         """The results for each of the run's concentrations, these among them."""
-        run = self.curves, self.model, self.reason, self._teams, self._sampler
+        run = self.curves, self.model, self.reason, self._by_group, self._sampler
         return {
             value: self if value == self.concentration else LocalPosterior(*run, value)
-            for value in self._teams
+            for value in self._by_group
         }
 
     @cached_property
@@ -143,8 +143,21 @@ class LocalPosterior(Posterior):
     def cluster_curves(self, level: float = 0.95, labels: Any = None) -> bands.ClusterCurves:
         """The mean of each cluster's denoised curves, and a band that holds its noisy ones."""
         partition, level = self._or_own(labels), fraction("level", level)
-        m = len(self.curves.grid)
-        return _member_curves(partition, self._samples, self._sampler, m, level)
+        samples, sizes, generator = self._samples, partition.bincount(), random.seeded(0)
+        by_cluster, first = partition.argsort(stable=True), sizes.cumsum(0) - sizes
+        k, m = len(sizes), len(self.curves.grid)
+        wanted = bands.curves_to_draw(k * m)
+        repeats = math.ceil(wanted / (len(samples.states) * len(samples.labels)))
+        means, new_curves = [], []
+        for signal, noise in map(self._sampler.signal, samples.some_states(wanted)):
+            total = signal.new_zeros(len(signal), k, m).index_add_(1, partition, signal)
+            means.append(total / sizes[:, None])
+            # A cluster has no parameters, so a new curve is a random member with new noise.
+            place = random.integers(2**62, (repeats, k), sizes, generator) % sizes
+            members = signal[:, by_cluster[first + place]]
+            members += noise.view(-1, 1, 1, 1) * random.normal(members.shape, members, generator)
+            new_curves.append(members.flatten(0, 1))
+        return bands.summarize(torch.cat(means).numpy(), torch.cat(new_curves).numpy(), level)
 
     def n_clusters_distribution(self) -> dict[int, float]:
         raise InputError(
@@ -171,30 +184,11 @@ class LocalPosterior(Posterior):
         return {"by_concentration": rows}
 
     def _doubt(self) -> str:
-        at = "" if self.concentration is None else f"At concentration {self.concentration:g}, "
+        at = "" if self.concentration is None else f"at concentration {self.concentration:g}, "
         text = f"{at}two curves tie on {self._overall.mean():.0%} of their coefficients on average."
-        return text[0].upper() + text[1:]
+        return text.capitalize()
 
     def _checked(self, n_clusters: int) -> int:
         if whole_number("n_clusters", n_clusters, 1) > len(self.curves):
             raise InputError(f"n_clusters is {n_clusters}, with only {len(self.curves)} curves")
         return int(n_clusters)
-
-
-def _member_curves(
-    partition: Tensor, samples: Samples, sampler: LocalSampler, m: int, level: float
-) -> bands.ClusterCurves:
-    """For clusters that are only sets of curves. A new curve is any member, with new noise."""
-    sizes, generator = partition.bincount(), random.seeded(0)
-    by_cluster, first, k = partition.argsort(stable=True), sizes.cumsum(0) - sizes, len(sizes)
-    wanted = bands.curves_to_draw(k * m)
-    repeats = math.ceil(wanted / (len(samples.states) * len(samples.labels)))
-    means, new_curves = [], []
-    for signal, noise in map(sampler.signal, samples.some_states(wanted)):
-        total = signal.new_zeros(len(signal), k, m).index_add_(1, partition, signal)
-        means.append(total / sizes[:, None])
-        place = random.integers(2**62, (repeats, k), sizes, generator) % sizes
-        members = signal[:, by_cluster[first + place]]
-        members += noise.view(-1, 1, 1, 1) * random.normal(members.shape, members, generator)
-        new_curves.append(members.flatten(0, 1))
-    return bands.summarize(torch.cat(means).numpy(), torch.cat(new_curves).numpy(), level)

@@ -20,27 +20,21 @@ _LONGEST_NAME = 18
 
 def figures(posterior: LocalPosterior) -> Figures:
     order = torch.from_numpy(leaves_list(posterior.tree.numpy())).long()
-    distinct = posterior.estimates["distinct"]
+    heading = "Number of distinct values of each coefficient"
     return {
         "n_clusters": None,
         "inclusion": of_coefficients(posterior, "inclusion", top=1.0),
         "dendrogram": _dendrogram(posterior, order),
         "similarity": _heat_map(posterior, some(order, MOST_IN_SIMILARITY)),
         "similarity_by_level": _heat_maps_by_level(posterior, some(order, MOST_IN_SIMILARITY // 3)),
-        "distinct": by_level_and_position(
-            posterior, distinct, "Number of distinct values of each coefficient"
-        ),
+        "distinct": by_level_and_position(posterior, posterior.estimates["distinct"], heading),
     }
 
 
 def _dendrogram(posterior: LocalPosterior, order: Tensor) -> Figure:
-    """SciPy's own recurses, and so fails on the deep trees that many equal curves give."""
-    n, tree = len(order), posterior.tree.numpy()
-    x, y, cluster = (
-        np.empty(2 * n - 1),
-        np.append(np.zeros(n), tree[:, 2]),
-        posterior.labels.tolist(),
-    )
+    """SciPy's `dendrogram` recurses, and so fails on the deep trees that many equal curves give."""
+    n, tree, cluster = len(order), posterior.tree.numpy(), posterior.labels.tolist()
+    x, y = np.empty(2 * n - 1), np.append(np.zeros(n), tree[:, 2])
     x[order], links = np.arange(n), []
     for node, (left, right) in enumerate(tree[:, :2].astype(int), n):
         x[node] = (x[left] + x[right]) / 2

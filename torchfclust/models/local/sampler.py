@@ -4,7 +4,7 @@ The state holds, in float64 and standardised units, beside what `LevelPrior` des
 
     labels               (chain, t, n) int16, for t detail coefficients
     atoms, counts, sums  (chain, t, slot)
-    heights              (chain, part, n) each curve's own scaling coefficients, which tie with none
+    heights              (chain, part, n) each curve's true scaling coefficients, never clustered
     squares              (chain, 2) the sums of the squared scaling and detail coefficients
     variance             (chain, 1)
     concentration        (chain,)
@@ -39,15 +39,16 @@ from torchfclust.models.scale_prior import ScalePrior
 
 _SLOTS_FOR_EACH_PROPOSAL = 4
 _FEWEST_SPARE_SLOTS = 6
+_BY_SLOT = ("atoms", "counts", "sums")
 
 
 class Totals(NamedTuple):
     """Sums over a chain's coefficients, each (chain,), that either engine makes for the trace."""
 
-    log_partitions: Tensor  # their prior and their evidence, over the likelihood at zero
+    log_partitions: Tensor  # the partitions' log prior, plus `BaseMeasure.log_evidence`
     squares: Tensor  # (chain, 2) as in the state
-    distinct: Tensor  # values
-    ties: Tensor  # ordered pairs of curves
+    distinct: Tensor  # the number of distinct values
+    ties: Tensor  # the number of ordered pairs of curves with the same value
 
 
 class LocalSampler(Sampler):
@@ -55,7 +56,7 @@ class LocalSampler(Sampler):
 
     Attributes:
         levels: (coefficient,) on the CPU, from 0 for the coarsest.
-        spans: (coefficient, 2) roughly where each one looks, from 0 to m.
+        spans: (coefficient, 2) the approximate support of each wavelet, from 0 to m.
     """
 
     def __init__(
@@ -70,7 +71,7 @@ class LocalSampler(Sampler):
         data = self.data.complete(state)
         state = state | (self.tally(state, data) if recount else {})
         state |= self.prior.draw_finest_level(state, generator)
-        update, moves = self.draw_groups(state, data, generator) if split_merge else ({}, {})
+        update, moves = self.split_or_merge(state, data, generator) if split_merge else ({}, {})
         state |= update
         state |= self.draw_atoms(state, generator)
         weights = self.draw_weights(state, generator)
@@ -79,10 +80,10 @@ class LocalSampler(Sampler):
             update, gap_moves = draw_gaps(self.data, state, weights, generator)
             state, moves, data = state | update, moves | gap_moves, self.data.complete(update)
         state |= self.tally(state, data)
-        state |= self.draw_heights(state, data, generator)
+        state |= self.draw_scaling(state, data, generator)
         state |= self.draw_variance(state, data, generator)
         state |= self.prior.draw(state, generator)
-        return state | self.draw_concentration(state, generator), moves
+        return state | self.concentration.draw(state, generator), moves
 
     def tally(self, state: State, data: Transformed) -> State:
         slots, chains = state["atoms"].shape[2], len(state["labels"])
@@ -94,7 +95,7 @@ class LocalSampler(Sampler):
         squares = torch.stack([part.square().sum((1, 2)) for part in data], 1)
         return {"counts": counts, "sums": sums, "squares": squares.expand(chains, -1)}
 
-    def draw_groups(
+    def split_or_merge(
         self, state: State, data: Transformed, generator: Generator
     ) -> tuple[State, Moves]:
         """Split and merge, after which the atoms are out of date."""
@@ -138,59 +139,49 @@ class LocalSampler(Sampler):
             )
         return {"labels": labels}
 
-    def draw_heights(self, state: State, data: Transformed, generator: Generator) -> State:
+    def draw_scaling(self, state: State, data: Transformed, generator: Generator) -> State:
         variance = state["variance"][..., None]
-        kept = self.data.height_variance / (self.data.height_variance + variance)
-        mean = kept * data.heights
-        return {
-            "heights": mean + (kept * variance).sqrt() * random.normal(mean.shape, mean, generator)
-        }
+        kept = self.data.scaling_variance / (self.data.scaling_variance + variance)
+        mean, spread = kept * data.scaling, (kept * variance).sqrt()
+        return {"heights": mean + spread * random.normal(mean.shape, mean, generator)}
 
     def draw_variance(self, state: State, data: Transformed, generator: Generator) -> State:
-        """It scales the slab too, so the occupied atoms that are not zero count as data."""
+        """The noise variance. It scales the slab too, so the nonzero atoms count as data."""
         atoms, (count, energy) = state["atoms"], self.prior.slab_terms(state)
         explained = (atoms * (2 * state["sums"] - state["counts"] * atoms)).sum((1, 2))
         residual = (state["squares"][:, 1] - explained).clamp(min=0)
-        residual += (data.heights - state["heights"]).square().sum((1, 2))
+        residual += (data.scaling - state["heights"]).square().sum((1, 2))
         squares = residual[:, None] + energy / state["slab_scale"]
         return {"variance": self.noise.draw(self.n * self.data.m + count, squares, generator)}
 
-    def draw_concentration(self, state: State, generator: Generator) -> State:
-        drawn = self.concentration.draw(state["concentration"], state["counts"], generator)
-        return {"concentration": drawn}
-
     def init(self, labels: Tensor, generator: Generator) -> State:
         """Every coefficient starts from the one partition."""
-        chains, largest = len(labels), self.concentration.largest
-        expected = math.ceil(largest * math.log1p(self.n / largest))
+        chains, expected = len(labels), math.ceil(self.concentration.expected_clusters(self.n))
         slots = self.slots_for(max(int(labels.max()) + 1, expected))
         state = self.prior.typical(chains) | {
             "labels": labels.to(self.device, torch.int16)[:, None].repeat(1, len(self.levels), 1),
             "concentration": self.concentration.typical(chains),
-            "imputed": self.data.bridges.expand(chains, -1),
+            "imputed": self.data.stand_ins.expand(chains, -1),
         }
         state["atoms"] = state["slab_scale"].new_zeros(chains, len(self.levels), slots)
         state["variance"] = torch.ones_like(state["slab_scale"])
         data = self.data.complete(state)
         state |= self.tally(state, data)
-        return state | self.draw_heights(state, data, generator) | self.draw_atoms(state, generator)
+        return state | self.draw_scaling(state, data, generator) | self.draw_atoms(state, generator)
 
     def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
-        """Keep slots to spare for every coefficient. After warm-up they only grow, so this ends."""
+        """Keep empty slots for every coefficient. After warm-up their number only grows, and it
+        is at most n, so the adaptation stops and cannot bias the chain."""
         occupied = state["counts"] > 0
         slots, groups = occupied.shape[2], int(occupied.sum(2).max())
         wanted = self.slots_for(groups if groups < slots else 2 * groups)
         is_tight = 2 * (slots - groups) < wanted - groups
         if not (is_tight or (warming_up and wanted < slots)):
             return state
-        order = occupied_first(occupied)
-        return state | {
-            "labels": packed_places(occupied).short().gather(2, state["labels"].long()),
-            **{
-                name: pad(state[name].gather(2, order), (0, wanted - slots))
-                for name in ("atoms", "counts", "sums")
-            },
-        }
+        order, sizes = occupied_first(occupied), (0, wanted - slots)
+        packed = {name: pad(state[name].gather(2, order), sizes) for name in _BY_SLOT}
+        labels = packed_places(occupied).short().gather(2, state["labels"].long())
+        return state | packed | {"labels": labels}
 
     def slots_for(self, groups: int) -> int:
         return min(self.n, groups + max(_FEWEST_SPARE_SLOTS, groups // 4))
@@ -212,11 +203,9 @@ class LocalSampler(Sampler):
 
     def trace_from(self, state: State, totals: Totals) -> dict[str, Tensor]:
         variance, details = state["variance"][:, 0], len(self.levels)
-        at_zero = _log_normal(totals.squares[:, 1], self.n * details, variance) + _log_normal(
-            totals.squares[:, 0],
-            self.n * (self.data.m - details),
-            variance + self.data.height_variance,
-        )
+        scaling, widened = self.data.m - details, variance + self.data.scaling_variance
+        at_zero = _log_normal(totals.squares[:, 1], self.n * details, variance)
+        at_zero += _log_normal(totals.squares[:, 0], self.n * scaling, widened)
         priors = self.prior.log_density(state) + self.noise.log_density(state["variance"])
         priors += self.concentration.log_density(state["concentration"])
         return {
@@ -237,8 +226,8 @@ class LocalSampler(Sampler):
         nothing = torch.zeros_like(labels, dtype=torch.float64)
         state |= self.draw_atoms(state | {"counts": nothing, "sums": nothing}, generator)
         state |= {"labels": labels.short(), "counts": Groups.of(nothing, labels, self.n).counts}
-        heights = random.normal((chains, self.data.m - details, self.n), each, generator)
-        state["heights"] = math.sqrt(self.data.height_variance) * heights
+        scaling = random.normal((chains, self.data.m - details, self.n), each, generator)
+        state["heights"] = math.sqrt(self.data.scaling_variance) * scaling
         signal = self._standard_signal(state)[:, self.data.gappy]
         return state | {"imputed": self.data.draw_missing(signal, state["variance"], generator)}
 
@@ -250,10 +239,6 @@ class LocalSampler(Sampler):
         other = copy.copy(self)
         other.data, other._anchors = self.data.observe(data), self._anchors
         return other
-
-    def chain_groups(self, chains: int) -> dict[float | None, slice]:
-        """The chains that share a posterior, by their concentration; None if that is learned."""
-        return self.concentration.chain_groups(chains)
 
     def tie_codes(self, state: State) -> Tensor:
         """(chain, coefficient, n) whole numbers, equal where two curves have the same value."""
@@ -280,10 +265,8 @@ class LocalSampler(Sampler):
 
     def signal(self, state: State) -> tuple[Tensor, Tensor]:
         """The curves (chain, n, m) without noise, and its standard deviation (chain,)."""
-        units = self.data.units
-        return units.restore(self._standard_signal(state)), state["variance"][
-            :, 0
-        ].sqrt() * units.scale
+        units, noise = self.data.units, state["variance"][:, 0].sqrt()
+        return units.restore(self._standard_signal(state)), noise * units.scale
 
     def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
         return self.data.units.restore(torch.cat([state["imputed"] for state in states]))
@@ -294,7 +277,7 @@ class LocalSampler(Sampler):
 
     @cached_property
     def _anchors(self) -> NeighborAnchors:
-        return NeighborAnchors(self.data.rough_details(), self.device)
+        return NeighborAnchors(self.data.interpolated_details(), self.device)
 
     def _tiles(self, chains: int) -> Iterator[slice]:
         height = max(1, tile_elements(self.device) // (chains * self.n))
@@ -309,7 +292,7 @@ class LocalSampler(Sampler):
 
 
 def _distinct(nonzero_counts: Tensor, zeros: Tensor) -> Tensor:
-    """(chain, t) the number of values, of which zero is one."""
+    """(chain, t) the number of distinct values, where all the groups at zero count as one."""
     return (nonzero_counts.count_nonzero(2) + (zeros > 0)).double()
 
 

@@ -33,14 +33,13 @@ class BaseMeasure(NamedTuple):
     log_spike: Tensor
 
     def log_evidence(self, counts: Tensor, sums: Tensor) -> Tensor:
-        """Of each group, over its likelihood at zero; 0 for an empty one."""
+        """The log of each group's marginal likelihood over its likelihood with the atom at zero."""
         return torch.logaddexp(self.log_spike, self._log_slab_evidence(counts, sums))
 
     def draw(self, counts: Tensor, sums: Tensor, generator: Generator) -> Tensor:
         """Each group's atom; an empty one draws from the prior."""
-        in_slab = random.bernoulli(
-            self._log_slab_evidence(counts, sums) - self.log_spike, generator
-        )
+        log_odds = self._log_slab_evidence(counts, sums) - self.log_spike
+        in_slab = random.bernoulli(log_odds, generator)
         variance = 1 / (counts + 1 / self.variance)
         noise = random.normal(counts.shape, counts, generator)
         return torch.where(in_slab, variance * sums + variance.sqrt() * noise, 0)
@@ -59,16 +58,12 @@ def totals(values: Tensor, labels: Tensor, slots: int) -> Tensor:
 def draw_weights(counts: Tensor, concentration: Tensor, generator: Generator) -> Tensor:
     """Unnormalised weights (..., slot), 0 for a closed slot; `concentration` is (..., 1).
 
-    This is `draw_slot_weights` for a Dirichlet process, whose clocks have a closed form. On the
-    scale α log(1 + time), unoccupied atoms ring as a Poisson process of rate 1, and one that rings
-    at some time has the mass Exponential(1 + time).
+    This is `draw_slot_weights` in closed form, for a Dirichlet process. Each atom has an
+    exponential clock whose rate is its mass. On the scale α log(1 + time), the unoccupied atoms
+    ring as a Poisson process of rate 1, and one that rings has the mass Exponential(1 + time).
     """
-    empty = counts == 0
-    waits = (
-        -random.uniform((*counts.shape[:-1], counts.shape[-1] + 1), counts, generator)
-        .neg_()
-        .log1p_()
-    )
+    empty, shape = counts == 0, (*counts.shape[:-1], counts.shape[-1] + 1)
+    waits = -random.uniform(shape, counts, generator).neg_().log1p_()
     own, last = waits[..., :-1], waits[..., -1:]
     rings = (own * empty).cumsum(-1) / concentration
     horizon = (rings[..., -1:] + last / concentration).expm1()
@@ -84,16 +79,16 @@ def allocate(
     generator: Generator,
     spread: Tensor | float = 1.0,
 ) -> Tensor:
-    """New labels (..., n) for values ~ N(atom, spread²), by slicing the likelihood.
+    """New labels (..., n) for values ~ N(atom, spread²), by slice sampling the likelihood.
 
-    A uniform height under a value's likelihood leaves an interval around it, and the atoms inside
-    compete by weight alone. So no far atom is ever scored, and no window has to be chosen.
+    A uniform draw below a value's likelihood admits the atoms in an interval around the value, and
+    one of those is drawn by weight alone. So no distant atom is ever scored, and nothing is tuned.
     """
     positions, order = atoms.sort(stable=True)
     cumulative = pad(weights.gather(-1, order).cumsum(-1), (1, 0))
-    height, share = random.coarse_uniform((2, *labels.shape), atoms, generator)
+    threshold, share = random.coarse_uniform((2, *labels.shape), atoms, generator)
     distance = atoms.gather(-1, labels).sub_(values)
-    reach = height.log_().mul_(-2 * spread**2).addcmul_(distance, distance).sqrt_()
+    reach = threshold.log_().mul_(-2 * spread**2).addcmul_(distance, distance).sqrt_()
     first = torch.searchsorted(positions, values - reach)
     past = torch.searchsorted(positions, reach.add_(values), right=True)
     target = cumulative.gather(-1, first).lerp_(cumulative.gather(-1, past), share)

@@ -1,12 +1,12 @@
 """Many splits and merges in each mixture of numbers, in one pass over the values.
 
-A proposal has two anchors, and takes the union of their groups. It goes ahead only if that union
-holds no anchor of an earlier proposal. Those that do are disjoint, and are the same ones after any
-of them is accepted, so each has its own Metropolis-Hastings ratio.
+A proposal has two anchors, and acts on the union of their groups. It is made only if that union
+holds no anchor of an earlier proposal. The proposals made are therefore disjoint, and accepting one
+does not change which are made, so each has its own Metropolis-Hastings ratio.
 
 A split draws a share ρ ~ Uniform, and sends each value to an anchor with odds ρ / (1 − ρ) times the
-ratio of likelihoods. For the way back, ρ follows the two groups' sizes where the anchors are close,
-since only then does it decide those sizes.
+ratio of likelihoods. A merge draws the ρ of its reverse split from a beta distribution. It follows
+the two groups' sizes if the anchors are close, since only then does ρ decide those sizes.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from torchfclust.models.local.scalar_atoms import BaseMeasure, Groups, totals
 _CERTAIN = 1e4
 # No draw can go against such odds, and exp() is slow far beyond them.
 _LONGEST_LOG_ODDS = 30.0
-# Moves a float32 uniform to the midpoints of its steps, which float32 holds only about zero.
+# Shifts a float32 uniform to the midpoints of its 2²⁴ steps, less ½ so that float32 can hold them.
 _CENTERING = 2**-25 - 0.5
 
 
@@ -38,7 +38,7 @@ class Outcomes(NamedTuple):
 class NeighborAnchors:
     """Pairs that are close in rank, and often across a wide gap, for values (row, n).
 
-    The values need only resemble those being sampled: any fixed law of anchors is exact.
+    The values need only resemble those being sampled: any fixed distribution of anchors is exact.
     """
 
     def __init__(self, values: Tensor, device: torch.device) -> None:
@@ -71,7 +71,7 @@ def split_merge(
 ) -> tuple[Groups, Outcomes]:
     """With the atoms integrated out. `anchors` is (2, ..., proposal), `concentration` (..., 1)."""
     slots = groups.counts.shape[-1]
-    homes = _at(groups.labels, anchors)
+    homes = _at(groups.labels, anchors)  # the anchors' slots
     owner, is_active = _claim_slots(homes, slots)
     is_split = homes[0] == homes[1]
 
@@ -114,14 +114,14 @@ def split_merge(
 
 
 def _draw_sides(log_odds: Tensor, offset: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-    """Each value's side, 0 or 1, and its log chance, which float32 rounds as it does the draw."""
+    """Each value's anchor, 0 or 1, and its log probability, rounded to float32 as the draw is."""
     first = log_odds.float().clamp_(-_LONGEST_LOG_ODDS, _LONGEST_LOG_ODDS).sigmoid_()
     side = random.uniform(first.shape, first, generator).add_(offset).ge_(first - 0.5)
     return side.long(), first.sub_(side).abs_().log_().double()
 
 
 def _claim_slots(homes: Tensor, slots: int) -> tuple[Tensor, Tensor]:
-    """Each slot's earliest proposal (their number if none), and those that own both their homes."""
+    """Each slot's first proposal, or one past the last; and which are first in both their slots."""
     proposals = homes.shape[-1]
     turn = torch.arange(proposals, device=homes.device)
     owner = homes.new_full((*homes.shape[1:-1], slots), proposals)
@@ -142,11 +142,8 @@ def _carry_out(
     target = torch.where(splits, torch.searchsorted(free, wanted), homes[0])
     shift = totals((target - homes[1]) * accepted, homes[1], slots)
     slot_of = torch.arange(slots, device=shift.device).repeat(2) + pad(shift, (slots, 0))
-    groups = Groups(
-        slot_of.gather(-1, cells.labels),
-        totals(cells.counts, slot_of, slots),
-        totals(cells.sums, slot_of, slots),
-    )
+    counts, sums = totals(cells.counts, slot_of, slots), totals(cells.sums, slot_of, slots)
+    groups = Groups(slot_of.gather(-1, cells.labels), counts, sums)
     return groups, outcomes._replace(accepted=accepted)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 _MOST_DEFAULT_CLUSTERS = 12
 # Pairs within clusters must tie on one more coefficient than other pairs do, or on this share more.
-_CLEAR_LEAD = 0.02
+_CLEAR_MARGIN = 0.02
 
 
 def shared(codes: Tensor) -> Tensor:
@@ -30,7 +30,7 @@ def cut(merges: Tensor, n_clusters: int) -> Tensor:
     nodes = torch.arange(2 * n - 1)
     parents = nodes[n : 2 * n - n_clusters].repeat_interleave(2).expand_as(joined)
     above = nodes.expand(*merges.shape[:-2], -1).scatter(-1, joined, parents)
-    for _ in range(n.bit_length()):
+    for _ in range(n.bit_length()):  # each pass doubles how far up the tree a node points
         above = above.gather(-1, above)
     return above[..., :n].contiguous()
 
@@ -38,7 +38,7 @@ def cut(merges: Tensor, n_clusters: int) -> Tensor:
 def default_n_clusters(similarity: Tensor, tree: Tensor, coefficients: int) -> int:
     """The cut where the height grows by the largest factor, or 1 if its clusters are barely apart.
 
-    Heights get one coefficient's worth more, since equal curves join at 0.
+    Equal curves join at height 0, so 1 / coefficients is added before the ratios are taken.
     """
     gaps = (tree[-_MOST_DEFAULT_CLUSTERS:, 2] + 1 / coefficients).log().diff().flip(0)
     if not len(gaps):
@@ -46,5 +46,5 @@ def default_n_clusters(similarity: Tensor, tree: Tensor, coefficients: int) -> i
     n_clusters = 2 + int(gaps.argmax())
     labels = cut(tree[:, :2], n_clusters).numpy()
     together = torch.from_numpy(squareform(labels[:, None] == labels, checks=False))
-    lead = similarity[together].mean() - similarity[~together].mean()
-    return n_clusters if lead >= min(1 / coefficients, _CLEAR_LEAD) else 1
+    margin = similarity[together].mean() - similarity[~together].mean()
+    return n_clusters if margin >= min(1 / coefficients, _CLEAR_MARGIN) else 1

@@ -1,7 +1,7 @@
 """How many directions the subspace has, and which.
 
 Real classes are not Gaussian, and every direction gives the mixture more to split them by. So the
-subspace starts small, and grows only to keep apart groups that the pilot finds clearly apart.
+subspace starts small, and grows only to keep apart groups that the preliminary fit has found.
 """
 
 import torch
@@ -14,7 +14,7 @@ FEWEST_LEADING, MOST_LEADING = 3, 4
 _ENOUGH_VARIANCE = 0.7
 _HEAVIEST_TAILS = 1.6
 _FEWEST_GROUPED = 0.95
-# A direction is added while two groups keep less than this share of their gap, or of a wide one.
+# Directions are added until every two groups keep this share of their gap, capped at a wide one.
 _KEPT_SHARE, _WIDE_GAP = 0.85, 7.0
 
 
@@ -25,7 +25,7 @@ def leading_rank(preliminary: PreliminaryFit) -> int:
 
 
 def gaussian_groups(preliminary: PreliminaryFit, leading: int) -> Groups | None:
-    """The pilot's groups, if they hold nearly all the curves and look like copies of a Gaussian.
+    """The preliminary groups, if they hold nearly all the curves and look like one Gaussian each.
 
     Other gaps are often those of a thin sample of a curved cloud.
     """

@@ -29,7 +29,7 @@ class Energy(NamedTuple):
 
     @classmethod
     def fit(cls, found: Tensor, gaussian: Tensor, count: int | None) -> "Energy":
-        """From the band energies (n, band) of the curves, and of Gaussian look-alikes."""
+        """From the band energies (n, band) of the curves, and of Gaussian surrogates of them."""
         floor = _FLOOR_SHARE * found.median(0).values + 1e-9
         logs, expected = (found + floor).log(), (gaussian + floor).log()
         whiten = invert_lower(cholesky(_covariance(expected) + _RIDGE * torch.eye(len(floor))))

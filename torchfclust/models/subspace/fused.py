@@ -17,7 +17,7 @@ class FusedSubspace(FusedMixture[SubspaceSampler]):
         data, d = sampler.data, sampler.family.scale.shape[-1]
         values = data.observations.values
         self._values = as_floats(values if values.ndim == 3 else values[None])
-        features = sampler.features({"imputed": data.observations.rough_points()})
+        features = sampler.features({"imputed": data.observations.expected_points()})
         points = features.take(torch.arange(sampler.n))[..., :d].reshape(-1, sampler.n, d)
         has_gap = torch.zeros(sampler.n, dtype=torch.bool).index_fill_(0, data.incomplete, True)
         super().__init__(model, sampler, niw.features_of(as_floats(points)), points[0], has_gap, 1)

@@ -37,8 +37,8 @@ _SCALE, _SCALE_FOR_A_FOURTH_DIRECTION = 0.75, 1.35
 # Past this many curves the scale grows with their number. Otherwise more data would only cut
 # each class, which is never quite Gaussian, into more pieces.
 _CURVES_AT_FULL_RESOLUTION = 150
-# Where the pilot finds Gaussian groups, the scale is a multiple of their pooled covariance, and
-# the prior gains this many degrees of freedom for each direction.
+# Where the preliminary fit finds Gaussian groups, the scale is a multiple of their pooled
+# covariance, and the prior gains this many degrees of freedom for each direction.
 _POOLED_SCALE, _POOLED_DEGREES = 3.0, 2.0
 # A curve that moves costs the fused engine two factorisations, which past this size are slow.
 _MOST_FUSED_SCORES = 32
@@ -112,9 +112,8 @@ class SubspaceMixture(MixtureModel[Curves]):
         return {"labels": torch.ones_like(is_gappy), "imputed": is_gappy}
 
     def calibrate(self, curves: Curves) -> Calibration:
-        preliminary = preliminary_fit(
-            curves.values, self.rank or directions.MOST_LEADING, self.amplitude_power
-        )
+        wanted = self.rank or directions.MOST_LEADING
+        preliminary = preliminary_fit(curves.values, wanted, self.amplitude_power)
         available = len(preliminary.factors.variances)
         if (self.rank or 0) > available:
             raise InputError(f"rank is {self.rank}, but the curves vary in {available} directions")

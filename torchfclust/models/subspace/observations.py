@@ -1,6 +1,6 @@
 """Points that are seen only in part, for clusters with a full covariance.
 
-    reading_i = design_i point_i + error_i,     error_i ~ N(0, diag(noise_i))
+    value_i = design_i point_i + error_i,     error_i ~ N(0, diag(noise_i))
 
 A row of the design that is zero says nothing, and a noise of zero is exact, so one form covers
 everything from a complete curve to an empty one. The arithmetic is in float64.
@@ -15,7 +15,7 @@ from torchfclust import random
 from torchfclust.kernels.families.nig import LOG_TWO_PI
 from torchfclust.kernels.linalg import cholesky, log_determinant, solve_lower, solve_transposed
 
-# Below this noise, a reading's error is lost in rounding.
+# Below this noise, an observation's error is lost in rounding.
 _EXACT = 1e-12
 
 
@@ -27,7 +27,7 @@ class Observations(NamedTuple):
     noise: Tensor
 
     @classmethod
-    def from_beliefs(cls, mean: Tensor, covariance: Tensor) -> "Observations":
+    def from_posteriors(cls, mean: Tensor, covariance: Tensor) -> "Observations":
         """The observations that would turn a standard normal prior into these posteriors."""
         noise, axes = torch.linalg.eigh(covariance)
         noise = noise.clamp(0, 1)
@@ -36,7 +36,7 @@ class Observations(NamedTuple):
         values = torch.where(strength > 1e-6, along_axes / strength, 0)
         return cls(values, strength[..., None] * axes.mT, noise)
 
-    def rough_points(self) -> Tensor:
+    def expected_points(self) -> Tensor:
         """The points' means (..., g, d) under a standard normal prior."""
         return _apply(self.design.mT, self.values)
 
@@ -57,7 +57,7 @@ class Observations(NamedTuple):
         return -(squares + log_determinant(factor) + means.shape[-1] * LOG_TWO_PI) / 2
 
     def draw_points(self, means: Tensor, root: Tensor, generator: Generator) -> Tensor:
-        """The points (..., g, d) given their observations: a prior draw, corrected by its misfit."""
+        """The points (..., g, d) given their observations, by Matheron's rule."""
         points = means + _apply(root, random.normal(means.shape, means, generator))
         seen_root = self.design @ root
         factor = self._factor(seen_root)

@@ -29,11 +29,11 @@ class Points:
         self._order = torch.cat([self.complete, self.incomplete])
         tiles = exact.split(tile_height(exact.shape[-1] ** 2))
         self._features = map_tiles(NormalInverseWishart.features, tiles)
-        self._rough = self.observations.rough_points()
+        self._expected = self.observations.expected_points()
 
     def stand_ins(self, chains: int) -> Tensor:
         """A first point (chain, g, d) for each incomplete curve."""
-        return self._rough.expand(chains, -1, -1)
+        return self._expected.expand(chains, -1, -1)
 
     def features(self, imputed: Tensor) -> Features:
         """Of all the curves, completed by `imputed` (chain, g, d)."""
@@ -56,15 +56,14 @@ class Points:
             current = labels[:, self.complete]
             labels[:, self.complete] = allocate(complete, current, log_weights, natural, generator)
 
+        def atoms_of(slots: Tensor) -> tuple[Tensor, Tensor]:
+            return pick(atoms.means, slots), pick(root, slots)
+
         def log_likelihood(candidate: Tensor) -> Tensor:
-            return self.observations.log_likelihood(
-                pick(atoms.means, candidate), pick(root, candidate)
-            )
+            return self.observations.log_likelihood(*atoms_of(candidate))
 
         known_share = 1 - self.observations.noise.mean(-1)
-        guesses = scores(natural, NormalInverseWishart.features(self._rough)) * known_share
+        guesses = scores(natural, NormalInverseWishart.features(self._expected)) * known_share
         own = allocate_by_proposal(own, log_weights, guesses, log_likelihood, generator)
         labels[:, self.incomplete] = own
-        return labels, self.observations.draw_points(
-            pick(atoms.means, own), pick(root, own), generator
-        )
+        return labels, self.observations.draw_points(*atoms_of(own), generator)

@@ -2,7 +2,7 @@
 
 The mixture knows a cluster only within the subspace, and a mean curve drawn from that alone would
 miss its members. So given a draw of the partition, each cluster's values at each point get a normal
-model of their own, which has no say in the partition.
+model of their own, which does not affect the partition.
 """
 
 import torch
@@ -12,7 +12,7 @@ from torchfclust import random
 from torchfclust.data.tiles import has_gap, tile_height
 from torchfclust.kernels.allocation.slots import indicator, pick, slot_counts
 
-# The variance within clusters counts as this many curves in each one's own.
+# A cluster's variance is shrunk towards the pooled one, whose weight is this many curves.
 _POOLED_CURVES = 3.0
 # The prior variance of a mean, over the variance of all the curves.
 _VAGUENESS = 4.0

@@ -12,9 +12,9 @@ from torchfclust.kernels.linalg import cholesky
 from torchfclust.models.subspace.observations import Observations
 from torchfclust.models.subspace.projection import Projection
 
-# The scores cannot see a curve that is strange in other directions. Past this many times the
+# The scores cannot see a curve that is an outlier in other directions. Past this many times the
 # fitted curves' energy there, the odds of a new cluster grow with this power of the energy.
-_STRANGE_FROM, _STRANGE_POWER = 2.0, 20.0
+_OUTLYING_FROM, _OUTLYING_POWER = 2.0, 20.0
 _NODES = 128
 
 
@@ -29,8 +29,8 @@ class NewCurves:
         self._observations = projection.observations(values[self._has_gap])
         self._if_new = family.evidence(self._features[None])[0, :, 0]
         self._if_new[self._has_gap] = _prior_predictive(self._observations, family)
-        excess = projection.remoteness(values) / (_STRANGE_FROM * farthest + 1e-9)
-        self._if_new += _STRANGE_POWER * excess.nan_to_num(1.0, 1.0).clamp(min=1).log()
+        excess = projection.remoteness(values) / (_OUTLYING_FROM * farthest + 1e-9)
+        self._if_new += _OUTLYING_POWER * excess.nan_to_num(1.0, 1.0).clamp(min=1).log()
 
     def log_likelihoods(self, atoms: Gaussians) -> Tensor:
         """(chain, slot + 1, new)"""

@@ -39,14 +39,14 @@ class Projection:
     def calibrate(
         cls, preliminary: PreliminaryFit, axes: Tensor, wavelet: str, energy_rank: int | None
     ) -> Calibration:
-        """`axes` (r, rank) picks the shape scores from among the preliminary's whitened ones."""
+        """`axes` (r, rank) picks the shape scores from among the preliminary fit's scores."""
         shapes = preliminary.amplitude._asdict() | preliminary.factors._asdict() | {"axes": axes}
         projection = cls(shapes, wavelet)
-        factor = preliminary.amplitude.factor(preliminary.values)
+        _, factor = preliminary.amplitude.rescale(preliminary.values)
         deviations = projection._deviations(preliminary.complete, factor)
         found = projection._energies(deviations) / _observed_share(preliminary.values)
-        look_alikes = surrogates(deviations, min(_SURROGATES, 4 * len(deviations) + 100))
-        gaussian = torch.cat([projection._energies(tile) for tile in look_alikes])
+        simulated = surrogates(deviations, min(_SURROGATES, 4 * len(deviations) + 100))
+        gaussian = torch.cat([projection._energies(tile) for tile in simulated])
         return shapes | Energy.fit(found, gaussian, energy_rank)._asdict()
 
     def points(self, values: Tensor) -> Tensor:
@@ -55,19 +55,19 @@ class Projection:
 
     def observations(self, values: Tensor) -> Observations:
         """What curves with gaps (g, m) say about their points."""
-        doubt = map_tiles(lambda tile: self._doubt(tile.isnan()), self._tiles(values))
-        return Observations.from_beliefs(self.points(values), doubt)
+        covariance = map_tiles(lambda tile: self._covariance(tile.isnan()), self._tiles(values))
+        return Observations.from_posteriors(self.points(values), covariance)
 
     def complete(self, values: Tensor, points: Tensor) -> Tensor:
         """Curves (g, m) with each gap at its mean, given the observed points and `points`."""
         parts, rank = [], self._axes.shape[1]
         for tile, known in zip(self._tiles(values), points.split(self._height), strict=True):
-            missing, surprise = tile.isnan(), (known - self._points(tile))[:, :rank, None]
-            doubt = self._doubt(missing)[:, :rank, :rank]
-            pull = torch.linalg.pinv(doubt, atol=1e-6, hermitian=True) @ surprise
-            tempered, factor = self._complete(tile)
-            tempered += self._factors.shift(missing, pull[..., 0] @ self._axes.T)
-            parts.append(torch.where(missing, self._restore(tempered, factor), tile))
+            missing, innovation = tile.isnan(), (known - self._points(tile))[:, :rank, None]
+            covariance = self._covariance(missing)[:, :rank, :rank]
+            pull = torch.linalg.pinv(covariance, atol=1e-6, hermitian=True) @ innovation
+            rescaled, factor = self._complete(tile)
+            rescaled += self._factors.shift(missing, pull[..., 0] @ self._axes.T)
+            parts.append(torch.where(missing, self._restore(rescaled, factor), tile))
         return torch.cat(parts)
 
     def denoise(self, complete: Tensor) -> Tensor:
@@ -79,11 +79,11 @@ class Projection:
         threshold = math.sqrt(2 * math.log(m)) * (1 + 2 / math.sqrt(m))
 
         def of_tile(tile: Tensor) -> Tensor:
-            tempered, factor = self._amplitude.temper(tile)
-            rest = self.basis.analyze(_without(tempered - offset, directions))
+            rescaled, factor = self._amplitude.rescale(tile)
+            rest = self.basis.analyze(_without(rescaled - offset, directions))
             noise = rest.abs().median(1, keepdim=True).values / _MEDIAN_OF_ABSOLUTE_NORMAL
             is_noise = rest.abs() <= noise * threshold
-            return self._restore(tempered - self.basis.synthesize(rest * is_noise), factor)
+            return self._restore(rescaled - self.basis.synthesize(rest * is_noise), factor)
 
         return map_tiles(of_tile, self._tiles(complete))
 
@@ -108,16 +108,16 @@ class Projection:
         return values.split(self._height)
 
     def _complete(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Tempered and with the gaps filled (n, m), and the factor (n, 1) that tempered them."""
-        tempered, factor = self._amplitude.temper(values)
-        return self._factors.complete(tempered), factor
+        """The rescaled curves (n, m) with their gaps filled, and the factor (n, 1) of each."""
+        rescaled, factor = self._amplitude.rescale(values)
+        return self._factors.complete(rescaled), factor
 
-    def _restore(self, tempered: Tensor, factor: Tensor) -> Tensor:
-        return tempered / factor + self._amplitude.center
+    def _restore(self, rescaled: Tensor, factor: Tensor) -> Tensor:
+        return rescaled / factor + self._amplitude.center
 
-    def _deviations(self, tempered: Tensor, factor: Tensor) -> Tensor:
+    def _deviations(self, rescaled: Tensor, factor: Tensor) -> Tensor:
         """With their amplitudes restored, which the energy scores are there to see."""
-        return tempered / (factor * self._amplitude.radius)
+        return rescaled / (factor * self._amplitude.radius)
 
     def _energies(self, deviations: Tensor) -> Tensor:
         def of_tile(tile: Tensor) -> Tensor:
@@ -126,23 +126,23 @@ class Projection:
         return map_tiles(of_tile, self._tiles(deviations))
 
     def _points(self, values: Tensor) -> Tensor:
-        tempered, factor = self._complete(values)
-        shape = self._factors.whitened(tempered) @ self._axes
+        rescaled, factor = self._complete(values)
+        shape = self._factors.whitened(rescaled) @ self._axes
         energy = Energy(*(self._calibration[name] for name in Energy._fields))
         if not energy.energy_weights.shape[1]:
             return shape
         share = _observed_share(values)
-        texture = energy.scores(self._energies(self._deviations(tempered, factor)) / share)
+        texture = energy.scores(self._energies(self._deviations(rescaled, factor)) / share)
         return torch.cat([shape, texture.nan_to_num(0.0, 0.0, 0.0) * share], 1)
 
-    def _doubt(self, missing: Tensor) -> Tensor:
-        """(g, d, d). An energy score is taken to be unknown in the share that is missing."""
+    def _covariance(self, missing: Tensor) -> Tensor:
+        """(g, d, d) of the points. An energy score's variance is taken as the share missing."""
         rank, energy_rank = self._axes.shape[1], self._calibration["energy_weights"].shape[1]
-        doubt = torch.diag_embed(
-            missing.double().mean(1, keepdim=True).repeat(1, rank + energy_rank)
-        )
-        doubt[:, :rank, :rank] = self._axes.T @ self._factors.doubt(missing) @ self._axes
-        return doubt
+        share = missing.double().mean(1, keepdim=True)
+        covariance = torch.diag_embed(share.repeat(1, rank + energy_rank))
+        of_scores = self._factors.score_covariance(missing)
+        covariance[:, :rank, :rank] = self._axes.T @ of_scores @ self._axes
+        return covariance
 
 
 def _observed_share(values: Tensor) -> Tensor:

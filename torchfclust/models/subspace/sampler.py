@@ -37,13 +37,13 @@ from torchfclust.models.subspace.projection import Projection
 # Up to this size a sweep's cost is mostly that of launching its operations, and the posterior has
 # many partitions to visit. It then pays to do more in a sweep, and with better proposals.
 MOST_CURVES_OF_SMALL_DATA = 2000
-# Which scans of the labels end with split-merge. Curves cross a boundary slowly while the atoms are
-# held, and a scan alone costs a fraction of a split-merge.
+# A sweep of small data is four scans of the labels, and these end with split-merge. Labels mix
+# slowly given the atoms, and a scan costs a fraction of a split-merge move, so scans are repeated.
 _SCANS_OF_SMALL_DATA = (False, True, False, True)
 
 
 class SubspaceSampler(MixtureSampler):
-    # A covariance takes longer to find its side than a mean does.
+    # A split's two clusters need more rounds of fitting when they have covariances as well.
     launch_rounds = 6
 
     def __init__(
@@ -86,9 +86,8 @@ class SubspaceSampler(MixtureSampler):
         self, state: State, generator: Generator, *, split_merge: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
         outcomes = []
-        for has_split_merge in (
-            _SCANS_OF_SMALL_DATA if split_merge and self._is_small else (split_merge,)
-        ):
+        scans = _SCANS_OF_SMALL_DATA if split_merge and self._is_small else (split_merge,)
+        for has_split_merge in scans:
             update = self.draw_labels_and_points(state, generator)
             features = self.features(update)
             state = state | update | self.tally(state, update["labels"], features, recount)
@@ -100,10 +99,8 @@ class SubspaceSampler(MixtureSampler):
         return state | self.draw_concentration(state, generator), joined_moves(outcomes)
 
     def draw_labels_and_points(self, state: State, generator: Generator) -> State:
-        log_weights = kernels.draw_slot_weights(
-            counts_of(state), self.partition_prior(state), generator
-        )
-        own = random.for_curves(generator)
+        prior, own = self.partition_prior(state), random.for_curves(generator)
+        log_weights = kernels.draw_slot_weights(counts_of(state), prior, generator)
         if "power" in state:
             natural, features = tempered(state, _atoms(state).natural()), self.features(state)
             labels = kernels.allocate(features, state["labels"], log_weights, natural, own)
@@ -119,13 +116,9 @@ class SubspaceSampler(MixtureSampler):
         def predictive(sides: Tensor, curves: Tensor) -> Tensor:
             return tempered(state, self.family.log_predictive(tempered(state, sides), curves))
 
+        sequential = predictive if self._is_small else None
         partition, _, moves = self.split_or_merge(
-            state,
-            features,
-            evidence,
-            self.family,
-            generator,
-            predictive if self._is_small else None,
+            state, features, evidence, self.family, generator, sequential
         )
         return partition, moves
 
@@ -147,10 +140,8 @@ class SubspaceSampler(MixtureSampler):
     def simulate_state(self, chains: int, generator: Generator) -> State:
         d = self.family.scale.shape[-1]
         partition = self.simulate_partition(chains, d + d * d + 1, generator)
-        atoms = self.draw_atoms(
-            {"statistics": torch.zeros_like(partition["statistics"])}, generator
-        )
-        return partition | atoms | {"imputed": self.data.stand_ins(chains)}
+        atoms = self.family.draw(torch.zeros_like(partition["statistics"]), generator)
+        return partition | atoms._asdict() | {"imputed": self.data.stand_ins(chains)}
 
     def simulate_data(self, state: State, generator: Generator) -> Tensor:
         """(chain, n, d): the points of the complete curves, and observations of the others."""
@@ -158,9 +149,8 @@ class SubspaceSampler(MixtureSampler):
         means = pick(atoms.means, labels)
         noise = random.normal((*means.shape, 1), means, generator)
         points = means + (pick(atoms.root(), labels) @ noise)[..., 0]
-        return points.index_copy(
-            1, rows, self.data.observations.simulate(points[:, rows], generator)
-        )
+        observed = self.data.observations.simulate(points[:, rows], generator)
+        return points.index_copy(1, rows, observed)
 
     def observe(self, data: Tensor) -> Self:
         other, exact = self.twin(), data[:, self.data.complete].to(self.dtype)

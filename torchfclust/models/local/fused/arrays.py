@@ -12,7 +12,7 @@ from torchfclust.kernels.fused.jit import Floats, Integers
 
 Labels = NDArray[np.int16]
 
-# The Gibbs scan weighs its candidates a whole vector of the processor at a time.
+# The Gibbs scan pads its candidates to a multiple of this, so that the loop over them uses SIMD.
 LANES = 4
 
 
@@ -24,7 +24,7 @@ class Priors(NamedTuple):
     inclusion: tuple[float, float]
     concentration: tuple[float, float]
     log_finest: Floats  # (level,) of the finest level, and empty if that is fixed
-    offset_variance: float  # of a curve's true scaling coefficients
+    scaling_variance: float  # of a curve's true scaling coefficients
     level_of: Integers  # (t,)
     decay: Floats  # (level,) τ² over the slab scale
     log_gamma: Floats  # (n + 1,) log Γ(size), a cluster's factor in the partition's prior
@@ -35,11 +35,11 @@ class Schedule(NamedTuple):
 
     proposals: int  # to split or merge
     gibbs_passes: int
-    ranked: Labels  # (t, n) the curves, roughly in the order of their values
+    ranked: Labels  # (t, n) the curves, sorted by their interpolated coefficient
 
 
 class Sparse(NamedTuple):
-    """A matrix in compressed rows."""
+    """A matrix in compressed sparse row (CSR) form."""
 
     starts: Integers
     columns: Integers
@@ -59,8 +59,8 @@ class Gaps(NamedTuple):
 class Data(NamedTuple):
     """With a first axis for the chains, which has length 1 if they all see the same curves."""
 
-    coefficients: Floats  # (m, n) with the gaps bridged
-    bridges: Floats  # (q,) the points that bridge them
+    coefficients: Floats  # (m, n) with the gaps interpolated
+    stand_ins: Floats  # (q,) the interpolated values of the missing points
 
 
 class Chain(NamedTuple):
@@ -68,7 +68,7 @@ class Chain(NamedTuple):
 
     labels: Labels  # (t, n)
     atoms: Floats  # (t, n)
-    heights: Floats  # (part, n)
+    heights: Floats  # (part, n) the true scaling coefficients, under the state's key for them
     imputed: Floats  # (q,)
     inclusion_log_odds: Floats  # (level,)
     variance: Floats  # (1,), like the rest
@@ -78,7 +78,7 @@ class Chain(NamedTuple):
 
 
 class Clusters(NamedTuple):
-    """Of the chain in hand."""
+    """Each cluster's size and sum of values, for the chain that is being updated."""
 
     counts: Integers  # (t, n)
     sums: Floats  # (t, n)
@@ -86,7 +86,7 @@ class Clusters(NamedTuple):
 
 
 class Predictive(NamedTuple):
-    """By a cluster's count, (n + 1,): see `base_measure.tabulate`."""
+    """The predictive density's constants (n + 1,) by cluster size: see `base_measure.tabulate`."""
 
     shrinkage: Floats
     half_precision: Floats
@@ -95,7 +95,7 @@ class Predictive(NamedTuple):
 
 
 class Urn(NamedTuple):
-    """The candidates of a Gibbs scan. One more value has, in each, the log weight
+    """The clusters that a value may join in a Gibbs scan (Pólya urn), each with the log weight
 
     log_weight − half_precision · (value − mean)²
     """
@@ -109,7 +109,7 @@ class Urn(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """One thread's working space. Nothing in it outlives a chain's turn."""
+    """One thread's working space. It is overwritten for each chain."""
 
     coefficients: Floats  # (m, n) with the chain's own draw of the gaps
     clusters: Clusters

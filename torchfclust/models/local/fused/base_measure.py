@@ -1,4 +1,4 @@
-"""A level's spike and slab, and what it says of a cluster with a given count and sum."""
+"""A level's spike-and-slab base measure: a cluster's marginal likelihood, atom and predictive."""
 
 import math
 from typing import NamedTuple
@@ -32,7 +32,7 @@ def process_of(chain: Chain, priors: Priors, level: int, finest_level: int) -> P
 
 @compiled
 def log_evidence(process: Process, count: float, total: float) -> float:
-    """Of a cluster, over its likelihood at zero."""
+    """The log of a cluster's marginal likelihood over its likelihood with the atom at zero."""
     return log_add(process.log_spike, _log_slab_evidence(process, count, total))
 
 

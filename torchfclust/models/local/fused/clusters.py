@@ -6,7 +6,7 @@ from torchfclust.models.local.fused.arrays import Labels
 
 @compiled
 def tally(values: Floats, labels: Labels, counts: Integers, sums: Floats) -> int:
-    """Count and sum afresh. Returns the slot from which all are empty."""
+    """Recompute `counts` and `sums` from the labels. Returns one past the last occupied slot."""
     for slot in range(len(counts)):
         counts[slot], sums[slot] = 0, 0.0
     used = 0

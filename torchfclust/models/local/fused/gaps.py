@@ -1,8 +1,8 @@
 """Missing points, and the coefficients that lie on them.
 
-Drawn in turn, the two pin each other. So such a coefficient is drawn with its curve's missing
-points integrated out, and those are drawn afterwards. The observed points then say as much about it
-as a fraction of one value would: the share of its wavelet's energy that lies on them.
+Alternating between the two mixes slowly, as each nearly determines the other. So a coefficient is
+drawn with its curve's missing points integrated out, and those are drawn afterwards. It then counts
+as a fraction of one observation: the share of its wavelet's energy that lies on observed points.
 """
 
 import math
@@ -13,17 +13,17 @@ from torchfclust.models.local.fused.arrays import Chain, Gaps, Priors, Scratch, 
 from torchfclust.models.local.fused.base_measure import draw_atom, log_evidence, process_of
 from torchfclust.models.local.fused.clusters import first_empty
 
-# A coefficient with more of its energy on observed points moves freely enough in the Gibbs scan.
+# A coefficient with more of its energy on observed points mixes well enough in the Gibbs scan.
 _FREE_ABOVE = 0.75
 
 
 @compiled
-def fill_gaps(chain: Chain, gaps: Gaps, bridges: Floats, scratch: Scratch) -> None:
-    """Turn the coefficients of the bridged curves into those with the chain's missing points."""
+def fill_gaps(chain: Chain, gaps: Gaps, stand_ins: Floats, scratch: Scratch) -> None:
+    """Update the coefficients from the interpolated missing points to the chain's own draw."""
     changes = scratch.along_curve[0]
     for g in range(len(gaps.curves)):
         for point in range(gaps.starts[g], gaps.starts[g + 1]):
-            changes[gaps.positions[point]] = chain.imputed[point] - bridges[point]
+            changes[gaps.positions[point]] = chain.imputed[point] - stand_ins[point]
         _shift_points(gaps, g, changes, scratch)
 
 
@@ -49,7 +49,7 @@ def draw_gaps(chain: Chain, priors: Priors, gaps: Gaps, g: int, scratch: Scratch
         count, before = max(observed_share[c], 0.0), _signal(chain, c, i)
         total = count * before + residuals[c] - _dot(by_wavelet, c, errors)
         if c < parts:
-            shrinkage = 1 / (count + chain.variance[0] / priors.offset_variance)
+            shrinkage = 1 / (count + chain.variance[0] / priors.scaling_variance)
             spread = math.sqrt(shrinkage * chain.variance[0])
             chain.heights[c, i] = shrinkage * total + spread * draws.normal()
         else:
@@ -93,7 +93,7 @@ def _draw_label(
 
 @compiled
 def _shift_points(gaps: Gaps, g: int, changes: Floats, scratch: Scratch) -> None:
-    """Move a curve's coefficients as these changes (m,) at its missing positions do."""
+    """Add to a curve's coefficients the transform of `changes` (m,) at its missing positions."""
     shifts, by_position = scratch.along_curve[1], gaps.by_position
     for c in range(len(shifts)):
         shifts[c] = 0.0

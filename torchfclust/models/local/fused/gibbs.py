@@ -58,7 +58,7 @@ def gibbs_pass(
 def _fill_urn(
     labels: Labels, counts: Integers, sums: Floats, process: Process, urn: Urn, places: Integers
 ) -> int:
-    """Turn labels into candidates, and return the number of those.
+    """Renumber the labels as the urn's candidates, and return how many candidates there are.
 
     In order of appearance the large clusters tend to come first, which shortens each draw.
     """
@@ -101,7 +101,7 @@ def _empty_urn(
 
 @inlined
 def _refresh(urn: Urn, k: int, table: Predictive, process: Process) -> None:
-    """Bring a candidate's predictive density in line with its count and sum."""
+    """Recompute a candidate's predictive density from its count and sum."""
     count = urn.counts[k]
     if k == _ZERO:
         urn.means[k], urn.half_precisions[k] = 0.0, 0.5 / process.variance

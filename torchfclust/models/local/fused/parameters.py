@@ -30,7 +30,7 @@ def draw_finest_level(chain: Chain, priors: Priors, scratch: Scratch) -> None:
 
 @compiled
 def draw_atoms(chain: Chain, priors: Priors, clusters: Clusters) -> None:
-    """An empty slot gets 0."""
+    """Each cluster's value given its members. An empty slot gets 0."""
     counts, sums, used = clusters
     for t in range(len(used)):
         process = process_of(chain, priors, priors.level_of[t], chain.finest_level[0])
@@ -42,8 +42,8 @@ def draw_atoms(chain: Chain, priors: Priors, clusters: Clusters) -> None:
 
 
 @compiled
-def draw_offsets(chain: Chain, priors: Priors, scratch: Scratch) -> None:
-    kept = priors.offset_variance / (priors.offset_variance + chain.variance[0])
+def draw_scaling(chain: Chain, priors: Priors, scratch: Scratch) -> None:
+    kept = priors.scaling_variance / (priors.scaling_variance + chain.variance[0])
     spread = math.sqrt(kept * chain.variance[0])
     for part in range(len(chain.heights)):
         for i in range(chain.heights.shape[1]):
@@ -52,7 +52,7 @@ def draw_offsets(chain: Chain, priors: Priors, scratch: Scratch) -> None:
 
 @compiled
 def draw_scales(chain: Chain, priors: Priors, scratch: Scratch) -> None:
-    """The variance and the slab scale. Both scale the atoms that are not zero."""
+    """The noise variance and the slab scale. Their product scales the prior of nonzero atoms."""
     coefficients, (parts, n) = scratch.coefficients, chain.heights.shape
     residual, energy, slabs = 0.0, 0.0, 0
     for part in range(parts):
@@ -77,7 +77,7 @@ def draw_scales(chain: Chain, priors: Priors, scratch: Scratch) -> None:
 
 @compiled
 def draw_inclusion(chain: Chain, priors: Priors, scratch: Scratch) -> None:
-    """Past the finest level, a zero says nothing about π."""
+    """Each level's π. Past the finest level all atoms must be zero, so those are not counted."""
     (counts, _, used), shapes = scratch.clusters, scratch.by_level
     for level in range(shapes.shape[1]):
         shapes[0, level], shapes[1, level] = priors.inclusion

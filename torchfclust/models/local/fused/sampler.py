@@ -9,23 +9,13 @@ from torch.nn.functional import one_hot, pad
 from torchfclust.interface import UNTEMPERED, FusedSampler, Ladder, State, Sweep
 from torchfclust.kernels.fused import jit
 from torchfclust.models.local.coefficients import Coefficients
-from torchfclust.models.local.fused import summary
-from torchfclust.models.local.fused.arrays import (
-    Chain,
-    Data,
-    Gaps,
-    Priors,
-    Schedule,
-    Scratch,
-    Sparse,
-)
+from torchfclust.models.local.fused import arrays, summary
+from torchfclust.models.local.fused.arrays import Chain, Gaps, Priors, Schedule, Scratch, Sparse
 from torchfclust.models.local.fused.split_merge import MERGE, SPLIT
 from torchfclust.models.local.fused.sweep import sweep
 from torchfclust.models.local.sampler import LocalSampler, Totals
 from torchfclust.models.scale_prior import ScalePrior
 
-# For each coefficient in a scan. At a small concentration, fewer proposals mix much worse.
-_PROPOSALS, _GIBBS_PASSES = 4, 1
 _FIXED = (0.0, 0.0)
 _POSITIONS_AT_ONCE = 256
 
@@ -35,14 +25,15 @@ class FusedLocalSampler(FusedSampler):
 
     def __init__(self, sampler: LocalSampler) -> None:
         self._sampler, self._threads, data = sampler, jit.Threads(), sampler.data
-        ranked = data.rough_details().argsort(stable=True).short()
-        self.data = Data(_array(torch.cat(data.bridged, 1)), _array(data.bridges))
+        ranked = data.interpolated_details().argsort(stable=True).short()
+        self.data = arrays.Data(_array(torch.cat(data.interpolated, 1)), _array(data.stand_ins))
         self.gaps, self.priors = _gaps_of(data), _priors_of(sampler)
-        self.schedule = Schedule(_PROPOSALS, _GIBBS_PASSES, _array(ranked))
+        # At a small concentration, fewer proposals mix much worse.
+        self.schedule = Schedule(proposals=4, gibbs_passes=1, ranked=_array(ranked))
         sizes = data.n, data.m, len(data.levels), len(self.priors.decay)
         self._scratch = [Scratch.sized(*sizes) for _ in range(self._threads.count)]
 
-        # No chains at all are enough to show the kernel its arguments' types.
+        # Compiling needs only the arguments' types, so these arguments hold no chains.
         none = {name: torch.zeros(0, 1).double() for name in Chain._fields}
         none["labels"] = torch.zeros(0, 1, 1).short()
         none["finest_level"] = torch.zeros(0).long()
@@ -93,7 +84,7 @@ class FusedLocalSampler(FusedSampler):
     def _arguments(
         self, scans: int, seeds: Tensor, chains: Chain, summaries: Tensor, moves: Tensor
     ) -> list[tuple]:
-        """The kernel's, for each thread."""
+        """The kernel's arguments for each thread."""
         changing = scans, seeds.numpy(), chains, summaries.numpy(), moves.numpy()
         fixed = self.data, self.gaps, self.priors, self.schedule
         return [(*changing, *fixed, scratch) for scratch in self._scratch]
@@ -115,10 +106,10 @@ def _priors_of(sampler: LocalSampler) -> Priors:
     return Priors(
         noise=_shape_and_rate(sampler.noise),
         slab_scale=_shape_and_rate(levels.slab),
-        inclusion=(float(beta.a), float(beta.b)) if beta else _FIXED,
-        concentration=(float(gamma.shape), float(gamma.rate)) if gamma else _FIXED,
+        inclusion=(beta.a, beta.b) if beta else _FIXED,
+        concentration=(gamma.shape, gamma.rate) if gamma else _FIXED,
         log_finest=_array(levels.log_finest) if levels.learns_finest else np.zeros(0),
-        offset_variance=sampler.data.height_variance,
+        scaling_variance=sampler.data.scaling_variance,
         level_of=_array(sampler.levels.long()),
         decay=_array(levels.decay_by_level),
         log_gamma=_array(torch.arange(sampler.n + 1).double().lgamma()),

@@ -53,7 +53,7 @@ def split_or_merge(
     gain = _log_gain_of_split(
         counts[home], sums[home], counts[other], sums[other], process, log_gamma
     )
-    # The chance of the way back is at most 1, so distant clusters are refused without it.
+    # The reverse split's probability is at most 1, so most merges are rejected without finding it.
     needed = log_uniform + gain
     if not (needed < 0 and needed < _allocate(values, labels, anchors, needed, scratch)[2]):
         return MERGE, False
@@ -70,12 +70,12 @@ def _allocate(
 ) -> tuple[int, float, float]:
     """Send the members of the anchors' clusters, one at a time, to either anchor.
 
-    Members of one cluster are sent at random, and those of two where they are now. It gives up
-    once the log chance of all this is below `log_floor`.
+    For a split they are sent at random. For a merge they go where they are now, which gives the
+    probability of the reverse split. It stops once that log probability is below `log_floor`.
 
     Returns:
-        The count and sum of the second anchor's side, which is listed in `scratch.indices[1]`, and
-        the log chance.
+        The count and sum of the second anchor's cluster, whose members are listed in
+        `scratch.indices[1]`, and the log probability of the allocation.
     """
     first, second = anchors
     home, other = labels[first], labels[second]

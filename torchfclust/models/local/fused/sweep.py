@@ -42,14 +42,14 @@ def sweep(
         )
         own = c if len(data.coefficients) > 1 else 0
         _copy(data.coefficients[own], scratch.coefficients)
-        fill_gaps(chain, gaps, data.bridges[own], scratch)
+        fill_gaps(chain, gaps, data.stand_ins[own], scratch)
         _tally_all(chain, scratch)
         for _ in range(scans):
             _draw_partitions(chain, priors, schedule, scratch, moves[c])
             if len(priors.log_finest):
                 parameters.draw_finest_level(chain, priors, scratch)
             parameters.draw_atoms(chain, priors, scratch.clusters)
-            parameters.draw_offsets(chain, priors, scratch)
+            parameters.draw_scaling(chain, priors, scratch)
             parameters.draw_scales(chain, priors, scratch)
             if priors.inclusion[0]:
                 parameters.draw_inclusion(chain, priors, scratch)
@@ -66,7 +66,7 @@ def sweep(
 def _draw_partitions(
     chain: Chain, priors: Priors, schedule: Schedule, scratch: Scratch, moves: Integers
 ) -> None:
-    """With the atoms integrated out, so those are then out of date."""
+    """Every coefficient's labels, with the atoms integrated out. Draw the atoms again after it."""
     _shuffle(scratch.shuffled)
     clusters, level_of = scratch.clusters, priors.level_of
     for t in range(len(level_of)):
