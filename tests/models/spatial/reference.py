@@ -116,7 +116,7 @@ def p_value(labels, probabilities):
     observed = np.array([counts[partition] for partition in probabilities])
     expected = len(labels) * np.array(list(probabilities.values()))
     common = expected >= 5
-    assert common.sum() >= 10, "the law is too concentrated to test anything"
+    assert common.sum() >= 10, "the distribution is too concentrated to test anything"
     observed, expected = (np.append(x[common], x[~common].sum()) for x in (observed, expected))
     statistic = ((observed - expected) ** 2 / np.maximum(expected, 1)).sum()
     return stats.chi2.sf(statistic, (expected > 0).sum() - 1)

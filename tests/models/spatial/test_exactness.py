@@ -115,7 +115,7 @@ def test_the_chain_matches_enumeration(chains, sweeps):
 
 
 @pytest.mark.long
-def test_the_prior_catches_a_jump_that_forgets_the_choice_sets(monkeypatch):
+def test_the_prior_catches_a_reversible_jump_that_forgets_the_choice_sets(monkeypatch):
     monkeypatch.setattr(
         Voronoi, "log_prior", lambda self, c: self._log_centers_prior[self.count(c)]
     )
@@ -123,7 +123,7 @@ def test_the_prior_catches_a_jump_that_forgets_the_choice_sets(monkeypatch):
 
 
 @pytest.mark.long
-def test_enumeration_catches_a_jump_without_its_proposal_ratio(monkeypatch):
+def test_enumeration_catches_a_reversible_jump_without_its_proposal_ratio(monkeypatch):
     right = reversible_jump.propose
 
     def wrong(*arguments):
@@ -210,7 +210,7 @@ def test_geweke_catches_a_scan_that_forgets_the_old_values(monkeypatch):
 
 
 def boundary_p_value():
-    """From draws of the joint law, one relabelling must keep the boundary's mean length."""
+    """From joint draws, one relabelling must keep the boundary's mean length."""
     model = replace(FIXED, boundary=2, max_regions=2, penalty=0.01, dependence=0.9)
     sampler = bind(model, tfc.Curves(np.zeros((10, 4)), coords=lattice(2, 5)))
     generator = random.seeded(0)
@@ -253,7 +253,7 @@ def test_the_evidence_is_a_mixture_of_students_densities(side):
     exact, linked = 0.0, reference.rook(coords)
     for sites, scale in zip(reference.regions(labels), (0.5, 2.0), strict=True):
         shapes = [reference.site_covariance(linked, sites, 0.7, d) for d in FIXED.dependence]
-        laws = [stats.multivariate_t(shape=scale * shape, df=6) for shape in shapes]
-        each = [law.logpdf(residuals[list(sites)].T) for law in laws]
+        students = [stats.multivariate_t(shape=scale * shape, df=6) for shape in shapes]
+        each = [student.logpdf(residuals[list(sites)].T) for student in students]
         exact += special.logsumexp(each, axis=0, b=0.5).sum()
     assert float(parts.evidence(state, torch.tensor(residuals)[None]).total) == pytest.approx(exact)

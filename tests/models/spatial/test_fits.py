@@ -9,8 +9,8 @@ import torch
 from scipy import stats
 
 import torchfclust as tfc
-from scripts.spatial_componentwise import update_region
-from scripts.spatial_nasa import read_lattice
+from scripts.benchmark.peers.componentwise import update_region
+from scripts.studies.nasa import read_lattice
 from tests.models.spatial import maps
 from tests.models.spatial.reference import is_contiguous, rook
 from tests.support.marks import long_case
@@ -139,7 +139,7 @@ def test_new_sites_are_placed_by_their_curves_and_their_places():
 
 
 def test_the_map_marks_each_edge_of_the_boundary():
-    figures = {name: draw(fitted()) for name, draw in report.drawers(fitted()).items()}
+    figures = report.figures(fitted())
     strokes = figures["map"].axes[1].collections[1].get_array()
     assert (strokes > 0.5).sum() == (rook(NINE) * (CLASSES[:, None] > CLASSES)).sum()
     assert [axes.get_title("left") for axes in figures["stretches"].axes] == ["rain", "sun"]

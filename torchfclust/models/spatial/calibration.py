@@ -1,16 +1,17 @@
-"""The units, and the sizes of noise and effects, that the priors take from the data."""
+"""Empirical-Bayes estimates: the data's units, and the sizes of the noise and of the effects."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchfclust.data import Curves, list_some
+from torchfclust.data import Curves
 from torchfclust.data.standardize import Units, fill_gaps
 from torchfclust.errors import InputError, notify
 from torchfclust.interface import Calibration
+from torchfclust.models.spatial.regions.graph import site_names
 from torchfclust.models.spatial.regression.observations import design_of
 
-# Variances, in standardised units, below which a difference is rounding, and a prior never goes.
+# Variances in standardised units: a smaller difference is rounding, and no prior is set lower.
 _ROUNDING, _LEAST_VARIANCE = 1e-20, 1e-8
 # The median of a squared standard normal.
 _MEDIAN_SQUARE = 0.455
@@ -23,37 +24,30 @@ def check_covariates(curves: Curves) -> None:
         assert curves.covariates is not None
         values = curves.covariates[:, index]
         if values.isinf().any():
-            raise InputError(
-                f"{name!r} is infinite at these sites: {_names(curves, values.isinf())}"
-            )
+            sites = site_names(curves, values.isinf().any(1))
+            raise InputError(f"{name!r} is infinite at these sites: {sites}")
         if values.isnan().all():
             raise InputError(f"{name!r} has no value at any site")
-        if values.isnan().any():
+        if (gaps := values.isnan()).any():
             notify(
-                f"{name!r} lacks {int(values.isnan().sum()):,} values, which are bridged along "
-                f"the curve, relative to the mean curve, at: {_names(curves, values.isnan())}"
+                f"{name!r} lacks {int(gaps.sum()):,} values, which are bridged along the curve, "
+                f"relative to the mean curve, at: {site_names(curves, gaps.any(1))}"
             )
 
 
 def units(curves: Curves, wavelets: Tensor, *, standardize: bool) -> Calibration:
     """The centre and the scale of the response and of each covariate."""
-    n, m = curves.values.shape
-    covariates = torch.empty(n, 0, m) if curves.covariates is None else curves.covariates
-    tables = [curves.values, *covariates.unbind(1)]
-    neutral = Units(torch.zeros(m, dtype=torch.float64), torch.ones((), dtype=torch.float64))
-    found = [Units.of(table) if standardize else neutral for table in tables]
-    centers, scales = (torch.stack(side) for side in zip(*found, strict=True))
-    for index, name in enumerate(curves.covariate_names if standardize else (), 1):
-        spread = (tables[index] - centers[index]).nan_to_num(0.0).abs().max()
-        if spread <= 1e-12 * centers[index].abs().max():
+    tables = [curves.values, *(() if curves.covariates is None else curves.covariates.unbind(1))]
+    centers, scales = wavelets.new_zeros(len(tables), len(wavelets)), wavelets.new_ones(len(tables))
+    for index, table in enumerate(tables if standardize else ()):
+        found = Units.of(table)
+        spread = (table - found.center).nan_to_num(0.0).abs().max()
+        if index and spread <= 1e-12 * found.center.abs().max():
             raise InputError(
-                f"{name!r} is the same curve at every site, so its effect cannot be told from the "
-                "intercept: leave it out"
+                f"{curves.covariate_names[index - 1]!r} is the same curve at every site, so its "
+                "effect cannot be told from the intercept: leave it out"
             )
-    if standardize:
-        centers = torch.stack(
-            [_denoised(*pair, wavelets) for pair in zip(tables, found, strict=True)]
-        )
+        centers[index], scales[index] = _denoised(table, found, wavelets), found.scale
     return {
         "center": centers[0],
         "scale": scales[0],
@@ -65,8 +59,8 @@ def units(curves: Curves, wavelets: Tensor, *, standardize: bool) -> Calibration
 def sizes(curves: Curves, known: Calibration, wavelets: Tensor, levels: Tensor) -> Calibration:
     """The typical variance (m,) between neighbours, and the units (term, level) of the slabs.
 
-    The first is read from what one regression for the whole map leaves. A slab's unit is the
-    variance of the response at its level: what an effect that explained all of it would have.
+    The first comes from the residuals of one regression for the whole map. A slab's unit is the
+    response's variance at its wavelet level, which an effect that explained all of it would have.
     """
     values = fill_gaps(Units(known["center"], known["scale"]).standardize(curves.values))
     design = design_of(curves, known).permute(2, 0, 1)
@@ -91,14 +85,9 @@ def sizes(curves: Curves, known: Calibration, wavelets: Tensor, levels: Tensor) 
 
 
 def _denoised(values: Tensor, units: Units, wavelets: Tensor) -> Tensor:
-    """The mean curve without its sampling noise, which would make every intercept rough."""
-    spread = (fill_gaps(units.standardize(values)) @ wavelets.T).square().mean(
-        0
-    ).sqrt() * units.scale
+    """The mean curve, thresholded: its sampling noise would otherwise enter every intercept."""
+    coefficients = fill_gaps(units.standardize(values)) @ wavelets.T
+    spread = coefficients.square().mean(0).sqrt() * units.scale
     level = units.center.mean()
     mean = wavelets @ (units.center - level)
     return level + (mean * (mean.abs() > _STANDARD_ERRORS * spread / len(values) ** 0.5)) @ wavelets
-
-
-def _names(curves: Curves, cells: Tensor) -> str:
-    return list_some([curves.ids[site] for site in cells.any(1).nonzero()[:, 0].tolist()])

@@ -28,7 +28,7 @@ from torchfclust.models.spatial import calibration as from_data
 from torchfclust.models.spatial.moves.boundary import fit_determinants
 from torchfclust.models.spatial.parts import Parts
 from torchfclust.models.spatial.posterior import SpatialPosterior
-from torchfclust.models.spatial.regions.graph import find_edges, is_lattice
+from torchfclust.models.spatial.regions.graph import adjacency, find_edges, is_lattice
 from torchfclust.models.spatial.regions.layout import Spectra
 from torchfclust.models.spatial.regions.sites import Sites
 from torchfclust.models.spatial.regions.voronoi import Voronoi
@@ -41,7 +41,6 @@ from torchfclust.priors import Beta, InverseGamma
 _FLAT = Beta(1.0, 1.0)
 _SCALE_PRIOR, _SLAB_PRIOR = InverseGamma(1.0, 0.5), InverseGamma(1.5, 1.5)
 _MOST_REGIONS = 20
-_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,9 +142,9 @@ class SpatialPartition(Model[Curves]):
             terms = 1 + len(curves.covariate_names)
             known["typical"] = wavelets.new_ones(len(levels))
             known["slab_units"] = wavelets.new_ones(terms, int(levels.max()) + 1)
-        sites = Sites(len(curves), known["edges"], None, 0, _CPU)
+        variation = self._variation(known, len(curves), edges.device)
         return known | {
-            "determinants": fit_determinants(sites, self._variation(known, sites).dependence),
+            "determinants": fit_determinants(adjacency(len(curves), edges), variation.dependence),
             **ScalePrior.of(self.noise_scale, _SCALE_PRIOR).entries("noise"),
             **ScalePrior.of(self.slab_scale, _SLAB_PRIOR).entries("slab"),
         }
@@ -180,13 +179,14 @@ class SpatialPartition(Model[Curves]):
             Observations(curves, wavelets, calibration, device),
             Voronoi(sites, self.penalty, self.min_size, self._most(len(curves))),
             Spectra(sites),
-            self._variation(calibration, sites),
+            self._variation(calibration, len(curves), device),
             EffectPrior(levels, units.to(device), slab, self.inclusion),
             ScalePrior.read(calibration, "noise", device),
+            calibration["determinants"].to(device),
         )
 
     def _most(self, n: int) -> int:
-        """Of a resolved model: no more regions than this have room."""
+        """The most regions that a resolved model allows on a map of n sites."""
         assert self.max_regions is not None
         assert self.min_size is not None
         return min(self.max_regions, n // self.min_size)
@@ -197,10 +197,10 @@ class SpatialPartition(Model[Curves]):
         basis = basis_choice.build(self.wavelet, curves)
         return basis.synthesize(torch.eye(basis.length, dtype=torch.float64)), basis.levels
 
-    def _variation(self, calibration: Calibration, sites: Sites) -> Variation:
+    def _variation(self, calibration: Calibration, n: int, device: torch.device) -> Variation:
         grids = self._grid("spatial_share"), self._grid("dependence")
-        degree = 2 * len(sites.edges) / sites.n
-        return Variation(calibration["typical"].to(sites.device), *grids, degree)
+        degree = 2 * len(calibration["edges"]) / n
+        return Variation(calibration["typical"].to(device), *grids, degree)
 
     def _grid(self, name: str) -> tuple[float, ...]:
         value = getattr(self, name)

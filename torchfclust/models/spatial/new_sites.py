@@ -14,16 +14,15 @@ from torchfclust.models.spatial.regression.observations import design_of
 
 
 def place(
-    parts: Parts, state: State, fitted: Curves, new: Curves, calibration: Calibration
+    parts: Parts, fitted: Curves, calibration: Calibration, state: State, new: Curves
 ) -> Tensor:
     """(chain, slot, new) probabilities, with the variance of a region's average site."""
     data, layout = parts.data, parts.layout(state)
     noise, field = parts.variation.by_mode(state, layout)
     variance = layout.sums(noise + field) / layout.sizes[..., None].clamp(min=1)
     variance = variance.masked_fill(layout.sizes[..., None] == 0, 1)[:, :, None]
-    fits = torch.einsum(
-        "csit,nit->csnt", data.synthesize(state["effects"]), design_of(new, calibration)
-    )
+    functions = data.synthesize(state["effects"])
+    fits = torch.einsum("csit,nit->csnt", functions, design_of(new, calibration))
     residuals = data.analyze((data.units.standardize(new.values) - fits).nan_to_num(0.0))
     weighted = residuals / variance
     misfit = (residuals * weighted + variance.log()).sum(-1)
@@ -37,8 +36,8 @@ def place(
 
 
 def _prior(parts: Parts, state: State, fitted: Curves, new: Curves) -> Tensor:
-    """Regions count by their sites within the boundary's order of the nearest fitted site or, with
-    no place to go by, on the whole map."""
+    """Prior weights: a region's number of sites within K steps of the nearest fitted site or,
+    without coordinates, on the whole map."""
     labels, slots = state["labels"], state["centers"].shape[1]
     if new.coords is None or fitted.coords is None or not fitted.coords.isfinite().all():
         return slot_counts(labels, slots)[..., None]

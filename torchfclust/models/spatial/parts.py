@@ -1,8 +1,9 @@
-"""The data and the priors, which every move needs some of."""
+"""The data and the priors in one object, with the computations that several moves share."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
@@ -30,6 +31,7 @@ class Parts(NamedTuple):
     variation: Variation
     effect_prior: EffectPrior
     scale_prior: ScalePrior
+    determinants: Tensor  # from `boundary.fit_determinants`
 
     def layout(self, state: State) -> Layout:
         return self.spectra.layout(state["labels"], state["centers"].shape[1])
@@ -42,19 +44,19 @@ class Parts(NamedTuple):
     def evidence(self, state: State, residuals: Tensor) -> Evidence:
         return self.variation.evidence(residuals, state["scale"], self.layout(state))
 
-    def loosen_gaps(self, state: State, generator: Generator) -> State:
-        """Until `settle`, half of the chains keep their gaps' residuals, and not their values.
+    def noncenter_gaps(self, state: State, generator: Generator) -> State:
+        """Non-centre half the chains' gaps: until `finalize` they hold residuals, not values.
 
-        A value that follows its site to another region's fit does not hold it back. But where
-        the random effects have taken up what a new region would explain, the value is right.
+        A fixed residual follows its site to another region's fit, so it does not resist the move.
+        A fixed value mixes better where the random effects have absorbed a new region's signal.
         """
         follows = random.uniform((len(state["labels"]), 1), state["scale"], generator).round()
         fit = self.data.fit_at_gaps(state["effects"], state["labels"])
         return state | {"imputed": state["imputed"] - follows * fit, "follows": follows}
 
     def residual_finder(self, state: State) -> Callable[[Tensor, Tensor], Tensor]:
-        """For a state with loose gaps: from rows (row,) among chain × n and labels (row, i), to the
-        residuals (row, i, m) that those sites would have with those labels."""
+        """For a state with non-centred gaps: a function from rows (row,) among chain × n and labels
+        (row, i), to the residuals (row, i, m) that those sites would have with those labels."""
         data = self.data
         functions, values = data.synthesize(state["effects"]), data.complete(state["imputed"])
 
@@ -67,19 +69,19 @@ class Parts(NamedTuple):
         return find
 
     def relabelled(self, state: State, residuals: Tensor, labels: Tensor) -> Tensor:
-        """The residuals (chain, n, m) of a state with loose gaps, if it had other labels."""
+        """The residuals (chain, n, m) of a state with non-centred gaps, under other labels."""
         rows = all_or_true((labels != state["labels"]).flatten())
         moved = self.residual_finder(state)(rows, labels.flatten()[rows, None])
         return residuals.flatten(0, 1).index_copy(0, rows, moved[:, 0]).view_as(residuals)
 
-    def rough_scores(self, effects: Tensor, scale: Tensor) -> Tensor:
+    def proposal_scores(self, effects: Tensor, scale: Tensor) -> Tensor:
         """(chain, slot, n) log likelihoods for proposals, as if the sites were independent."""
         misfit = self.data.misfits(effects, self.variation.typical) / scale[..., None]
         tails = (self.data.m + _TAIL_DEGREES) * (misfit / _TAIL_DEGREES).log1p()
         return -(self.data.m * scale.log()[..., None] + tails) / 2
 
-    def settle(self, state: State, evidence: Evidence, generator: Generator) -> State:
-        """Give the gaps their values again, and draw the variances that `evidence` left out."""
+    def finalize(self, state: State, evidence: Evidence, generator: Generator) -> State:
+        """Undo `noncenter_gaps`, and draw the variances that `evidence` integrated out."""
         state, fit = dict(state), self.data.fit_at_gaps(state["effects"], state["labels"])
         imputed = state["imputed"] + state.pop("follows") * fit
         sizes = slot_counts(state["labels"], state["centers"].shape[1])
@@ -98,3 +100,25 @@ class Parts(NamedTuple):
         regions = self.log_region_prior(state["effects"], state["scale"])
         of_partition = self.voronoi.log_prior(centers)
         return of_partition + regions.masked_fill(centers.sites == self.data.n, 0).sum(1)
+
+    def simulate_partitions(self, tries: int, generator: Generator) -> State:
+        """Draws from the prior by rejection, on the CPU: of so many tries, those whose regions are
+        connected and large enough."""
+        voronoi, like = self.voronoi, self.voronoi.log_count_prior
+        count = random.categorical(like.expand(tries, -1), generator)
+        is_used = torch.arange(voronoi.most) < count[:, None]
+        shuffled = random.uniform((tries, voronoi.n), like, generator).argsort(1)[:, : voronoi.most]
+        ranks = random.uniform(is_used.shape, like, generator)
+        centers = Centers(shuffled.where(is_used, voronoi.n), ranks)
+        labels = random.categorical(voronoi.choices(centers).double().log(), generator, 1)
+        is_large = ((slot_counts(labels, voronoi.most) >= voronoi.min_size) == is_used).all(1)
+        kept = is_large & (self.spectra.layout(labels, voronoi.most).pieces == count)
+        return {"labels": labels[kept], "centers": centers.sites[kept], "ranks": ranks[kept]}
+
+    def simulate_curves(self, state: State, generator: Generator) -> Tensor:
+        """(chain, n, m) from the likelihood, in standardised units."""
+        layout = self.layout(state)
+        noise, field = self.variation.by_mode(state, layout)
+        modes = (noise + field).sqrt() * random.normal(noise.shape, noise, generator)
+        fit = self.data.fit(state["effects"], state["labels"])
+        return fit + self.data.synthesize(layout.synthesize(modes))

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchfclust import random
@@ -16,7 +14,7 @@ from torchfclust.data import Curves, as_curves
 from torchfclust.errors import InputError
 from torchfclust.kernels.allocation.slots import indicator, pick
 from torchfclust.models.spatial.sampler import SpatialSampler
-from torchfclust.posterior.diagnostics.verdict import Diagnostics, diagnose
+from torchfclust.posterior.diagnostics.verdict import Diagnostics
 from torchfclust.posterior.estimate.supported import supported_estimate
 from torchfclust.posterior.partitions import by_size, distance_for
 from torchfclust.posterior.prediction import bands, new_curves
@@ -69,13 +67,13 @@ class SpatialPosterior(Posterior):
     @property
     def edges(self) -> Tensor:
         """(edge, 2) the rows of the sites that the model takes to be neighbours."""
-        return self._sampler.edges.clone()
+        return self._sampler.sites.edges.clone()
 
     @cached_property
     def labels(self) -> Tensor:
         """(n,) the usual point estimate if its regions are connected, and else the nearest draw."""
         estimate = supported_estimate(self._samples.labels)
-        if self._count_pieces(estimate) == int(estimate.max()) + 1:
+        if self._sampler.sites.pieces(estimate[None]).max() == int(estimate.max()):
             return estimate
         draws = self._samples.labels.flatten(0, 1)
         return by_size(draws[distance_for("vi")(estimate, draws).argmin()].long())
@@ -86,18 +84,17 @@ class SpatialPosterior(Posterior):
         Of several drawn equally often, it is the one that reached the highest log posterior.
         """
         draws = self.draws["labels"].flatten(0, 1)
-        # Connected regions are known by the edges that they cut, whatever their numbers.
+        # The cut edges identify a partition into connected regions, however those are numbered.
         cuts = np.stack([np.packbits(self._cuts(draw).numpy()) for draw in draws])
         _, kind, times = np.unique(cuts, axis=0, return_inverse=True, return_counts=True)
-        height = self.draws["log_posterior"].flatten().numpy()
-        best = np.lexsort((height, times[kind.ravel()]))[-1]
+        log_posterior = self.draws["log_posterior"].flatten().numpy()
+        best = np.lexsort((log_posterior, times[kind.ravel()]))[-1]
         return by_size(draws[best]), float(times.max() / len(draws))
 
     def boundary_probability(self) -> Tensor:
         """(edge,) the probability that each of `edges` crosses from one region to another."""
-        return torch.stack(
-            [self._cuts(chain).float().mean(0) for chain in self._samples.labels]
-        ).mean(0)
+        by_chain = [self._cuts(chain).float().mean(0) for chain in self._samples.labels]
+        return torch.stack(by_chain).mean(0)
 
     def effects(self, level: float = 0.95, labels: Any = None) -> Effects:
         """Each region's intercept and coefficient functions.
@@ -110,25 +107,23 @@ class SpatialPosterior(Posterior):
             slots = bands.homes(partition, state["labels"], int(partition.max()) + 1)
             drawn.append(pick(self._sampler.effect_curves(state), slots))
         mean, lower, upper = bands.mean_and_band(torch.cat(drawn).numpy(), level)
-        terms, signs = (
-            ("intercept", *self.curves.covariate_names),
-            (lower > 0).int() - (upper < 0).int(),
-        )
+        terms = ("intercept", *self.curves.covariate_names)
+        signs = (lower > 0).int() - (upper < 0).int()
         stretches = _stretches(signs.numpy(), terms, self.curves.grid)
         return Effects(terms, mean, lower, upper, level, stretches)
 
     def cluster_curves(self, level: float = 0.95, labels: Any = None) -> bands.ClusterCurves:
         """The mean of each region's denoised curves, and a band that holds its noisy ones."""
-        members, level = self._members(labels), fraction("level", level)
+        partition, level = self._or_own(labels), fraction("level", level)
+        members = indicator(partition[None], int(partition.max()) + 1, torch.float64)[0]
         generator, means, noisy = random.seeded(0), [], []
         for state in self._samples.some_states(_SIGNAL_STATES):
             signal, noise = self._sampler.draw_signal(state, generator)
             means.append(members @ signal / members.sum(1, keepdim=True))
             chances = members.log().expand(_NEW_CURVES_FOR_EACH_STATE, -1, -1)
             noisy.append((signal + noise)[:, random.categorical(chances, generator)])
-        return bands.summarize(
-            torch.cat(means).numpy(), torch.cat(noisy).flatten(0, 1).numpy(), level
-        )
+        new = torch.cat(noisy).flatten(0, 1)
+        return bands.summarize(torch.cat(means).numpy(), new.numpy(), level)
 
     def denoised(self) -> Tensor:
         """(n, m) each site's fit and random effect."""
@@ -148,8 +143,7 @@ class SpatialPosterior(Posterior):
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """The usual checks. The verdict also says if the draws press against `max_regions`."""
-        samples, most = self._samples, self._sampler.most_regions
-        checks = diagnose(samples.traces, samples.labels, samples.start_groups)
+        checks, most = super().diagnostics, self._sampler.parts.voronoi.most
         share = float((self.traces["n_clusters"] == most).double().mean())
         if share < _CROWDED_SHARE:
             return checks
@@ -175,19 +169,9 @@ class SpatialPosterior(Posterior):
             raise InputError(f"the new sites need {axes[0]} coordinates each, not {axes[1]}")
         return new
 
-    def _members(self, labels: Any) -> Tensor:
-        """(cluster, n) zeros and ones."""
-        partition = self._or_own(labels)
-        return indicator(partition[None], int(partition.max()) + 1, torch.float64)[0]
-
     def _cuts(self, labels: Tensor) -> Tensor:
-        first, second = self._sampler.edges.T
+        first, second = self._sampler.sites.edges.T
         return labels[..., first] != labels[..., second]
-
-    def _count_pieces(self, labels: Tensor) -> int:
-        inner = self._sampler.edges[~self._cuts(labels)].T.numpy()
-        graph = coo_array((np.ones(inner.shape[1]), tuple(inner)), (len(labels), len(labels)))
-        return connected_components(graph, directed=False)[0]
 
 
 def _stretches(signs: np.ndarray, terms: tuple[str, ...], grid: Tensor) -> tuple[Stretch, ...]:
@@ -196,8 +180,6 @@ def _stretches(signs: np.ndarray, terms: tuple[str, ...], grid: Tensor) -> tuple
     starts = np.argwhere((signs != 0) & (signs != padded[..., :-2])).tolist()
     ends = np.argwhere((signs != 0) & (signs != padded[..., 2:]))[:, 2].tolist()
     return tuple(
-        Stretch(
-            cluster, terms[term], float(grid[at]), float(grid[end]), int(signs[cluster, term, at])
-        )
-        for (cluster, term, at), end in zip(starts, ends, strict=True)
+        Stretch(k, terms[term], float(grid[at]), float(grid[end]), int(signs[k, term, at]))
+        for (k, term, at), end in zip(starts, ends, strict=True)
     )

@@ -1,14 +1,13 @@
-"""The figures of a spatial partition: the map, the doubt about its boundaries, and the effects."""
+"""The figures of a spatial partition: the map, the uncertainty of its borders, and the effects."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
-from torchfclust.models.spatial.posterior import SpatialPosterior
-from torchfclust.report.once import once
+from torchfclust.models.spatial.posterior import Effects, SpatialPosterior
+from torchfclust.models.spatial.regions.graph import adjacency
 from torchfclust.report.style import (
     INK,
     Figures,
@@ -24,13 +23,13 @@ _MOST_REGIONS, _MOST_TERMS = 20, 20
 _LANDMARKS = 50
 _FAINTEST_BOUNDARY = 0.01
 
-_effects_of = once(SpatialPosterior.effects)
-
 
 def figures(posterior: SpatialPosterior) -> Figures:
     own: Figures = {"map": _map(posterior), "variation": _variation(posterior)}
     if posterior.curves.covariate_names:
-        own |= {"effects": _effects(posterior), "stretches": _stretches(posterior)}
+        effects = posterior.effects()
+        own["effects"] = _effects(posterior, effects)
+        own["stretches"] = _stretches(posterior, effects)
     return own
 
 
@@ -76,8 +75,8 @@ def _variation(posterior: SpatialPosterior) -> Figure:
     return figure
 
 
-def _effects(posterior: SpatialPosterior) -> Figure:
-    effects, x = _effects_of(posterior), posterior.curves.grid.numpy()
+def _effects(posterior: SpatialPosterior, effects: Effects) -> Figure:
+    x = posterior.curves.grid.numpy()
     names = effects.terms[1 : 1 + _MOST_TERMS]
     figure, grid = panels(len(names), 1 + (len(names) > 4), height=2.2)
     for term, (axes, name) in enumerate(zip(grid, names, strict=True), 1):
@@ -92,8 +91,8 @@ def _effects(posterior: SpatialPosterior) -> Figure:
     return figure
 
 
-def _stretches(posterior: SpatialPosterior) -> Figure:
-    effects, x = _effects_of(posterior), posterior.curves.grid.numpy()
+def _stretches(posterior: SpatialPosterior, effects: Effects) -> Figure:
+    x = posterior.curves.grid.numpy()
     signs = ((effects.lower > 0).int() - (effects.upper < 0).int())[:_MOST_REGIONS]
     names, rows = effects.terms[1 : 1 + _MOST_TERMS], np.arange(len(signs))
     figure, grid = panels(len(names), min(len(names), 3), height=0.9 + 0.16 * len(rows))
@@ -128,8 +127,7 @@ def _places(posterior: SpatialPosterior) -> np.ndarray:
     curves, n = posterior.curves, len(posterior.curves)
     if curves.coords is not None and curves.coords.isfinite().all():
         return on_paper(curves.coords, geographic=curves.geographic).numpy()
-    edges = posterior.edges.T.numpy()
-    graph = coo_array((np.ones(edges.shape[1]), tuple(edges)), (n, n)).tocsr()
+    graph = adjacency(n, posterior.edges)
     landmarks = np.linspace(0, n - 1, _LANDMARKS).astype(int)
     squared = shortest_path(graph, directed=False, indices=landmarks).T ** 2
     centered = squared - squared.mean(0) - squared.mean(1, keepdims=True) + squared.mean()

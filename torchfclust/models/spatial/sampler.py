@@ -10,7 +10,7 @@ The state holds, in float64 and standardised units:
     imputed              (chain, q) the missing points
     log_likelihood       (chain,) given the labels, effects and scales
 
-The random effects and the slabs' λ and π are drawn within a sweep, and then let go.
+The random effects and the slabs' λ and π are drawn within a sweep, and are not stored.
 """
 
 import copy
@@ -27,7 +27,7 @@ from torchfclust.errors import InputError
 from torchfclust.interface import Calibration, Moves, Sampler, State
 from torchfclust.kernels.allocation.slots import indicator, occupied_first, packed_places, pick
 from torchfclust.kernels.metropolis import accepts
-from torchfclust.models.spatial import new_sites, simulation
+from torchfclust.models.spatial import new_sites
 from torchfclust.models.spatial.moves import pilots, reversible_jump, search
 from torchfclust.models.spatial.moves.boundary import correct_boundaries
 from torchfclust.models.spatial.parts import Parts, centers_of
@@ -42,12 +42,6 @@ _BY_SLOT = ("centers", "ranks", "effects", "scale", "variance", "structure")
 
 
 class SpatialSampler(Sampler):
-    """
-    Attributes:
-        edges: (edge, 2) the pairs of sites that are neighbours, each pair once.
-        most_regions: where the prior on the number of regions is cut off.
-    """
-
     can_be_captured = False  # `eigh` waits for the GPU
 
     def __init__(
@@ -59,11 +53,10 @@ class SpatialSampler(Sampler):
         device: torch.device,
     ) -> None:
         self.parts, self.n, self.device = parts_on(device), len(curves), device
-        self.edges, self.most_regions = calibration["edges"], self.parts.voronoi.most
+        self.sites = self.parts.voronoi.sites
         self._parts_on, self._pilots = parts_on, pilots
         self._curves, self._calibration = curves, calibration
         self._unit = float(calibration["scale"])
-        self._determinants = calibration["determinants"].to(device)
 
     def step(
         self, state: State, generator: Generator, *, split_merge: bool = True, recount: bool = True
@@ -71,8 +64,8 @@ class SpatialSampler(Sampler):
         layout = self.parts.layout(state)
         state = state | self.draw_scales(state, generator)
         slabs = self.parts.effect_prior.draw_slabs(state["effects"], state["scale"], generator)
-        state["effects"], field, noise = self.draw_regression(state, slabs, layout, generator)
-        state |= self.draw_given_field(state, noise, slabs, layout, generator)
+        state["effects"], field, noise = self.draw_effects(state, slabs, layout, generator)
+        state |= self.draw_gaps_and_slopes(state, noise, slabs, layout, generator)
         return self.draw_partition(state, field, layout, split_merge, generator)
 
     def draw_scales(self, state: State, generator: Generator) -> State:
@@ -88,35 +81,34 @@ class SpatialSampler(Sampler):
         accepted = accepts(log_target(proposed) - log_target(scale), generator)
         return {"scale": proposed.where(accepted & (state["centers"] < self.n), scale)}
 
-    def draw_regression(
+    def draw_effects(
         self, state: State, slabs: Slabs, layout: Layout, generator: Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The effects with the random effects integrated out; then those, and the noise left."""
+        """The effects with the random effects integrated out; then those, and the noise."""
         parts, drawn, labels = self.parts, state["effects"], state["labels"]
         intercepts = drawn[:, :, 0]
         modes = layout.analyze(parts.residuals(state) + pick(intercepts, labels))
         loading = layout.analyze(torch.ones_like(modes[..., :1]))
         noise, field = parts.variation.by_mode(state, layout)
         if drawn.shape[2] > 1:
-            # A connected region's intercept touches its constant mode alone.
+            # In a connected region, the intercept adds variance to the constant mode alone.
             slab = pick(slabs.variance[:, :, 0] * (intercepts != 0), labels)
             variance = noise + field + loading.square() * slab
             rarity = parts.effect_prior.level_sizes[parts.effect_prior.levels]
             drawn, modes = effects.draw_block(
                 parts.data, drawn, modes, variance, slabs, layout, rarity, generator
             )
-        intercepts = effects.draw_intercepts(
-            modes, noise + field, loading, slabs, layout, generator
-        )
+        total = noise + field
+        intercepts = effects.draw_intercepts(modes, total, loading, slabs, layout, generator)
         modes = modes - loading * pick(intercepts, labels)
         smooth = parts.variation.draw_field(modes, noise, field, generator)
         drawn = torch.cat([intercepts[:, :, None], drawn[:, :, 1:]], 2)
         return drawn, layout.synthesize(smooth), layout.synthesize(modes - smooth)
 
-    def draw_given_field(
+    def draw_gaps_and_slopes(
         self, state: State, noise: Tensor, slabs: Slabs, layout: Layout, generator: Generator
     ) -> State:
-        """The missing points, and then each coefficient of each covariate."""
+        """The missing points, then each coefficient of each covariate, given the random effects."""
         data, variance = self.parts.data, self.parts.variation.parts(state)[0]
         imputed, drawn = state["imputed"], state["effects"]
         if data.n_missing:
@@ -130,13 +122,11 @@ class SpatialSampler(Sampler):
     def draw_partition(
         self, state: State, field: Tensor, layout: Layout, split_merge: bool, generator: Generator
     ) -> tuple[State, Moves]:
-        """Boundaries, centres and a jump; then the variances, which the jump integrates out."""
+        """Boundaries, centres and a reversible jump; then the variances, which that sums out."""
         parts = self.parts
-        state, residuals = parts.loosen_gaps(state, generator), parts.residuals(state)
-        update, moves = correct_boundaries(
-            parts, state, layout, field, self._determinants, generator
-        )
-        state, residuals = state | update, parts.relabelled(state, residuals, update["labels"])
+        state, residuals = parts.noncenter_gaps(state, generator), parts.residuals(state)
+        labels, moves = correct_boundaries(parts, state, layout, field, generator)
+        state, residuals = state | {"labels": labels}, parts.relabelled(state, residuals, labels)
         update, walked = self.draw_centers(state, generator)
         state, moves, evidence = state | update, moves | walked, parts.evidence(state, residuals)
         if split_merge:
@@ -145,16 +135,15 @@ class SpatialSampler(Sampler):
                 parts, state, residuals, evidence, proposal, generator
             )
             state, moves = state | update, moves | jumped
-        return parts.settle(state, evidence, generator), moves
+        return parts.finalize(state, evidence, generator), moves
 
     def draw_centers(self, state: State, generator: Generator) -> tuple[State, Moves]:
-        """Given the labels, which the likelihood has no say in."""
+        """Given the labels. Only the prior counts, as the likelihood is free of the centres."""
         labels = indicator(state["labels"], state["centers"].shape[1], torch.float32)
         centers, _, moved = self.parts.voronoi.walk(
             centers_of(state), labels, _CENTER_STEPS, generator
         )
-        update = {"centers": centers.sites, "ranks": centers.ranks}
-        return update, {"center": (moved, torch.ones_like(moved))}
+        return centers.entries(), {"center": (moved, torch.ones_like(moved))}
 
     def init(self, labels: Tensor, generator: Generator) -> State:
         own_stream = random.seeded(generator.initial_seed() ^ 1)
@@ -170,11 +159,11 @@ class SpatialSampler(Sampler):
         return {name: found[name].to(self.device) for name in state}
 
     def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
-        """Keep slots to spare for splits."""
+        """Keep some empty slots for splits."""
         occupied = state["centers"] < self.n
         slots = occupied.shape[1]
-        wanted = min(int(occupied.sum(1).max()) + _SPARE_SLOTS, self.most_regions)
-        # After warm-up the slots only grow, so this ends.
+        wanted = min(int(occupied.sum(1).max()) + _SPARE_SLOTS, self.parts.voronoi.most)
+        # After warm-up the slots only grow, so the adaptation is finite.
         if wanted == slots or (wanted < slots and not warming_up):
             return state
         places = torch.arange(wanted, device=self.device)
@@ -187,7 +176,7 @@ class SpatialSampler(Sampler):
         return state["log_likelihood"] + self.parts.log_prior(state)
 
     def trace(self, state: State) -> dict[str, Tensor]:
-        first, second = self.parts.voronoi.sites.ends
+        first, second = self.sites.ends
         labels = state["labels"]
         return {
             "log_posterior": self.log_joint(state),
@@ -196,10 +185,18 @@ class SpatialSampler(Sampler):
         } | {name: value.mean(1) for name, value in self.site_settings(state).items()}
 
     def simulate_state(self, chains: int, generator: Generator) -> State:
-        return simulation.simulate_state(self.parts, chains, generator)
+        parts, drawn = self.parts, self.parts.simulate_partitions(chains, generator)
+        while len(drawn["labels"]) < chains:
+            more = parts.simulate_partitions(chains, generator)
+            drawn = {name: torch.cat([drawn[name], more[name]])[:chains] for name in drawn}
+        scale = parts.scale_prior.simulate(drawn["centers"].numel(), generator).view(chains, -1)
+        state = drawn | {"scale": scale, "effects": parts.effect_prior.simulate(scale, generator)}
+        state |= parts.variation.simulate(scale, generator)
+        imputed = parts.data.at_gaps(parts.simulate_curves(state, generator))
+        return state | {"imputed": imputed, "log_likelihood": scale.new_zeros(chains)}
 
     def simulate_data(self, state: State, generator: Generator) -> Tensor:
-        return self.parts.data.units.restore(simulation.simulate_data(self.parts, state, generator))
+        return self.parts.data.units.restore(self.parts.simulate_curves(state, generator))
 
     def observe(self, data: Tensor) -> Self:
         other = copy.copy(self)
@@ -239,11 +236,9 @@ class SpatialSampler(Sampler):
 
     def predict(self, states: list[State], curves: Data) -> Iterator[Tensor]:
         batches = list(as_curves(curves).batches(_NEW_SITES_AT_ONCE * len(curves.grid)))
-        place = partial(
-            new_sites.place, self.parts, fitted=self._curves, calibration=self._calibration
-        )
+        place = partial(new_sites.place, self.parts, self._curves, self._calibration)
         for state in states:
-            yield torch.cat([place(state, new=batch) for batch in batches], 2)
+            yield torch.cat([place(state, batch) for batch in batches], 2)
 
     def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
         if new is not None:

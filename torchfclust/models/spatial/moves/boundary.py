@@ -1,13 +1,14 @@
 """Boundary correction: sites move to a neighbour's region, many at a time.
 
-A site's own random effect is integrated out, and its neighbours' are held. All else is then local
-but the determinant of the random effects' precision. The moves take that to be linear in a region's
-sites and edges, and one Metropolis test at the end makes up the difference. That is exact because
-the rounds come in random order, and so are reversible as a whole.
+A site's own random effect is integrated out, given its neighbours'. The posterior ratio is then
+local, except for the log determinant of the random effects' precision. The moves approximate that
+as linear in a region's sites and edges, and one Metropolis test at the end corrects the error.
+This is exact because the rounds come in random order, and so are reversible as a whole.
 """
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 from torch import Generator, Tensor
 from torch.nn.functional import pad
@@ -17,25 +18,25 @@ from torchfclust.interface import Moves, State
 from torchfclust.kernels.allocation.slots import slot_counts
 from torchfclust.kernels.metropolis import accepts
 from torchfclust.models.spatial.parts import Parts, centers_of
-from torchfclust.models.spatial.regions.layout import Layout, all_or_true
+from torchfclust.models.spatial.regions.layout import Layout, all_or_true, laplacian
 from torchfclust.models.spatial.regions.sites import Sites
 
 _MOST_ROUNDS = 4
-_DETOUR_STEPS = 4
+_PATH_STEPS = 4
 # The log of the share of sites that try to move is uniform between these, and cut off at 1.
 _LOG_SHARE = (-1.5, 2.0)
 _PATCHES, _PATCH_SIZE = 4, 40
 
 
-def fit_determinants(sites: Sites, dependence: Tensor) -> Tensor:
-    """(2, structure) what a site, and each of its edges, adds to a region's log determinant."""
+def fit_determinants(graph: csr_array, dependence: Tensor) -> Tensor:
+    """(2, structure) what a site, and each of its edges, adds to a region's log determinant: by
+    least squares, over a few patches of the map that grow one site at a time."""
     links, rises = [], []
-    for start in np.linspace(0, sites.n - 1, _PATCHES + 2)[1:-1].astype(int):
-        patch = breadth_first_order(sites.graph, start, return_predecessors=False)[:_PATCH_SIZE]
+    for start in np.linspace(0, graph.shape[0] - 1, _PATCHES + 2)[1:-1].astype(int):
+        patch = breadth_first_order(graph, start, return_predecessors=False)[:_PATCH_SIZE]
         grown = torch.ones(len(patch), len(patch), dtype=torch.float64).tril()
-        linked = torch.from_numpy(sites.graph[patch][:, patch].toarray())
-        weights = linked * grown[:, None] * grown[:, :, None]
-        values = torch.linalg.eigvalsh(torch.diag_embed(weights.sum(2)) - weights)
+        linked = torch.from_numpy(graph[patch][:, patch].toarray())
+        values = torch.linalg.eigvalsh(laplacian(linked * grown[:, None] * grown[:, :, None]))
         levels = (1 + dependence * (values[..., None] - 1)).log().sum(1)
         # The sites that have not joined yet are in the matrix, each with a precision of 1 − φ.
         rises.append(levels.diff(dim=0) + (1 - dependence).log())
@@ -45,39 +46,34 @@ def fit_determinants(sites: Sites, dependence: Tensor) -> Tensor:
 
 
 def correct_boundaries(
-    parts: Parts,
-    state: State,
-    layout: Layout,
-    field: Tensor,
-    determinants: Tensor,
-    generator: Generator,
-) -> tuple[State, Moves]:
-    """For a state with loose gaps. The random effects are out of date afterwards.
-
-    Args:
-        field: (chain, n, m) the random effects.
-        determinants: from `fit_determinants`.
-    """
+    parts: Parts, state: State, layout: Layout, field: Tensor, generator: Generator
+) -> tuple[Tensor, Moves]:
+    """New labels, for a state with non-centred gaps. The random effects, `field` (chain, n, m),
+    are out of date afterwards."""
     sites, variation = parts.voronoi.sites, parts.variation
     (chains, n), slots = state["labels"].shape, layout.slots
     choices = parts.voronoi.choices(centers_of(state)).flatten(1)
     residuals_of = parts.residual_finder(state)
     settings = torch.stack(variation.parts(state), 2)
-    per_site, per_edge = determinants[:, state["structure"]].sum(-1)
-    # Row n is no site: it takes the writes of the padding, and belongs to no region.
+    per_site, per_edge = parts.determinants[:, state["structure"]].sum(-1)
+    # Row n is a dummy site that belongs to no region. Writes for the padding land there.
     labels, field = pad(state["labels"], (0, 1), value=-1), pad(field, (0, 0, 0, 1))
     low, high = _LOG_SHARE
     share = (low + (high - low) * random.uniform((chains, 1), field, generator)).exp()
     assumed = field.new_zeros(chains)
     order = random.uniform((len(sites.far_apart), chains), field, generator).argsort(0)
     for group in sites.far_apart[order[:_MOST_ROUNDS]]:
-        lots = random.uniform((3, *group.shape), field, generator)
-        pair, links, is_allowed = _candidates(parts, labels, group, lots[0] < share, lots[1], slots)
+        uniforms = random.uniform((3, *group.shape), field, generator)
+        pair, links, is_allowed = _candidates(
+            parts, labels, group, uniforms[0] < share, uniforms[1], slots
+        )
         is_allowed &= choices.gather(1, pair[..., 1] * n + group.clamp(max=n - 1))
         tried = all_or_true(is_allowed.flatten())
         chain, site = tried // group.shape[1], group.flatten()[tried]
         pair, links = pair.flatten(0, 1)[tried], links.flatten(0, 1)[tried].double()
-        has_detour = _has_detour(sites, site, labels[chain[:, None], sites.ring[site]], pair)
+        stays_connected = _stays_connected(
+            sites, site, labels[chain[:, None], sites.ring[site]], pair
+        )
         score, mean, precision = _site_fits(
             residuals_of(chain * n + site.clamp(max=n - 1), pair),
             settings[chain[:, None], pair],
@@ -86,10 +82,10 @@ def correct_boundaries(
         )
         counts = links.sum(-1)
         determinant = per_site[chain[:, None], pair] + per_edge[chain[:, None], pair] * counts
-        # A label is proposed as often as the neighbours have it.
+        # The Hastings term: a label is proposed in proportion to the neighbours that have it.
         log_ratio = (score + determinant / 2 - counts.log()).diff()[:, 0]
-        moves = is_allowed.flatten()[tried] & has_detour
-        moves &= lots[2].flatten()[tried].log() < log_ratio
+        moves = is_allowed.flatten()[tried] & stays_connected
+        moves &= uniforms[2].flatten()[tried].log() < log_ratio
         noise = precision[:, 1].rsqrt() * random.normal(mean[:, 1].shape, field, generator)
         field[chain, site] = (mean[:, 1] + noise).where(moves[:, None], field[chain, site])
         labels[chain, site] = pair[:, 1].where(moves, labels[chain, site])
@@ -100,12 +96,11 @@ def correct_boundaries(
     actual = variation.log_determinant(state, after) - variation.log_determinant(state, layout)
     accepted = accepts((actual - assumed) / 2, generator)[:, None]
     differs = (proposed != state["labels"]).any(1, keepdim=True)
-    update = {"labels": proposed.where(accepted, state["labels"])}
-    return update, {"boundary": (accepted & differs, differs)}
+    return proposed.where(accepted, state["labels"]), {"boundary": (accepted & differs, differs)}
 
 
 def _candidates(
-    parts: Parts, labels: Tensor, group: Tensor, is_active: Tensor, lots: Tensor, slots: int
+    parts: Parts, labels: Tensor, group: Tensor, is_active: Tensor, uniforms: Tensor, slots: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For sites far apart (chain, site): their own and a neighbour's label (chain, site, 2), which
     neighbours have each (chain, site, 2, neighbour), and whether the sizes allow a swap.
@@ -115,7 +110,7 @@ def _candidates(
     sites = parts.voronoi.sites
     neighbors, is_active = sites.neighbors[group], is_active & (group < sites.n)
     around = _look_up(labels, neighbors)
-    chosen = around.gather(2, (lots * (neighbors < sites.n).sum(2)).long()[..., None])
+    chosen = around.gather(2, (uniforms * (neighbors < sites.n).sum(2)).long()[..., None])
     pair = torch.cat([labels.gather(1, group)[..., None], chosen], 2).clamp(min=0)
     links = around[:, :, None] == pair[..., None]
     leaving = slot_counts(pair[..., 0].where(is_active, slots), slots + 1)[:, :slots]
@@ -124,17 +119,15 @@ def _candidates(
     return pair, links, is_active & (pair[..., 0] != pair[..., 1]) & is_safe.all(2)
 
 
-def _has_detour(sites: Sites, site: Tensor, around: Tensor, pair: Tensor) -> Tensor:
-    """(site,) whether it has neighbours with each label (site, 2), all joined without it.
-
-    `around` (site, ring) are the labels within two steps.
-    """
+def _stays_connected(sites: Sites, site: Tensor, around: Tensor, pair: Tensor) -> Tensor:
+    """(site,) whether, for both labels (site, 2), it has neighbours with that label and they are
+    connected without it. `around` (site, ring) are the labels within two steps."""
     ring = sites.ring[site]
     inside = around[:, None] == pair[..., None]
     touching = inside & sites.linked[site[:, None], ring][:, None]
     paths = sites.linked[ring[..., None], ring[:, None]].float()
     reached = (touching & (touching.cumsum(2) == 1)).float()
-    for _ in range(_DETOUR_STEPS):
+    for _ in range(_PATH_STEPS):
         reached = torch.baddbmm(reached, reached, paths).mul_(inside)
     return (touching.any(2) & ~(touching & (reached == 0)).any(2)).all(1)
 
@@ -146,8 +139,8 @@ def _look_up(table: Tensor, index: Tensor) -> Tensor:
 def _site_fits(
     residuals: Tensor, settings: Tensor, links: Tensor, around: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The log of a site's factor in each of two regions (site, 2), without the determinant,
-    and the mean and precision (site, 2, m) of its random effect there."""
+    """A site's log likelihood in each of two regions (site, 2), without the determinant, and the
+    conditional mean and precision (site, 2, m) of its random effect there."""
     noise, field, dependence = settings.unbind(2)
     tension = dependence / field
     precision = 1 / noise + (1 - dependence) / field + tension * links.sum(-1, keepdim=True)

@@ -1,7 +1,7 @@
 """A quick fit of one region in each chain, from which a new region's parameters are proposed.
 
-It regresses point by point, as if the sites were independent. The proposal has heavy tails, since
-a merge is judged by how likely it is to propose the region that goes.
+It regresses point by point, as if the sites were independent. The proposal has heavy tails, as a
+merge's acceptance ratio holds the density with which a split would propose the removed region.
 """
 
 import math
@@ -29,7 +29,7 @@ class Region(NamedTuple):
     scale: Tensor
 
 
-class _Guess(NamedTuple):
+class _SpikeAndT(NamedTuple):
     """Zero, or with some probability a Student's t."""
 
     probability: Tensor
@@ -52,15 +52,15 @@ class _Guess(NamedTuple):
 
 
 def _gathered(marks: Tensor) -> tuple[Tensor, Tensor]:
-    """Where zeros and ones (chain, ·) are one, in order and padded, and which are no padding."""
+    """The indices of the ones in each row (chain, ·), padded to one width, and which are real."""
     columns = torch.arange(marks.shape[1], device=marks.device)
     width = all_or_true(columns < marks.sum(1).max().clamp(min=1))
     marks, places = marks.sort(dim=1, descending=True, stable=True)
     return places[:, width], marks[:, width]
 
 
-class RoughFit:
-    """To the sites that `members` (chain, n) marks."""
+class ProposalFit:
+    """The fit to the sites that `members` (chain, n) marks."""
 
     def __init__(self, parts: Parts, members: Tensor) -> None:
         self._parts, data = parts, parts.data
@@ -95,23 +95,23 @@ class RoughFit:
         """A draw in the chains that are `fresh` (chain, 1), else `given`; and its log density."""
         factor, centers = cholesky(self._covariance), self._estimate[:, 1:].mT
         slopes, log_density = given.effects[:, 1:].clone(), torch.zeros_like(self._size[:, 0])
-        # Each covariate allows for the values taken by those before it.
+        # Each covariate's coefficients are drawn conditionally on those of the earlier ones.
         for index in range(slopes.shape[1]):
             center, spread = centers[..., index], factor[..., index, index]
-            guess = self._shrunk(center, spread.square(), index + 1)
-            slopes[:, index] = value = guess.draw(generator).where(fresh, slopes[:, index])
-            log_density += guess.log_density(value)
+            proposal = self._shrunk(center, spread.square(), index + 1)
+            slopes[:, index] = value = proposal.draw(generator).where(fresh, slopes[:, index])
+            log_density += proposal.log_density(value)
             centers = centers + factor[..., index] * ((value - center) / spread)[..., None]
-        guess = self._intercept_given(slopes)
-        intercept = guess.draw(generator).where(fresh, given.effects[:, 0])
-        log_density += guess.log_density(intercept)
+        proposal = self._intercept_given(slopes)
+        intercept = proposal.draw(generator).where(fresh, given.effects[:, 0])
+        log_density += proposal.log_density(intercept)
 
         prior, one = self._parts.scale_prior, torch.ones_like(self._scale)
         spread = 0.15 + (self._parts.data.m * self._size.clamp(min=1, max=6) / 2).rsqrt()
-        # The ratio to the estimate is drawn as a power of e, offset so that it is never zero.
-        guess = _Guess(one, one, spread)
-        scale = (self._scale * (guess.draw(generator) - 1).exp()).where(fresh, given.scale)
-        of_scale = guess.log_density((scale / self._scale).log() + 1) - scale[:, 0].log()
+        # The variate is 1 + log(σ² / estimate): with an inclusion probability of 1, it is never 0.
+        proposal = _SpikeAndT(one, one, spread)
+        scale = (self._scale * (proposal.draw(generator) - 1).exp()).where(fresh, given.scale)
+        of_scale = proposal.log_density((scale / self._scale).log() + 1) - scale[:, 0].log()
         region = Region(torch.cat([intercept[:, None], slopes], 1), prior.unless_fixed(scale))
         return region, log_density + of_scale.masked_fill(prior.is_fixed, 0)
 
@@ -129,21 +129,21 @@ class RoughFit:
         steps = (is_inner[:, None] @ (one - other).square_())[:, 0]
         pairs = 2 * is_inner.sum(1, keepdim=True)
         sums = residuals.square().sum(1), steps * self._size / pairs.clamp(min=1)
-        # A few coefficients' worth of the prior keeps a region of copies from a variance of zero.
+        # Two pseudo-observations from the prior keep the variance positive among identical curves.
         level = ((sums[1] / prior).sum(1, keepdim=True) + 2) / (self._freedom * len(prior) + 2)
         total, local = ((part + 2 * level * prior) / (self._freedom + 2) for part in sums)
         return total, local
 
-    def _intercept_given(self, slopes: Tensor) -> _Guess:
+    def _intercept_given(self, slopes: Tensor) -> _SpikeAndT:
         data = self._parts.data
         without = torch.cat([torch.zeros_like(self._estimate[:, :1]), slopes], 1)
         mean = data.analyze(self._residuals(without).sum(1) / self._seen.sum(1).clamp(min=1))
-        # Sites that resemble their neighbours count as fewer.
+        # The effective sample size falls as sites resemble their neighbours.
         effective = self._size * (self._local / self._total).clamp(max=1).square()
         return self._shrunk(mean, self._total / effective.clamp(min=1), 0)
 
-    def _shrunk(self, estimate: Tensor, variance: Tensor, term: int | slice) -> _Guess:
-        """A spike and slab's answer to estimates (chain, ..., m), with π and λ fitted to them."""
+    def _shrunk(self, estimate: Tensor, variance: Tensor, term: int | slice) -> _SpikeAndT:
+        """The spike-and-slab posterior for estimates (chain, ..., m), with π and λ by EM."""
         prior = self._parts.effect_prior
         scale = self._scale.view(-1, *[1] * (estimate.dim() - 1))
         typical = scale * prior.units[term] * prior.slab.rate / prior.slab.shape
@@ -157,4 +157,4 @@ class RoughFit:
             log_factor = (kept * estimate.square() / variance - (slab / variance).log1p()) / 2
             probability = (log_odds + log_factor).sigmoid()
         probability = probability.clamp(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
-        return _Guess(probability, kept * estimate, (kept * variance).sqrt())
+        return _SpikeAndT(probability, kept * estimate, (kept * variance).sqrt())

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
@@ -9,7 +10,7 @@ from torchfclust.data import Curves, list_some
 from torchfclust.data.places import distances
 from torchfclust.errors import InputError, notify
 
-# Lets a lattice's cell keep its diagonals out although its corners are rounded or a little skew.
+# A tolerance that keeps a lattice's diagonals unlinked when its coordinates are rounded or skewed.
 _SLACK = 1.02
 _NEAREST_WITNESSES = 12
 _TILE_ELEMENTS = 2**21
@@ -29,6 +30,12 @@ def find_edges(curves: Curves) -> Tensor:
     return linked.triu(1).nonzero()
 
 
+def adjacency(n: int, edges: Tensor) -> csr_array:
+    """The symmetric (n, n) matrix of the edges (edge, 2)."""
+    one_way = coo_array((np.ones(len(edges)), tuple(edges.T.numpy())), (n, n)).tocsr()
+    return one_way + one_way.T
+
+
 def is_lattice(coords: Tensor) -> bool:
     """Whether the sites fill at least half of the crossings of some rows and columns."""
     lines = [len(axis.unique()) for axis in coords.T]
@@ -43,7 +50,7 @@ def _listed(curves: Curves) -> Tensor:
     if (one_way := (linked.T & ~linked).any(1)).any():
         notify(
             "being neighbours is taken to be mutual, although these sites leave out a site that "
-            f"lists them: {_names(curves, one_way)}"
+            f"lists them: {site_names(curves, one_way)}"
         )
     return linked | linked.T
 
@@ -57,7 +64,7 @@ def _joined(linked: Tensor, curves: Curves) -> Tensor:
     reached = piece == piece.bincount().argmax()
     fault = (
         f"the neighbours split the map into {count} pieces, and these sites are cut off from the "
-        f"largest: {_names(curves, ~reached)}"
+        f"largest: {site_names(curves, ~reached)}"
     )
     if curves.coords is None:
         raise InputError(f"{fault}; link them, give coords too, or fit each piece on its own")
@@ -93,5 +100,5 @@ def _lies_between(to_first: Tensor, to_second: Tensor, span: Tensor) -> Tensor:
     return (to_first + to_second <= _SLACK * span) & (to_first.maximum(to_second) < span)
 
 
-def _names(curves: Curves, chosen: Tensor) -> str:
+def site_names(curves: Curves, chosen: Tensor) -> str:
     return list_some([curves.ids[site] for site in chosen.nonzero()[:, 0].tolist()])

@@ -2,7 +2,7 @@
 
 The modes are the eigenvectors of a region's graph Laplacian. In them the random effects and the
 noise are independent, whatever their scales and dependence. A region has as many modes as sites,
-and they are kept at its sites' places, so that the labels of the sites serve the modes too.
+so mode i is stored in the row of the region's site i, and the sites' labels index the modes too.
 """
 
 from abc import ABC, abstractmethod
@@ -27,19 +27,19 @@ _Spectrum = tuple[Tensor, Tensor]
 
 
 def all_or_true(needed: Tensor) -> Tensor:
-    """The indices of a mask, on a CPU. Another device would have to wait for them, so takes all."""
+    """A mask's true indices on a CPU; elsewhere all indices, to avoid a synchronisation."""
     if reads_are_free(needed):
         return needed.nonzero()[:, 0]
     return torch.arange(len(needed), device=needed.device)
 
 
 class Layout(ABC):
-    """Of labels (chain, n).
+    """The regions and modes of labels (chain, n).
 
     Attributes:
         sizes: (chain, slot) float64.
         eigenvalues: (chain, n) of each mode.
-        occupied: numbers among chain × slot, which include all the regions.
+        occupied: flat indices into chain × slot. They cover every region, and maybe empty slots.
     """
 
     eigenvalues: Tensor
@@ -82,14 +82,14 @@ class Layout(ABC):
 
 
 class _WholeMaps(Layout):
-    """Every shape is fixed, and all chains and regions go together."""
+    """One decomposition of each chain's whole map. Its shapes are fixed, as a GPU needs."""
 
     def __init__(self, labels: Tensor, slots: int, linked: Tensor, most_neighbors: int) -> None:
         super().__init__(labels, slots)
-        laplacian = _laplacian(linked & (labels[:, :, None] == labels[:, None]))
+        within = laplacian(linked & (labels[:, :, None] == labels[:, None]))
         # A different shift for each region sorts the modes by region, and keeps them from mixing.
         shift = labels * (2 * most_neighbors + 1)
-        values, self._vectors = torch.linalg.eigh(laplacian + torch.diag_embed(shift))
+        values, self._vectors = torch.linalg.eigh(within + torch.diag_embed(shift))
         self.eigenvalues = (values.gather(1, self._place) - shift).clamp(min=0)
         self.occupied = torch.arange(self.sizes.numel(), device=labels.device)
 
@@ -115,6 +115,7 @@ class _ByRegion(Layout):
         self._chains = (self.occupied // slots).tolist()
         self._regions = self._order.flatten().split(self._lengths)
         values, self._blocks = zip(*map(spectrum, self._regions), strict=True)
+        self._transposed = [block.T for block in self._blocks]
         self.eigenvalues = torch.cat(values).view_as(labels).gather(1, self._place).clamp(min=0)
 
     def analyze(self, by_site: Tensor) -> Tensor:
@@ -131,10 +132,6 @@ class _ByRegion(Layout):
         for first, second, target in zip(lefts, rights, products.unbind(), strict=True):
             torch.mm(first, second, out=target)
         return products
-
-    @cached_property
-    def _transposed(self) -> list[Tensor]:
-        return [block.T for block in self._blocks]
 
     def _rotate(self, blocks: Iterable[Tensor], values: Tensor) -> Tensor:
         """Region by region, so that a large table is not copied whole."""
@@ -153,7 +150,7 @@ class _ByRegion(Layout):
 
 
 class Spectra:
-    """Lays partitions out. What it remembers changes only how fast that is."""
+    """Makes a `Layout` from labels. Its cache of decompositions changes only the speed."""
 
     def __init__(self, sites: Sites) -> None:
         self._sites, self._linked = sites, sites.linked[:-1, :-1]
@@ -164,8 +161,8 @@ class Spectra:
         if not reads_are_free(labels) or self._sites.n <= _MOST_SITES_AT_ONCE:
             return _WholeMaps(labels, slots, self._linked, self._sites.neighbors.shape[1])
         layout = _ByRegion(labels, slots, self._of_region)
-        room = _REMEMBERED_ELEMENTS + 3 * int(layout.sizes.square().sum())
-        while self._held > room:
+        limit = _REMEMBERED_ELEMENTS + 3 * int(layout.sizes.square().sum())
+        while self._held > limit:
             self._held -= self._known.popitem(last=False)[1][1].numel()
         return layout
 
@@ -173,12 +170,12 @@ class Spectra:
         """Most moves leave most regions as they were, so those are not decomposed again."""
         key = members.numpy().tobytes()
         if key not in self._known:
-            self._known[key] = torch.linalg.eigh(_laplacian(self._linked[members][:, members]))
+            self._known[key] = torch.linalg.eigh(laplacian(self._linked[members][:, members]))
             self._held += len(members) ** 2
         self._known.move_to_end(key)
         return self._known[key]
 
 
-def _laplacian(linked: Tensor) -> Tensor:
+def laplacian(linked: Tensor) -> Tensor:
     weights = linked.double()
     return torch.diag_embed(weights.sum(-1)) - weights

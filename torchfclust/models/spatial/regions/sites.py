@@ -5,11 +5,13 @@ from functools import cached_property
 import numpy as np
 import torch
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.stats import rankdata
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
+
+from torchfclust.models.spatial.regions.graph import adjacency
 
 # Distances are rounded to this many steps, so that equal ones tie despite their rounding errors.
 _DISTANCE_STEPS = 2**22
@@ -29,15 +31,14 @@ class Sites:
         linked: (n + 1, n + 1) whether two sites are neighbours.
         neighbors, ring: (n + 1, ·) the other sites within one step, and within two.
         within_order: (·, n) the sites within K steps, padded with the site itself.
-        far_apart: (class, ·) classes that cover the map, of sites more than two steps apart.
+        far_apart: (class, ·) a colouring: the sites of one class are over two steps apart.
     """
 
     def __init__(
         self, n: int, edges: Tensor, apart: Tensor | None, order: int, device: torch.device
     ) -> None:
         self.n, self.edges, self.order, self.device = n, edges, order, device
-        self.graph = coo_array((np.ones(len(edges)), tuple(edges.T.numpy())), (n, n)).tocsr()
-        self.graph += self.graph.T
+        self.graph = adjacency(n, edges)
         steps = torch.from_numpy(shortest_path(self.graph, unweighted=True)).int()
         if apart is not None:
             apart = (apart / apart.max().clamp(min=1e-300) * _DISTANCE_STEPS).round().int()
@@ -46,11 +47,18 @@ class Sites:
         self.neighbors = _lists(pad(steps == 1, (0, 0, 0, 1)), n).to(device)
         self.ring = _lists(pad((steps > 0) & (steps <= 2), (0, 0, 0, 1)), n).to(device)
         nearby = _lists(steps <= order, n)
-        self.within_order = (
-            nearby.where(nearby < n, torch.arange(n)[:, None]).T.contiguous().to(device)
-        )
+        nearby = nearby.where(nearby < n, torch.arange(n)[:, None])
+        self.within_order = nearby.T.contiguous().to(device)
         self.far_apart = _lists(_classes(steps <= 2), n).to(device)
         self.ends = edges.T.to(device)
+
+    def pieces(self, labels: Tensor) -> np.ndarray:
+        """(chain, n) a number from 0 for each connected piece of each region. On the CPU."""
+        (first, second), own = self.edges.T.numpy(), labels.numpy()
+        chain, edge = np.nonzero(own[:, first] == own[:, second])
+        ends = (chain * self.n + first[edge], chain * self.n + second[edge])
+        graph = coo_array((np.ones(len(edge)), ends), (own.size, own.size))
+        return connected_components(graph, directed=False)[1].reshape(own.shape)
 
     @cached_property
     def by_distance(self) -> np.ndarray:
@@ -59,8 +67,8 @@ class Sites:
 
     @cached_property
     def distance_ranks(self) -> np.ndarray:
-        """(n, n) small whole numbers, in the order of each site's `distance` from the centres. On
-        the CPU, where a narrower type is that much faster."""
+        """(n, n) the rank of each centre's distance from each site, in the narrowest integer type
+        that holds it, which speeds up the search. On the CPU."""
         ranks = rankdata(self.distance[:-1].cpu().numpy(), "dense", axis=0)
         return np.ascontiguousarray(ranks, np.min_scalar_type(ranks.max()))
 

@@ -20,7 +20,7 @@ from torchfclust.models.spatial.regions.sites import Sites
 from torchfclust.priors import Beta
 
 _QUADRATURE_POINTS = 4096
-_STEPS_IN_A_STRIDE = 3
+_STEPS_IN_A_LONG_STEP = 3
 _LEAP_PROBABILITY = 0.3
 
 
@@ -33,15 +33,17 @@ class Centers(NamedTuple):
     def unless(self, condition: Tensor, other: "Centers") -> "Centers":
         return Centers(*(b.where(condition, a) for a, b in zip(self, other, strict=True)))
 
+    def entries(self) -> dict[str, Tensor]:
+        return {"centers": self.sites, "ranks": self.ranks}
+
 
 class Voronoi:
     def __init__(self, sites: Sites, penalty: float | Beta, min_size: int, most: int) -> None:
         self.sites, self.n, self.min_size, self.most = sites, sites.n, min_size, most
         self.log_count_prior = torch.from_numpy(_log_truncated_geometric(penalty, most))
-        ways = special.gammaln(self.n + 1) - sum(
-            special.gammaln(part + 1)
-            for part in (np.arange(most + 1), self.n - np.arange(most + 1))
-        )
+        counts = np.arange(most + 1)
+        orders = special.gammaln(counts + 1) + special.gammaln(self.n - counts + 1)
+        ways = special.gammaln(self.n + 1) - orders
         self._log_centers_prior = (self.log_count_prior - torch.from_numpy(ways)).to(sites.device)
 
     def nearest(self, centers: Centers) -> Tensor:
@@ -65,6 +67,10 @@ class Voronoi:
 
     def count(self, centers: Centers) -> Tensor:
         return (centers.sites < self.n).sum(-1)
+
+    def may_split(self, centers: Centers) -> Tensor:
+        """(chain, 1) whether the prior allows one more region, and a slot is free for it."""
+        return self.count(centers)[:, None] < min(centers.sites.shape[1], self.most)
 
     def log_prior(self, centers: Centers) -> Tensor:
         """(chain,) of any admissible labels with these centres."""
@@ -92,7 +98,7 @@ class Voronoi:
             slot = self.any_region(centers, generator)
             here = centers.sites.gather(1, slot)
             near = self._step(here, generator)
-            far, back = self._stride(torch.stack([here, near]), generator)
+            far, back = self._long_step(torch.stack([here, near]), generator)
             places = torch.stack([far, near, back])
             ranks = random.uniform(places.shape, centers.ranks, generator)
             tried = centers.unless(slots == slot, Centers(places, ranks))
@@ -111,8 +117,8 @@ class Voronoi:
 
     def any_region(self, centers: Centers, generator: Generator) -> Tensor:
         """(chain, 1) an occupied slot, at random."""
-        lots = random.uniform(centers.sites.shape, centers.ranks, generator)
-        return lots.masked_fill(centers.sites == self.n, -1).argmax(1, keepdim=True)
+        uniforms = random.uniform(centers.sites.shape, centers.ranks, generator)
+        return uniforms.masked_fill(centers.sites == self.n, -1).argmax(1, keepdim=True)
 
     def _distances(self, centers: Centers) -> Tensor:
         rows = self.sites.distance.index_select(0, centers.sites.flatten())
@@ -129,8 +135,8 @@ class Voronoi:
         there = neighbors[here, random.integers(neighbors.shape[1], here.shape, here, generator)]
         return there.where(there < self.n, here)
 
-    def _stride(self, here: Tensor, generator: Generator) -> Tensor:
-        for _ in range(_STEPS_IN_A_STRIDE):
+    def _long_step(self, here: Tensor, generator: Generator) -> Tensor:
+        for _ in range(_STEPS_IN_A_LONG_STEP):
             here = self._step(here, generator)
         leaps = random.coarse_uniform(here.shape, here, generator) < _LEAP_PROBABILITY
         return random.integers(self.n, here.shape, here, generator).where(leaps, here)

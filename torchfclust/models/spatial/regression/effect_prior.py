@@ -24,11 +24,7 @@ class Slabs(NamedTuple):
 
 
 class EffectPrior:
-    """Of effects (chain, slot, term, m), given σ² (chain, slot).
-
-    Attributes:
-        units: (term, level) c.
-    """
+    """The prior of effects (chain, slot, term, m), given σ² (chain, slot). `units` is c."""
 
     def __init__(
         self, levels: Tensor, units: Tensor, slab: ScalePrior, inclusion: float | Beta

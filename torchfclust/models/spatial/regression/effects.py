@@ -1,4 +1,7 @@
-"""Three Gibbs draws of the coefficient functions. None forms a site's m × m design matrix."""
+"""Three Gibbs draws of the coefficient functions. None forms a site's m × m design matrix.
+
+A Gaussian's `pull` is its precision times its mean: X' M⁻¹ y in a regression with noise M.
+"""
 
 from typing import Any
 
@@ -47,17 +50,15 @@ def draw_block(
     rarity: Tensor,
     generator: Generator,
 ) -> tuple[Tensor, Tensor]:
-    """Draw a few wavelet coefficients of all the covariates together, which collinear ones need.
+    """Draw a few wavelet coefficients of all the covariates jointly, so that collinear ones mix.
 
     Each indicator is drawn with the whole block integrated out. So are the random effects and
     the intercepts, through `variance`.
 
     Args:
-        modes, variance: (chain, n, m) the residuals with the intercepts left in, by mode.
+        modes, variance: (chain, n, m) the residuals with the intercepts left in, by mode. The
+            modes are returned after the effects, brought up to date.
         rarity: (m,) a coefficient is chosen about in inverse proportion to this.
-
-    Returns:
-        The effects and the modes.
     """
     (chains, slots, terms, m), n = effects.shape, data.n
     count = min(m, max(1, _BLOCK_COLUMNS // (terms - 1)))
@@ -89,11 +90,11 @@ def draw_each(
     """Draw every coefficient of every covariate in turn, given the random effects.
 
     With C = W' M⁻¹ W, a covariate's Gram matrix in a region is W [(Σ_s x_s x_s') ∘ C] W'. The
-    intercept's coefficients that are in the slab are integrated out, or they would hold back any
-    covariate whose mean in the region is large. That takes off a term of the same form.
+    intercept's nonzero coefficients are integrated out, or a covariate whose mean in the region is
+    large would mix slowly. That subtracts a term of the same form from the Gram matrix.
 
     Args:
-        noise: (chain, n, m) what the fit and the random effects leave.
+        noise: (chain, n, m) the residuals of the fit and the random effects.
         variance: (chain, slot, m) of the noise.
     """
     wavelets, m, after = data.wavelets, data.m, effects.clone()
@@ -137,18 +138,14 @@ def _transform_both_ways(matrices: Tensor, wavelets: Tensor, scratch: Tensor) ->
 
 
 def _scan(gram: Tensor, pull: Tensor, before: Tensor, slabs: Slabs, generator: Generator) -> Tensor:
-    """(region, m) one coefficient after another, of all regions and chains.
-
-    Args:
-        gram: (m, region, m).
-        pull: (region, m) X' M⁻¹ residual.
-    """
+    """A single-site Gibbs scan of coefficients (region, m), given the Gram matrices (m, region, m)
+    and the residuals' pull (region, m). All regions and chains move together."""
     diagonal = gram.diagonal(dim1=0, dim2=2)
     draws = _single_draws(diagonal, *slabs, generator)
     pull, after = pull + diagonal * before, torch.empty_like(pull)
     tables: list[Any] = [gram, *(part.T[..., None] for part in (pull, before, after, *draws)), pull]
     if reads_are_free(pull):
-        # The same memory: the steps are so small that NumPy's lower overhead is most of the time.
+        # Views of the same memory. The steps are so small that overhead dominates; NumPy has less.
         tables = [table.numpy() for table in tables]
     *turns, pulls = tables
     for row, own, old, new, threshold, gain, jitter in zip(*turns, strict=True):
@@ -160,7 +157,7 @@ def _scan(gram: Tensor, pull: Tensor, before: Tensor, slabs: Slabs, generator: G
 def _single_draws(
     precision: Tensor, slab: Tensor, log_odds: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """All that is random in a draw: it is pull × gain + jitter if pull² > threshold, or else 0."""
+    """The random part of a draw, which is pull × gain + jitter if pull² > threshold, else 0."""
     gain = slab / (1 + slab * precision)
     chance = random.uniform(gain.shape, gain, generator).logit()
     threshold = (2 * (chance - log_odds) + (slab * precision).log1p()) / gain

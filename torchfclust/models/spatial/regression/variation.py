@@ -1,4 +1,4 @@
-"""What the regression leaves in a region: random effects and noise, for each wavelet coefficient.
+"""A region's residual variation, for each wavelet coefficient: spatial random effects and noise.
 
 With the region's graph Laplacian L = F − Q, and the map's mean number of neighbours k,
 
