@@ -56,7 +56,7 @@ def vertices_alone(sampler, state, generator):
     return sampler.step(state, generator, split_merge=False)[0]
 
 
-def jumps_alone(sampler, state, generator):
+def split_merge_alone(sampler, state, generator):
     """The weights also need a move of their own, which here leaves the labels as they are."""
     walk = Walk(state, sampler.log_joint, generator)
     fresh = sampler.simulate_state(len(state["labels"]), generator)["weights"]
@@ -119,7 +119,7 @@ def test_vertex_moves_alone(form):
 @pytest.mark.long
 @every_form
 def test_splits_and_merges_alone(form):
-    assert agreement(form, jumps_alone, chains=3000, sweeps=30) > PASS_ABOVE
+    assert agreement(form, split_merge_alone, chains=3000, sweeps=30) > PASS_ABOVE
 
 
 @pytest.mark.parametrize("form", [long_case("covariance"), "precision", long_case("blocks")])

@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import torchfclust as tfc
-from scripts.graph_modules import one_factor, planted
+from scripts.benchmark.simulated.graph_modules import one_factor, planted
 from tests.models.graph import reference
 from tests.support.enumeration import partitions
 from tests.support.samplers import bind
@@ -123,7 +123,7 @@ def test_the_figures_hold_the_sorted_links_and_every_variable(posterior):
     [image] = drawn["links"].axes[0].images
     np.testing.assert_allclose(image.get_array(), links[np.ix_(rows, rows)])
     for name in ("graph", "scores"):
-        assert len(draw[name](posterior).axes[0].collections[-1].get_offsets()) == 13
+        assert len(drawn[name].axes[0].collections[-1].get_offsets()) == 13
 
 
 @pytest.mark.long

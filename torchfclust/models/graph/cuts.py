@@ -31,7 +31,7 @@ class GraphCut(NamedTuple):
 
 
 def find_cuts(links: Tensor, scale: float, starts: Tensor) -> list[GraphCut]:
-    """The distinct optima, best first, from the thesis's start and from these (start, n)."""
+    """The distinct optima, best first, from the start in Ray's thesis and these (start, n)."""
     generator = random.seeded(0)
     peeled = _Search(links, scale, starts.new_zeros(1, len(links)))
     peeled.peel()
@@ -48,17 +48,17 @@ def find_cuts(links: Tensor, scale: float, starts: Tensor) -> list[GraphCut]:
 
 
 class _Search:
-    """Partitions (start, n) that descend side by side. Each has as many slots as vertices."""
+    """Greedy descents of partitions (start, n), in one batch. Each has a slot for every vertex."""
 
     def __init__(self, links: Tensor, scale: float, labels: Tensor) -> None:
         self._links, self._scale, self._n = links.clone().fill_diagonal_(0), scale, len(links)
         self._recount(labels)
 
     def risks(self) -> Tensor:
-        return self._n - self._worth(self._inner, self._sizes).sum(1)
+        return self._n - self._score(self._inner, self._sizes).sum(1)
 
     def peel(self) -> None:
-        """Take the least attached vertex from the first cluster, for as long as that pays."""
+        """Take the least attached vertex out of the first cluster while that lowers the loss."""
         while (is_left := self.labels[0] == 0).any():
             attachment = (self._links @ is_left.double()).masked_fill(~is_left, torch.inf)
             if not self._move(attachment.argmin().view(1, 1)):
@@ -74,8 +74,8 @@ class _Search:
         between = self._recount(self.labels)
         slots = between.shape[1]
         inner, sizes = self._inner[:, :slots, None], self._sizes[:, :slots, None]
-        apart = self._worth(inner, sizes)
-        gains = self._worth(inner + inner.mT + 2 * between, sizes + sizes.mT) - apart - apart.mT
+        apart = self._score(inner, sizes)
+        gains = self._score(inner + inner.mT + 2 * between, sizes + sizes.mT) - apart - apart.mT
         gain, pair = gains.triu(1).flatten(1).max(1, keepdim=True)
         moving = (gain > _LEAST_GAIN) & (self.labels == pair % slots)
         self._recount(torch.where(moving, pair // slots, self.labels))
@@ -88,8 +88,8 @@ class _Search:
         ties.scatter_add_(1, self.labels, 2 * self._links[vertex[:, 0]])
         self._inner.scatter_add_(1, old, -ties.gather(1, old))
         self._sizes.scatter_add_(1, old, -one)
-        gains = self._worth(self._inner + ties, self._sizes + 1)
-        gains -= self._worth(self._inner, self._sizes)
+        gains = self._score(self._inner + ties, self._sizes + 1)
+        gains -= self._score(self._inner, self._sizes)
         new = gains.scatter_add_(1, old, _LEAST_GAIN * one).argmax(1, keepdim=True)
         self._inner.scatter_add_(1, new, ties.gather(1, new))
         self._sizes.scatter_add_(1, new, one)
@@ -106,5 +106,5 @@ class _Search:
         self._inner[:, : between.shape[1]] = between.diagonal(dim1=1, dim2=2)
         return between
 
-    def _worth(self, inner: Tensor, sizes: Tensor) -> Tensor:
+    def _score(self, inner: Tensor, sizes: Tensor) -> Tensor:
         return (sizes + inner) / (1 / self._scale + sizes)

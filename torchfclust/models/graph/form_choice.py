@@ -4,7 +4,6 @@ The choice depends on the data and the model, and not on a run's seed.
 """
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -17,38 +16,33 @@ from torchfclust.models.graph.sampler import GraphSampler
 
 TRIAL_CHAINS, TRIAL_VERTICES = 8, 128
 _SWEEPS, _SPLIT_MERGE_EVERY = 12, 4
-# A vertex's sign and weight can fit about this much noise, in log likelihood. So another form
-# must lead the covariance form by more.
-_LEAD_FOR_EACH_VERTEX = 1.0
+# A vertex's sign and weight can gain about this much log likelihood by fitting noise. So another
+# form must beat the covariance form by more.
+_MARGIN_FOR_EACH_VERTEX = 1.0
 
 
 def trial_rows(affinity: Tensor) -> Tensor:
-    """The vertices to run on: all, or the most linked stretch of a tree on their affinity (n, n).
+    """The vertices of the trial runs, given the affinity (n, n) of more than that many.
 
-    A stretch keeps modules whole, where a random sample would thin them out.
+    They are the most linked run of leaves in a dendrogram. That keeps modules whole, where a
+    random sample would thin them out.
     """
-    if len(affinity) <= TRIAL_VERTICES:
-        return torch.arange(len(affinity))
-    stretches = torch.from_numpy(leaves_list(_tree(affinity))).long().unfold(0, TRIAL_VERTICES, 1)
-    return stretches[affinity.amax(1)[stretches].sum(1).argmax()]
+    runs = torch.from_numpy(leaves_list(_tree(affinity))).long().unfold(0, TRIAL_VERTICES, 1)
+    return runs[affinity.amax(1)[runs].sum(1).argmax()]
 
 
-def choose_form(samplers: Iterable[GraphSampler]) -> str:
-    """Of samplers on the CPU."""
-    return max(samplers, key=_merit).form
-
-
-def _merit(sampler: GraphSampler) -> float:
+def trial_score(sampler: GraphSampler) -> float:
+    """The best log likelihood of a short run on the CPU, from several cuts of the dendrogram."""
     n, generator, tree = sampler.n, random.seeded(0), _tree(sampler.links.affinity)
     sizes = (1, math.isqrt(n) // 2, math.isqrt(n), n)
     cuts = np.stack([fcluster(tree, max(size, 1), "maxclust") - 1 for size in sizes])
     state = sampler.init(torch.from_numpy(cuts).long().repeat(2, 1), generator)
-    # The degrees could not travel far in so few sweeps, so each cut also starts with few.
+    # The degrees of freedom move little in so few sweeps, so each cut also starts with a low value.
     if "degrees" in sampler.learned:
         state["degrees"][len(sizes) :] = n / 2
     for sweep in range(_SWEEPS):
         state, _ = sampler.step(state, generator, split_merge=sweep % _SPLIT_MERGE_EVERY == 1)
-    head_start = _LEAD_FOR_EACH_VERTEX * n * (sampler.form == "covariance")
+    head_start = _MARGIN_FOR_EACH_VERTEX * n * (sampler.form == "covariance")
     return float(sampler.log_marginal(state).max()) + head_start
 
 

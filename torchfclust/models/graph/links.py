@@ -1,4 +1,4 @@
-"""What a first look at the data says about links: rough loadings, and where to cut."""
+"""Estimates from the sample correlations, for proposals: approximate loadings, and splits."""
 
 from typing import NamedTuple
 
@@ -16,13 +16,14 @@ _POWER_ROUNDS = 12
 # Each round can multiply a vector by n, so it starts low in the range of float32.
 _POWER_START = 1e-20
 _CUT_ROUNDS = 8
-# How hard a vertex follows its neighbours' side while a cut grows, and when it is drawn.
-_PULL, _LEAST_PULL, _PULL_RANGE = 4.0, 2.0, 8.0
+# How strongly a vertex follows its neighbours in the mean-field rounds that shape a split. The
+# final draw multiplies the field by a factor from the least one, up to so many times that.
+_COUPLING, _LEAST_FACTOR, _FACTOR_RANGE = 4.0, 2.0, 8.0
 # Keeps a vertex with no link at all from dividing by zero.
-_FAINTEST = 1e-12
+_LEAST_AFFINITY = 1e-12
 
 
-class Jump(NamedTuple):
+class SplitMerge(NamedTuple):
     """The proposed labels (chain, n); the others are (chain,)."""
 
     labels: Tensor
@@ -39,19 +40,17 @@ class Links:
 
     def __init__(self, values: Tensor, form: str, device: torch.device) -> None:
         n, samples = values.shape
-        correlations = _unit_diagonal(values @ values.T)
+        correlations = unit_diagonal(values @ values.T)
         ridge = torch.eye(n, dtype=values.dtype) * n / (n + samples) / 2
-        precision = _unit_diagonal(inverse_of(cholesky(correlations + ridge)))
-        self._signed = (precision if form == "precision" else correlations).to(
-            device, torch.float32
-        )
+        precision = unit_diagonal(inverse_of(cholesky(correlations + ridge)))
+        self._signed = (precision if form == "precision" else correlations).float().to(device)
         seen = {"covariance": [correlations], "precision": [precision]}
         # The fourth power lets a few real links outweigh many that are noise.
         affinity = torch.stack(seen.get(form, [correlations, precision])).pow(4).sum(0)
-        self.affinity = (affinity + _FAINTEST).fill_diagonal_(0).to(device)
+        self.affinity = (affinity + _LEAST_AFFINITY).fill_diagonal_(0).to(device)
 
     def loadings(self, labels: Tensor) -> Tensor:
-        """(chain, n) rough ones, from each cluster's leading eigenvector; 0 for a lone vertex."""
+        """(chain, n) estimates from each cluster's leading eigenvector; 0 for a lone vertex."""
         within = same_cluster(labels, self._signed.dtype).mul_(self._signed)
         # Any start that no pattern of signs is orthogonal to would do.
         vector = _POWER_START * torch.ones_like(within[:, :1]).cumsum(2).cos()
@@ -66,7 +65,7 @@ class Links:
         excess = ((length / earlier).sqrt() - 1).clamp(min=0)
         return vector * (excess * size / (size - 1).clamp(min=1) / length).sqrt() * (size > 1)
 
-    def split_or_merge(self, labels: Tensor, generator: Generator) -> Jump:
+    def split_or_merge(self, labels: Tensor, generator: Generator) -> SplitMerge:
         """Pick two anchors. Propose to part them if they share a cluster, or else to join them."""
         chains, n = labels.shape
         anchor = random.integers(n, (chains, 1), labels, generator)
@@ -86,10 +85,10 @@ class Links:
         log_cut = (logsigmoid(log_odds.where(moving, -log_odds)) * is_free).sum(1, keepdim=True)
         log_hastings = (self._log_partners(proposed, anchor) - log_partners).gather(1, partner)
         log_hastings += torch.where(is_split, -log_cut, log_cut)
-        return Jump(proposed, is_split[:, 0], log_hastings[:, 0])
+        return SplitMerge(proposed, is_split[:, 0], log_hastings[:, 0])
 
     def _log_partners(self, labels: Tensor, anchor: Tensor) -> Tensor:
-        """(chain, n): as often any vertex of the anchor's cluster as a linked one outside it."""
+        """(chain, n): half the mass is uniform in the anchor's cluster, half follows its links."""
         is_inside = labels == labels.gather(1, anchor)
         outside = self.affinity[anchor[:, 0]].sqrt()
         outside = (outside + outside.mean(1, keepdim=True)) * ~is_inside
@@ -99,23 +98,22 @@ class Links:
     def _grow_cut(self, union: Tensor, sides: Tensor, generator: Generator) -> Tensor:
         """The log odds (chain, n) of the first anchor's side.
 
-        They depend on the union and not on how it is divided, so a merge can price its reverse.
+        They depend on the union alone, so a merge can compute the probability of its reverse split.
         """
         inside = union.to(sides)
-        degree = (inside @ self.affinity).clamp(min=_FAINTEST)
+        degree = (inside @ self.affinity).clamp(min=_LEAST_AFFINITY)
         share = degree * inside
         share /= share.sum(1, keepdim=True)
         leaning, is_anchor = sides, sides != 0
         for _ in range(_CUT_ROUNDS):
-            # Less the union's mean, or else the stronger side would take every vertex.
+            # The union's mean is subtracted, or the stronger side would take every vertex.
             field = leaning @ self.affinity / degree - (share * leaning).sum(1, keepdim=True)
-            leaning = torch.where(is_anchor, sides, (_PULL * field).tanh() * inside)
-        # A sharp cut is the likelier to be accepted, and a blunt one the easier to undo.
-        return (
-            field * _LEAST_PULL * _PULL_RANGE ** random.uniform((len(field), 1), field, generator)
-        )
+            leaning = torch.where(is_anchor, sides, (_COUPLING * field).tanh() * inside)
+        # A sharp split is likelier to be accepted, and a diffuse one makes a merge likelier.
+        sharpness = _FACTOR_RANGE ** random.uniform((len(field), 1), field, generator)
+        return field * _LEAST_FACTOR * sharpness
 
 
-def _unit_diagonal(matrix: Tensor) -> Tensor:
+def unit_diagonal(matrix: Tensor) -> Tensor:
     spread = matrix.diagonal().rsqrt()
     return matrix * spread.outer(spread)

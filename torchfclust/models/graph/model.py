@@ -19,16 +19,13 @@ from torchfclust.checks import flag, one_of
 from torchfclust.data import Curves
 from torchfclust.errors import InputError
 from torchfclust.interface import Calibration
-from torchfclust.models.graph.form_choice import (
-    TRIAL_CHAINS,
-    TRIAL_VERTICES,
-    choose_form,
-    trial_rows,
-)
+from torchfclust.models.graph import form_choice
+from torchfclust.models.graph.form_choice import TRIAL_CHAINS, TRIAL_VERTICES
 from torchfclust.models.graph.moves.hyperparameters import HYPERPARAMETERS
 from torchfclust.models.graph.posterior import GraphPosterior
 from torchfclust.models.graph.sampler import GraphSampler
 from torchfclust.models.graph.variables import point_out_flaws, require_usable, units_of
+from torchfclust.models.graph.weights import WeightPrior
 from torchfclust.models.graph.wishart import FORMS, MOST_DEGREES
 from torchfclust.models.mixture.model import MixtureModel
 from torchfclust.models.scale_prior import ScalePrior, ScaleSetting, checked_scale
@@ -102,8 +99,8 @@ class GraphPartition(MixtureModel[Curves]):
         return max(needed(n, chains), trial)
 
     def calibrate(self, curves: Curves) -> Calibration:
-        point_out_flaws(curves)
         (center, spread), unit = units_of(curves.values), 1.0
+        point_out_flaws(curves, center, spread)
         if not self.standardize:
             unit = float(curves.values.square().nanmean())
             center, spread = torch.zeros_like(center), torch.full_like(spread, unit**0.5)
@@ -113,22 +110,27 @@ class GraphPartition(MixtureModel[Curves]):
             | ScalePrior.of(self.degrees, _DEGREES_PRIOR).entries("degrees")
         )
 
-        def calibration(form: str, rows: Tensor | slice = slice(None)) -> Calibration:
+        def calibration(form: str, rows: Tensor | slice) -> Calibration:
             units = {"center": center[rows], "spread": spread[rows]}
             return priors | units | {"form": torch.tensor(FORMS.index(form))}
 
+        def trial(form: str, rows: Tensor | slice) -> GraphSampler:
+            some, cpu = Curves(curves.values[rows]), torch.device("cpu")
+            return self.bind(some, calibration(form, rows), cpu, torch.float64)
+
+        every = slice(None)
         if self.form:
-            return calibration(self.form)
-        cpu = torch.device("cpu")
-        rows = trial_rows(GraphSampler(self, curves, calibration("blocks"), cpu).links.affinity)
-        some = Curves(curves.values[rows])
-        trials = (GraphSampler(self, some, calibration(form, rows), cpu) for form in FORMS)
-        return calibration(choose_form(trials))
+            return calibration(self.form, every)
+        is_large = len(curves) > TRIAL_VERTICES
+        rows = form_choice.trial_rows(trial("blocks", every).links.affinity) if is_large else every
+        best = max(FORMS, key=lambda form: form_choice.trial_score(trial(form, rows)))
+        return calibration(best, every)
 
     def bind(
         self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype
     ) -> GraphSampler:
-        return GraphSampler(self, curves, calibration, device)
+        weights = WeightPrior(self.equal_loadings)
+        return GraphSampler(self, curves, calibration, device, weights, self.standardize)
 
     def figures(self, posterior: Any) -> dict[str, Any]:
         from torchfclust.models.graph.report import figures  # Matplotlib is slow to import

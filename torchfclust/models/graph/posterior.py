@@ -12,6 +12,7 @@ from torch.nn.functional import normalize
 from torchfclust.checks import fraction, one_of, positive_number, whole_number
 from torchfclust.interface import State
 from torchfclust.models.graph.cuts import GraphCut, find_cuts
+from torchfclust.models.graph.links import unit_diagonal
 from torchfclust.models.graph.sampler import GraphSampler
 from torchfclust.posterior.label_arrays import spread
 from torchfclust.posterior.prediction.bands import ClusterCurves
@@ -45,13 +46,13 @@ class GraphPosterior(Posterior):
 
     def partial_correlations(self) -> Tensor:
         """(n, n) of each two variables given all the others, under `precision()`."""
-        return partial_correlations(self.estimates["precision"])
+        return _partial_correlations(self.estimates["precision"])
 
     @cached_property
     def estimates(self) -> dict[str, Tensor]:
         """ "precision", and "scores" (n, 3): the principal components of the links' sizes."""
         own = self._sampler.estimates(self._states())
-        return own | {"scores": _principal_scores(partial_correlations(own["precision"]).abs())}
+        return own | {"scores": _principal_scores(_partial_correlations(own["precision"]).abs())}
 
     def cuts(
         self,
@@ -78,7 +79,8 @@ class GraphPosterior(Posterior):
         first = torch.zeros(others, n, dtype=torch.long)
         drawn = draws[spread(len(draws), others // 2)]
         first[: len(drawn)] = drawn
-        links = links.abs() if loss == "interaction" else links * self._sampler.link_sign
+        sign = -1 if self.form == "precision" else 1
+        links = links.abs() if loss == "interaction" else links * sign
         return find_cuts(links, positive_number("scale", scale), first)
 
     def cluster_curves(self, level: float = 0.95, labels: Any = None) -> ClusterCurves:
@@ -105,10 +107,8 @@ class GraphPosterior(Posterior):
         return list(self._samples.some_states(_STATES))
 
 
-def partial_correlations(precision: Tensor) -> Tensor:
-    """(n, n) with ones on the diagonal."""
-    spread = precision.diagonal().rsqrt()
-    return (-precision * spread.outer(spread)).fill_diagonal_(1)
+def _partial_correlations(precision: Tensor) -> Tensor:
+    return (-unit_diagonal(precision)).fill_diagonal_(1)
 
 
 def _aligned(values: Tensor) -> Tensor:

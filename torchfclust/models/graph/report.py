@@ -58,14 +58,10 @@ def _graph(posterior: GraphPosterior) -> Figure:
     bend = (start + end) / 2 * (0.85 - 0.6 * (start - end).norm(dim=2, keepdim=True)).clamp(min=0)
     arcs = start.lerp(bend, along).lerp(bend.lerp(end, along), along)
     figure, [axes] = panels(1, 1, height=0.8 * WIDTH)
-    axes.add_collection(
-        LineCollection(
-            list(arcs.numpy()),
-            colors=[_POSITIVE if edge > 0 else _NEGATIVE for edge in edges.tolist()],
-            linewidths=(0.2 + 2 * edges.abs() / edges.abs().max().clamp(min=1e-9)).tolist(),
-            alpha=0.55,
-        )
-    )
+    colors = [_POSITIVE if edge > 0 else _NEGATIVE for edge in edges.tolist()]
+    widths = (0.2 + 2 * edges.abs() / edges.abs().max().clamp(min=1e-9)).tolist()
+    lines = LineCollection(list(arcs.numpy()), colors=colors, linewidths=widths, alpha=0.55)
+    axes.add_collection(lines)
     _draw_vertices(axes, posterior, rows, places)
     for name, angle, place in zip(_names(posterior, rows), angles.rad2deg(), places, strict=False):
         is_left = bool(place[0] < 0)
@@ -98,9 +94,8 @@ def _components(posterior: GraphPosterior) -> Figure:
 def _draw_vertices(axes: Axes, posterior: GraphPosterior, rows: Tensor, places: Tensor) -> None:
     sizes = posterior.labels.bincount()
     colors = [color(k) if sizes[k] > 1 else _ALONE for k in posterior.labels[rows].tolist()]
-    size = np.clip(4000 / len(rows), 6, 60)
     x, y = places.numpy().T
-    axes.scatter(x, y, size, colors, linewidths=0, zorder=3)
+    axes.scatter(x, y, np.clip(4000 / len(rows), 6, 60), colors, linewidths=0, zorder=3)
 
 
 def _sorted_links(posterior: GraphPosterior) -> tuple[Tensor, Tensor]:
@@ -110,6 +105,6 @@ def _sorted_links(posterior: GraphPosterior) -> tuple[Tensor, Tensor]:
 
 
 def _names(posterior: GraphPosterior, rows: Tensor) -> list[str]:
-    """None, where there are too many to read."""
+    """Empty, where there are too many to read."""
     names = [posterior.curves.ids[row] for row in rows.tolist()] * (len(rows) <= _MOST_NAMED)
     return shortened(names, _LONGEST_NAME)

@@ -13,7 +13,7 @@ import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
@@ -25,62 +25,50 @@ from torchfclust.interface import Calibration, Moves, State
 from torchfclust.kernels import Features
 from torchfclust.kernels.allocation.slots import packed_places, slot_counts
 from torchfclust.models.graph.links import Links
-from torchfclust.models.graph.moves.hyperparameters import (
-    HYPERPARAMETERS,
-    Proposer,
-    leap_in_concentration,
-    trade_weights_for_scale,
-)
+from torchfclust.models.graph.moves import hyperparameters
+from torchfclust.models.graph.moves.hyperparameters import HYPERPARAMETERS, Proposer
 from torchfclust.models.graph.moves.vertices import move_vertices, start_scan
 from torchfclust.models.graph.moves.walk import Proposal, Walk
 from torchfclust.models.graph.variables import Variables, scatter_of, units_of, varies
 from torchfclust.models.graph.weights import WeightPrior
 from torchfclust.models.graph.wishart import FORMS, Scatter, WishartPrior
+from torchfclust.models.mixture.model import MixtureModel
 from torchfclust.models.mixture.sampler import MixtureSampler, counts_of, mean_over_chains
 from torchfclust.models.scale_prior import ScalePrior
 from torchfclust.priors import Gamma
 
-if TYPE_CHECKING:
-    from torchfclust.models.graph.model import GraphPartition
-
 # A sweep moves a third of the vertices, which takes about as long as all its other steps.
 _SWEEPS_A_ROUND, _FEWEST_VISITS = 3, 16
-_JUMPS = 3
+_SPLIT_MERGE_PROPOSALS = 3
 _TILE_VALUES = 2**20
 _STARTING_DEGREES_A_VERTEX = 8
 
 
 class GraphSampler(MixtureSampler):
-    """A row of the data is a vertex, and a column is one sample of all the vertices.
-
-    Attributes:
-        form: the name of the precision matrix's prior, whether given or chosen from the data.
-        link_sign: the sign of the partial correlations that this prior expects within a cluster.
-    """
+    """A row of the data is a vertex, and a column is one sample of all the vertices."""
 
     def __init__(
         self,
-        model: "GraphPartition",
+        model: MixtureModel,
         curves: Curves,
         calibration: Calibration,
         device: torch.device,
+        weights: WeightPrior,
+        standardize: bool,
     ) -> None:
         super().__init__(model, len(curves), device, torch.float64)
         self.fewest_slots = self.n
         self.visits = min(max(math.ceil(self.n / _SWEEPS_A_ROUND), _FEWEST_VISITS), self.n)
         self.form = FORMS[int(calibration["form"])]
-        self.link_sign = -1 if self.form == "precision" else 1
         self._center, self._spread = calibration["center"], calibration["spread"]
         self._values = (curves.values - self._center) / self._spread
-        self.variables = Variables(self._values, model.standardize, device)
-        self._weights = WeightPrior(model.equal_loadings)
+        self.variables, self._weights = Variables(self._values, standardize, device), weights
         self._priors = {
             name: ScalePrior.read(calibration, name, device) for name in HYPERPARAMETERS
         }
         self._joint_prior = ScalePrior(*map(torch.cat, zip(*self._priors.values(), strict=True)))
-        self._variance_unit = 1.0 if model.standardize else float(self._spread[0]) ** 2
+        self._variance_unit = 1.0 if standardize else float(self._spread[0]) ** 2
         self.learned = [name for name in HYPERPARAMETERS if not calibration[f"{name}_is_fixed"]]
-        self._proposer = Proposer(self.form, self.learned, self.variables.samples)
 
     @cached_property
     def links(self) -> Links:
@@ -110,7 +98,7 @@ class GraphSampler(MixtureSampler):
         return {"imputed": self.variables.draw_gaps(state, precision, generator)}
 
     def draw_vertices(self, state: State, scatter: Scatter, generator: Generator) -> State:
-        """Those whose turn it is, which are brought to the front meanwhile."""
+        """Those whose turn it is. The vertices are rotated meanwhile, so that these come first."""
         everyone = torch.arange(self.n, device=self.device)
         order, back = ((everyone + way * state["turn"][:1]) % self.n for way in (1, -1))
         front = {name: state[name][:, order] for name in ("labels", "weights")}
@@ -129,32 +117,42 @@ class GraphSampler(MixtureSampler):
         }
 
     def try_splits_and_merges(self, walk: Walk, generator: Generator) -> None:
-        suitable, outcomes = self._suitable_weights(walk.state["labels"], walk.state["scale"]), []
-        for _ in range(_JUMPS):
-            suitable, *outcome = self._try_jump(walk, suitable, generator)
-            outcomes.append(outcome)
+        scale, outcomes = walk.state["scale"], []
+        before = self._suitable_weights(walk.state["labels"], scale)
+        for _ in range(_SPLIT_MERGE_PROPOSALS):
+            labels = walk.state["labels"]
+            proposed, is_split, log_hastings = self.links.split_or_merge(labels, generator)
+            # This changes no density, and lets two clusters merge with either relative sign.
+            walk.state["weights"] = self._weights.flip(walk.state["weights"], labels, generator)
+            after = self._suitable_weights(proposed, scale)
+            weights = self._weights.transported(walk.state["weights"], before, after, generator)
+            changes = self._counted(proposed) | {"weights": weights}
+            accepted = walk.consider(Proposal(changes, log_hastings))
+            before = after.where(accepted, before)
+            outcomes.append((accepted, is_split[:, None]))
         accepted, is_split = (torch.cat(each, 1) for each in zip(*outcomes, strict=True))
         for name, tried in {"split": is_split, "merge": ~is_split}.items():
             walk.moves[name] = accepted & tried, tried
 
     def try_hyperparameters(self, walk: Walk, generator: Generator) -> None:
-        """Each changes the whole centre, and so takes a factorisation."""
-        for name, propose in self._proposer.by_name.items():
-            walk.consider(propose(walk.state, generator), name)
+        """Each changes the whole centre, and so takes a Cholesky factorisation."""
+        proposer = Proposer(self.form, self.variables.samples, "dispersion" in self.learned)
+        for name in self.learned:
+            walk.consider(getattr(proposer, name)(walk.state, generator), name)
 
     def try_moves_in_the_prior(self, state: State, generator: Generator) -> State:
         """These leave the likelihood as it is."""
         walk = Walk(state, self._log_prior, generator)
         if isinstance(self._settings.concentration, Gamma):
-            walk.consider(leap_in_concentration(walk.state, generator))
+            walk.consider(hyperparameters.leap_in_concentration(walk.state, generator))
         if "scale" in self.learned and not self._weights.are_equal:
-            walk.consider(trade_weights_for_scale(walk.state, generator))
+            walk.consider(hyperparameters.trade_weights_for_scale(walk.state, generator))
         return walk.state
 
     def init(self, labels: Tensor, generator: Generator) -> State:
         state = self.start_partition(labels, self.features({}))
         state |= {name: prior.typical(len(labels)) for name, prior in self._priors.items()}
-        # With few degrees the prior's scale is far from the data's, and every cluster would melt.
+        # With few degrees of freedom the prior's scale is far from the data's: clusters break up.
         degrees = self.constant(_STARTING_DEGREES_A_VERTEX * self.n, len(labels), 1)
         state["degrees"] = self._priors["degrees"].unless_fixed(degrees)
         # A vague prior's mean concentration would do the same.
@@ -208,21 +206,18 @@ class GraphSampler(MixtureSampler):
         return other
 
     def estimates(self, states: list[State]) -> dict[str, Tensor]:
-        return {"precision": self.mean_precision(states)}
-
-    def mean_precision(self, states: list[State]) -> Tensor:
-        """(n, n) the posterior mean, in the data's units."""
+        """The posterior mean of the precision matrix (n, n), in the data's units."""
         total = self.constant(0, self.n, self.n)
         for state in states:
             total += self.prior(state).mean(self.variables.scatter(state)).sum(0)
         chains = sum(len(state["labels"]) for state in states)
-        return (total + total.T) / (2 * chains * self._spread * self._spread.T)
+        return {"precision": (total + total.T) / (2 * chains * self._spread * self._spread.T)}
 
     def denoised(self, states: list[State]) -> Tensor:
         """Each variable as the others predict it."""
         gaps = mean_over_chains(states, "imputed")
         values = self._values.masked_scatter(self._values.isnan(), gaps) * self._spread
-        precision = self.mean_precision(states)
+        precision = self.estimates(states)["precision"]
         return self._center + values - precision @ values / precision.diagonal()[:, None]
 
     def imputed(self, states: list[State]) -> Tensor:
@@ -251,25 +246,10 @@ class GraphSampler(MixtureSampler):
         for first in range(0, len(states), together):
             some = states[first : first + together]
             state = {name: torch.cat([each[name] for each in some]) for name in some[0]}
-            scores = torch.stack([self._score_newcomer(state, row) for row in values], 2)
+            scores = torch.stack([self._score_new_variable(state, row) for row in values], 2)
             yield from scores.split([len(each["labels"]) for each in some])
 
-    def _try_jump(
-        self, walk: Walk, before: Tensor, generator: Generator
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """From the weights that suit the partition: those that suit it afterwards, whether the jump
-        was accepted (chain, 1), and whether it was a split (chain, 1)."""
-        labels, scale = walk.state["labels"], walk.state["scale"]
-        jump = self.links.split_or_merge(labels, generator)
-        # This changes no density, and lets two clusters meet with either relative sign.
-        walk.state["weights"] = self._weights.flip(walk.state["weights"], labels, generator)
-        after = self._suitable_weights(jump.labels, scale)
-        weights = self._weights.carried(walk.state["weights"], before, after, generator)
-        proposal = Proposal(self._counted(jump.labels) | {"weights": weights}, jump.log_hastings)
-        accepted = walk.consider(proposal)
-        return after.where(accepted, before), accepted, jump.is_split[:, None]
-
-    def _score_newcomer(self, state: State, row: Tensor) -> Tensor:
+    def _score_new_variable(self, state: State, row: Tensor) -> Tensor:
         """(chain, slot + 1), from the samples that the new variable (p,) has."""
         chains, seen = len(state["labels"]), ~row.isnan()
         if not varies(row[None]):
@@ -300,7 +280,7 @@ class GraphSampler(MixtureSampler):
         return {"labels": labels, "statistics": slot_counts(labels, self.n)[..., None]}
 
     def _suitable_weights(self, labels: Tensor, scale: Tensor) -> Tensor:
-        return self._weights.suiting(self.links.loadings(labels), scale)
+        return self._weights.from_loadings(self.links.loadings(labels), scale)
 
     def _restore_gaps(self, imputed: Tensor) -> Tensor:
         rows = self.variables.gaps // self.variables.samples

@@ -35,14 +35,13 @@ def require_usable(curves: Curves) -> None:
         raise InputError(f"the squares of these variables overflow or vanish; rescale: {names}")
 
 
-def point_out_flaws(curves: Curves) -> None:
+def point_out_flaws(curves: Curves, center: Tensor, spread: Tensor) -> None:
     """Name the variables that can be fitted, but whose results need care."""
     if names := _named(curves, curves.values.isnan().double().mean(1) > 0.5):
         notify(
             "these variables lack more than half of their values, so their imputed values can "
             f"hold them in one cluster for many sweeps: {names}"
         )
-    center, spread = units_of(curves.values)
     directions = torch.nn.functional.normalize(((curves.values - center) / spread).nan_to_num(0))
     is_copy, original = ((directions @ directions.T).abs() > 1 - 1e3 * _ROUNDING).tril(-1).max(1)
     pairs = [
@@ -86,8 +85,7 @@ class Variables:
     def with_values(self, values: Tensor) -> Self:
         """The same gaps in other values (chain, n, p)."""
         other = copy.copy(self)
-        other._values = values
-        other._scatter = scatter_of(values, self.centered)
+        other._values, other._scatter = values, scatter_of(values, self.centered)
         return other
 
     def completed(self, state: State) -> Tensor:
@@ -107,8 +105,8 @@ class Variables:
         values, matrix = self.completed(state), precision.matrix()
         level = torch.zeros_like(values[..., :1])
         if self.centered:
-            doubt = precision.samples(1, generator) / self.samples**0.5
-            level = values.mean(2, keepdim=True) + doubt
+            error = precision.samples(1, generator) / self.samples**0.5
+            level = values.mean(2, keepdim=True) + error
         residuals, own = values - level, matrix.diagonal(dim1=1, dim2=2)[..., None]
         regression = matrix / own
         noise = random.normal(values.shape, values, generator) * own.rsqrt()

@@ -31,7 +31,7 @@ class WeightPrior(NamedTuple):
     def candidates(self, weights: Tensor, generator: Generator) -> Tensor:
         """(chain, n, j): each weight and some from the prior, all with both signs.
 
-        To choose among them by the likelihood alone is a Gibbs step.
+        Choosing among them in proportion to the likelihood leaves the posterior invariant.
         """
         own = weights[..., None]
         if self.are_equal:
@@ -40,13 +40,13 @@ class WeightPrior(NamedTuple):
         return torch.cat([sizes, -sizes], 2)
 
     def flip(self, weights: Tensor, labels: Tensor, generator: Generator) -> Tensor:
-        """Turn each cluster's signs over, all at once, or not."""
+        """With probability 1/2 for each cluster, reverse the signs of all its weights."""
         if self.are_equal:
             return weights
         turned = random.bernoulli(torch.zeros_like(weights), generator).gather(1, labels)
         return torch.where(turned, -weights, weights)
 
-    def suiting(self, loadings: Tensor, scale: Tensor) -> Tensor:
+    def from_loadings(self, loadings: Tensor, scale: Tensor) -> Tensor:
         """Likely weights that give about these loadings. A loading of 0 stands for any."""
         if self.are_equal:
             return torch.ones_like(loadings)
@@ -54,12 +54,12 @@ class WeightPrior(NamedTuple):
         logs = ((squares / (1 - squares) / scale).log() / 2).clamp(-2 * LOG_SPREAD, 2 * LOG_SPREAD)
         return logs.exp().copysign(loadings).masked_fill(loadings == 0, 1)
 
-    def carried(
+    def transported(
         self, weights: Tensor, before: Tensor, after: Tensor, generator: Generator
     ) -> Tensor:
-        """Change the weights as the suitable ones change: wholly, in part or not at all.
+        """Multiply the weights by the change in their estimates, to the power 0, 1/2 or 1.
 
-        The way back undoes it, and the logs are only shifted, so there is no Hastings term.
+        The reverse move undoes it, and the logs are only shifted, so there is no Hastings term.
         """
         share = random.integers(3, (len(weights), 1), weights, generator).to(weights) / 2
         ratio = after / before

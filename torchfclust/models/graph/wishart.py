@@ -1,4 +1,4 @@
-"""The Wishart prior of the precision matrix Ω, given a partition, and what it makes of data.
+"""The Wishart prior of the precision matrix Ω, given a partition, and its conjugate update.
 
 Off its diagonal, the centre C is loading_i · loading_j within a cluster, and 0 between clusters.
 With δ the degrees and σ² the dispersion, the three forms are
@@ -25,7 +25,7 @@ from torchfclust.kernels.pairs import same_cluster
 FORMS = ("covariance", "precision", "blocks")
 # Without a limit on the centre's correlations, two copies of a variable have no finite likelihood.
 _STRONGEST = 200.0
-# The likelihood multiplies its rounding errors by the degrees, and has long stopped changing.
+# The likelihood's rounding error grows with the degrees, and past this it is flat anyway.
 MOST_DEGREES = 1e9
 
 
@@ -68,7 +68,7 @@ class WishartPrior:
 
     @cached_property
     def size(self) -> Tensor:
-        """(chain, n) that of the Wishart matrix which holds each vertex."""
+        """(chain, n) the dimension of the Wishart matrix that holds each vertex."""
         if self.form == "blocks":
             return self._cluster_size
         return torch.full_like(self.loadings, self.labels.shape[1])
@@ -123,7 +123,7 @@ class WishartPrior:
         return inverse_of(self.factor(scatter)) * degrees[..., None] / self.unit
 
     def draw(self, scatter: Scatter, generator: Generator) -> PrecisionDraw:
-        """Ω given the samples, after Bartlett."""
+        """Ω given the samples, by Bartlett's decomposition."""
         degrees = self.degrees + self.size - 1 + scatter.samples - self._place()
         below = random.normal((*degrees.shape, degrees.shape[1]), degrees, generator).tril_(-1)
         diagonal = (2 * random.gamma(degrees / 2, generator)).sqrt()

@@ -1,9 +1,10 @@
 """Matrices that take many rank-one updates, and are read a row at a time in between."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-# One at a time, updates are bound by memory. So many at once make an efficient matrix product.
+# Single updates are limited by memory bandwidth, so this many are held back for one matrix product.
 _HELD_BACK = 64
 
 
@@ -27,11 +28,7 @@ class UpdatedMatrix:
 
     def row(self, index: Tensor | int) -> Tensor:
         """The same row in every chain, or each chain's own (chain, 1)."""
-        at = (
-            (slice(None), slice(index, index + 1))
-            if isinstance(index, int)
-            else (self._chain, index)
-        )
+        at = np.s_[:, index : index + 1] if isinstance(index, int) else (self._chain, index)
         return self._corrected(self._matrix[at], self._left.mT[at])
 
     def times(self, vector: Tensor) -> Tensor:

@@ -3,11 +3,11 @@
 A move changes one row of the centre C. The likelihood then changes through two Schur complements:
 that of C, which has a closed form, and that of C + Q, where Q stands for the data. The inverse of
 C + Q is kept, so taking a vertex out and putting it back are two rank-one updates, and all the
-places where it could go are scored in between. Below it are kept its products with each slot's
-loadings, so that a move reads only a few rows.
+places where it could go are scored in between. Its products with each slot's loadings are stored
+as further rows, so that a move reads only a few rows.
 
-The vertices have to take turns. They are independent only given Ω, and a draw of Ω repeats the
-partition that it was drawn under so faithfully that no vertex would move.
+The vertices must move one at a time. They are independent given Ω, but a draw of Ω fits the
+partition that it was drawn under so closely that no vertex would then move.
 """
 
 from abc import ABC, abstractmethod
@@ -77,7 +77,7 @@ class Scan(ABC):
         self._slot_strength.scatter_add_(1, slot, strength)
         self._update(regression, self._complements.flatten(1).gather(1, choice), sign=1)
 
-    # With a loading of 0, the vertex has the complement `_base` (chain, slot or 1), and its
+    # With a loading of 0, the vertex has the Schur complement `_base` (chain, slot or 1), and its
     # regression on the others has the product `_cross` (chain, slot) with each slot's loadings.
     _base: Tensor
     _cross: Tensor
@@ -187,7 +187,7 @@ def start_scan(prior: WishartPrior, scatter: Scatter, slots: int | None = None) 
 def move_vertices(
     prior: WishartPrior,
     scatter: Scatter,
-    law: PartitionPrior,
+    partition_prior: PartitionPrior,
     candidates: Tensor,
     generator: Generator,
 ) -> tuple[Tensor, Tensor]:
@@ -203,15 +203,15 @@ def move_vertices(
     loadings, strengths = (x.view_as(candidates) for x in prior.loadings_of(candidates.flatten(1)))
     # Column k is for k other clusters: the weight of a new one, shared among the empty slots.
     empty = slots - torch.arange(1, slots, dtype=candidates.dtype, device=candidates.device)
-    opening = pad(law.log_count_weights(scan.counts)[:, :slots].diff() - empty.log(), (1, 0))
-    chosen = []
-    for vertex, (loading, strength) in enumerate(
-        zip(loadings.unbind(1), strengths.unbind(1), strict=True)
-    ):
+    by_count = partition_prior.log_count_weights(scan.counts)[:, :slots]
+    opening = pad(by_count.diff() - empty.log(), (1, 0))
+    discount, chosen = partition_prior.discount, []
+    for vertex in range(candidates.shape[1]):
+        loading, strength = loadings[:, vertex], strengths[:, vertex]
         scan.take_out(vertex)
         occupied = scan.counts > 0
         new = opening.gather(1, occupied.sum(1, keepdim=True))
-        log_prior = torch.where(occupied, (scan.counts.clamp(min=1) - law.discount).log_(), new)
+        log_prior = (scan.counts.clamp(min=1) - discount).log_().where(occupied, new)
         log_posterior = scan.score(loading[..., None]).add_(log_prior[:, None])
         choice = random.categorical(log_posterior.flatten(1), generator)[:, None]
         which = choice // slots

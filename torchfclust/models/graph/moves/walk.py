@@ -18,7 +18,7 @@ class Proposal(NamedTuple):
 
 
 class Walk:
-    """A state that accepts or rejects one proposal after another, and how they fared."""
+    """A state that accepts or rejects one proposal after another. `moves` has the outcomes."""
 
     def __init__(
         self, state: State, log_density: Callable[[State], Tensor], generator: Generator
