@@ -54,13 +54,13 @@ def common_atoms(groups, atoms, concentration):
     return from_here(frozenset(range(len(counts))))
 
 
-def joint_posterior(curve, log_marginal, concentration, atoms_law):
+def joint_posterior(curve, log_marginal, concentration, atoms_prior):
     """Probabilities (partition of the curves, partition of the points)."""
     of_block = cache(lambda block: log_marginal(list(block)))
     pairs = itertools.product(partitions(curve.max() + 1), partitions(len(curve)))
     weights = [
         pitman_yor(concentration)(labels)
-        * atoms_law(np.array(labels)[curve], atoms)
+        * atoms_prior(np.array(labels)[curve], atoms)
         * np.exp(sum(of_block(tuple(block)) for block in blocks(atoms)))
         for labels, atoms in pairs
     ]

@@ -60,8 +60,10 @@ def blurred_marginal(rows):
 
 @cache
 def exact(atoms):
-    law = reference.common_atoms if atoms == "common" else reference.own_atoms
-    return reference.joint_posterior(CURVE, blurred_marginal, 1.0, partial(law, concentration=BETA))
+    prior = reference.common_atoms if atoms == "common" else reference.own_atoms
+    return reference.joint_posterior(
+        CURVE, blurred_marginal, 1.0, partial(prior, concentration=BETA)
+    )
 
 
 def agreement(atoms, move=None, places=None, **lengths):
@@ -74,7 +76,7 @@ def agreement(atoms, move=None, places=None, **lengths):
     return min(p_value(state["labels"], exact(atoms).sum(1)), p_value(points, exact(atoms).sum(0)))
 
 
-def jumps_alone(sampler, state, generator):
+def split_merge_alone(sampler, state, generator):
     state = state | sampler.draw_components_together(state, generator)[0]
     return state | sampler.draw_partition(state, generator)[0]
 
@@ -91,7 +93,7 @@ def test_enumeration(atoms):
 
 @pytest.mark.long
 @both_kinds
-@pytest.mark.parametrize("move", [jumps_alone, allocation_alone])
+@pytest.mark.parametrize("move", [split_merge_alone, allocation_alone])
 def test_each_half_of_the_sweep_alone(atoms, move):
     assert agreement(atoms, move, chains=3000, sweeps=80) > PASS_ABOVE
 
@@ -100,7 +102,7 @@ def test_each_half_of_the_sweep_alone(atoms, move):
 @pytest.mark.parametrize("bundled", [0, 1])
 def test_each_way_to_move_points_alone(bundled, monkeypatch):
     monkeypatch.setattr(regroup, "_BUNDLED_SHARE", bundled)
-    assert agreement("nested", jumps_alone, chains=3000, sweeps=60) > PASS_ABOVE
+    assert agreement("nested", split_merge_alone, chains=3000, sweeps=60) > PASS_ABOVE
 
 
 def test_the_log_posterior_is_the_enumerated_one():
@@ -164,13 +166,13 @@ def test_the_concentration_of_the_curves_matches_quadrature():
     assert fit_to_quadrature(draw, log_likelihood, LEARNED.concentration) > PASS_ABOVE
 
 
-@pytest.mark.parametrize("law", [OwnWeights, CommonWeights])
-def test_the_concentration_of_the_atoms_matches_quadrature(law):
+@pytest.mark.parametrize("weights", [OwnWeights, CommonWeights])
+def test_the_concentration_of_the_atoms_matches_quadrature(weights):
     counts = np.array([[9, 0, 3, 1, 0], [0, 0, 0, 0, 0], [0, 1, 0, 0, 0], [2, 5, 0, 0, 0]])
     prior, tiled = tfc.Gamma(3.0, 3.0), torch.tensor(counts).double().expand(4000, -1, -1)
 
     def log_likelihood(beta):
-        if law is OwnWeights:
+        if weights is OwnWeights:
             rows = [np.repeat(np.arange((row > 0).sum()), row[row > 0]) for row in counts]
             return sum(np.log(pitman_yor(beta)(tuple(row))) for row in rows)
         later = counts.sum(1, keepdims=True) - counts.cumsum(1)
@@ -178,7 +180,7 @@ def test_the_concentration_of_the_atoms_matches_quadrature(law):
         return sticks.sum((0, 1))
 
     def draw(values, generator):
-        return law(values).draw_concentration(tiled, prior, generator)
+        return weights(values).draw_concentration(tiled, prior, generator)
 
     assert fit_to_quadrature(draw, log_likelihood, prior) > PASS_ABOVE
 
@@ -229,7 +231,7 @@ class TestPlantedBugs:
             return moments, 0 * log_probability, drawn
 
         monkeypatch.setattr(regroup, "seat", free)
-        assert agreement("nested", jumps_alone, chains=1000, sweeps=10) < FAIL_BELOW
+        assert agreement("nested", split_merge_alone, chains=1000, sweeps=10) < FAIL_BELOW
 
     @pytest.mark.long
     def test_bundles_that_are_chosen_for_free(self, monkeypatch):
@@ -237,7 +239,7 @@ class TestPlantedBugs:
             return right(*arguments) + 1
 
         monkeypatch.setattr(bundles, "_log_choices", unscaled)
-        assert agreement("nested", jumps_alone, chains=3000, sweeps=20) < FAIL_BELOW
+        assert agreement("nested", split_merge_alone, chains=3000, sweeps=20) < FAIL_BELOW
 
     @pytest.mark.long
     def test_common_atoms_that_swap_blindly(self, monkeypatch):

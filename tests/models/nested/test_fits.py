@@ -1,4 +1,4 @@
-"""The nested mixture finds planted groups, and estimates the law of y at each x."""
+"""The nested mixture finds planted groups, and estimates the distribution of y at each x."""
 
 import html
 
@@ -171,7 +171,7 @@ def test_two_predictors_and_two_responses():
     means = posterior.mean_function([[1.0, 0.5]], of=[0, 1]).mean
     np.testing.assert_allclose(means, [[[1.5, 1.5]], [[-0.5, 1.5]]], atol=0.1)
     assert posterior.cluster_curves().mean.shape == (2, 100, 2)
-    assert len(plots.own_drawers(posterior)["pairs"](posterior).axes) == 4
+    assert len(posterior.model.figures(posterior)["pairs"].axes) == 4
     with pytest.raises(tfc.InputError, match="one predictor and one response"):
         brief_fit(profiles, tfc.SplineMixture())
 
@@ -247,7 +247,7 @@ def test_the_resolution_is_that_of_lasting_offsets():
     assert 0.05 < NESTED.resolve(shifted).resolution < 0.3
 
 
-def test_room_for_atoms_grows_and_a_full_room_is_reported():
+def test_the_truncation_level_grows_and_reaching_it_is_reported():
     sampler, generator = bind(NESTED, planted_profiles(4)[0]), random.seeded(0)
     state = sampler.init(torch.zeros(1, 4, dtype=torch.long), generator)
     places = state["moments"].shape[2]

@@ -26,10 +26,11 @@ from torchfclust.models.mixture.footprint import require_memory_to_estimate
 from torchfclust.models.mixture.model import MixtureModel
 from torchfclust.models.nested.points.cells import Cells
 from torchfclust.models.nested.points.chunks import best_width
-from torchfclust.models.nested.points.ranges import narrow_curves
+from torchfclust.models.nested.points.ranges import narrow_curves, observations_of
 from torchfclust.models.nested.points.resolution import default_resolution
 from torchfclust.models.nested.posterior import NestedPosterior
 from torchfclust.models.nested.priors.base_measure import BaseMeasure
+from torchfclust.models.nested.priors.weights import CommonWeights, OwnWeights
 from torchfclust.models.nested.sampler import NestedSampler
 from torchfclust.priors import Gamma
 
@@ -92,10 +93,8 @@ class NestedMixture(MixtureModel[Data]):
         for name in ("degrees", "covariance", "covariance_degrees"):
             if (value := getattr(self, name)) is not None:
                 self._set(**{name: positive_number(name, value)})
-        if isinstance(self.resolution, list | tuple):
-            self._set(
-                resolution=tuple(non_negative_number("resolution", r) for r in self.resolution)
-            )
+        if isinstance(each := self.resolution, list | tuple):
+            self._set(resolution=tuple(non_negative_number("resolution", r) for r in each))
         elif self.resolution is not None:
             self._set(resolution=non_negative_number("resolution", self.resolution))
         if self.covariance and self.covariance_degrees:
@@ -103,35 +102,29 @@ class NestedMixture(MixtureModel[Data]):
 
     def resolve(self, curves: Data) -> Self:
         require_memory_to_estimate(len(curves), curves.values.numel() // len(curves))
-        observations = Observations.of(curves)
+        observations = observations_of(curves)
         _check_observations(observations)
         d = observations.z.shape[1]
         for name in ("degrees", "covariance_degrees"):
             if (value := getattr(self, name)) is not None and value <= d - 1:
                 raise InputError(f"{name} must be above {d - 1} for {d} columns, not {value:g}")
-        of_prior = None if self.covariance else self.covariance_degrees or d + 1.0
+        resolution = self.resolution
+        if resolution is None:
+            resolution = default_resolution(curves, observations)
+        if isinstance(resolution, tuple):
+            if (given := len(resolution)) != (responses := d - observations.predictors):
+                raise InputError(f"resolution has {given} numbers, for {responses} responses")
+            resolution = resolution[0] if responses == 1 else resolution
         return replace(
             super().resolve(curves),
             degrees=self.degrees or d + 1.0,
-            covariance_degrees=of_prior,
-            resolution=self._resolved_resolution(curves, observations),
+            covariance_degrees=None if self.covariance else self.covariance_degrees or d + 1.0,
+            resolution=resolution,
         )
-
-    def _resolved_resolution(
-        self, curves: Data, observations: Observations
-    ) -> float | tuple[float, ...]:
-        given = (
-            default_resolution(curves, observations) if self.resolution is None else self.resolution
-        )
-        if not isinstance(given, tuple):
-            return given
-        if len(given) != (responses := observations.z.shape[1] - observations.predictors):
-            raise InputError(f"resolution has {len(given)} numbers, for {responses} responses")
-        return given[0] if responses == 1 else given
 
     def calibrate(self, curves: Data) -> Calibration:
-        observations = Observations.of(curves)
-        _tell_of_hazards(curves, observations)
+        observations = observations_of(curves)
+        _point_out_flaws(curves, observations)
         units = [Units.of(column[:, None]) for column in observations.z.T]
         center, scale = torch.cat([u.center for u in units]), torch.stack([u.scale for u in units])
         standard = observations.standardized(center, scale)
@@ -162,10 +155,8 @@ class NestedMixture(MixtureModel[Data]):
 
     def base_measure(self, calibration: Calibration, device: torch.device) -> BaseMeasure:
         assert self.degrees is not None, "the model was not resolved"
-        covariance = calibration["covariance"].to(device)
         return BaseMeasure(
-            covariance.new_zeros(len(covariance)),
-            covariance,
+            calibration["covariance"].to(device),
             self.center_variance,
             self.covariance_degrees,
             self.covariance,
@@ -177,7 +168,9 @@ class NestedMixture(MixtureModel[Data]):
     def bind(
         self, curves: Data, calibration: Calibration, device: torch.device, dtype: torch.dtype
     ) -> NestedSampler:
-        return NestedSampler(self, curves, calibration, device, dtype)
+        priors = self.base_measure(calibration, device), self.atom_concentration
+        weights = CommonWeights if self.atoms == "common" else OwnWeights
+        return NestedSampler(self, curves, calibration, device, dtype, *priors, weights)
 
     def figures(self, posterior: Any) -> dict[str, Any]:
         from torchfclust.models.nested.report import figures  # Matplotlib is slow to import
@@ -206,16 +199,14 @@ def _check_observations(observations: Observations) -> None:
     z, p = observations.z, observations.predictors
     if not len(z):
         raise InputError("no observation has all of its responses")
-    if z.shape[1] > _MOST_DIMENSIONS:
-        raise InputError(
-            f"NestedMixture takes {_MOST_DIMENSIONS} predictors and responses in all, "
-            f"not {z.shape[1]}"
-        )
+    if (d := z.shape[1]) > _MOST_DIMENSIONS:
+        most = _MOST_DIMENSIONS
+        raise InputError(f"NestedMixture takes {most} predictors and responses in all, not {d}")
     for column in (z[:, :p] == z[0, :p]).all(0).nonzero()[:1, 0].tolist():
         raise InputError(f"predictor {column + 1} has the same value in every observation")
 
 
-def _tell_of_hazards(curves: Data, observations: Observations) -> None:
+def _point_out_flaws(curves: Data, observations: Observations) -> None:
     missing = Observations.every(curves).z[:, observations.predictors :].isnan()
     if partial := int((missing.any(1) & ~missing.all(1)).sum()):
         notify(f"{partial:,} observations lack some of their responses, so the fit leaves them out")
@@ -230,7 +221,7 @@ def _tell_of_hazards(curves: Data, observations: Observations) -> None:
 
 
 def _sharpness(observations: Observations, blur: Tensor) -> Tensor:
-    """The largest squared norm over the least noise that any curve's neighbouring points show."""
+    """The largest squared norm over the least noise variance, judged by second differences."""
     ordered = observations.select(grouped_order(observations.curve, observations.z[:, 0]))
     bends = ordered.z[:, observations.predictors :].diff(2, dim=0).square()
     noise = bends.kthvalue(1 + len(bends) // 4, 0).values if len(bends) else 0.0

@@ -11,21 +11,22 @@ from torch import Tensor
 
 from torchfclust import random
 from torchfclust.checks import fraction, non_negative_number, one_of
-from torchfclust.data import Profiles
+from torchfclust.data import Data, Profiles
 from torchfclust.data.fields import checked_numbers
+from torchfclust.data.profiles import grouped_order
 from torchfclust.errors import InputError
 from torchfclust.interface import State
 from torchfclust.kernels.allocation.slots import pick
-from torchfclust.models.nested import functionals
 from torchfclust.models.nested.conditionals import Conditionals
 from torchfclust.models.nested.sampler import NestedSampler
+from torchfclust.posterior.label_arrays import spread
 from torchfclust.posterior.prediction import bands
 from torchfclust.posterior.result import Posterior
 
 # States are read until they hold about this many values of an atom at a position.
 _MOST_VALUES_READ, _FEWEST_STATES, _MOST_STATES = 2**26, 100, 1000
 _TILE_VALUES, _MOST_VALUES_HELD = 2**21, 2**25
-_USUAL_ATOMS = 12
+_USUAL_ATOMS, _POSITIONS = 12, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class FunctionBands:
 
 
 class NestedPosterior(Posterior):
-    """The posterior of a `NestedMixture`, which knows the whole law of y at any x.
+    """The posterior of a `NestedMixture`, with the whole distribution of y at any x.
 
     In its methods, `x` is (m,) or (m, predictor), by default the curves' grid, and `of` is
     "curves", some curves' row numbers, or "clusters", those of `labels`.
@@ -74,13 +75,13 @@ class NestedPosterior(Posterior):
     ) -> FunctionBands:
         """The value at each x that y falls below with this probability."""
         below = fraction("probability", probability)
-        return self._bands(lambda laws: functionals.quantile(laws, below), x, of, level, cost=8)
+        return self._bands(lambda each: each.quantile(below), x, of, level, cost=8)
 
     def conditional_density(self, y: Any, x: Any = None, *, of: Any = "curves") -> Tensor:
         """(curve or cluster, m, k) the predictive density at each x of y, (k,) or (k, q)."""
         responses = self.curves.y[0].numel() if isinstance(self.curves, Profiles) else 1
         values = _as_columns("y", y, responses)
-        parts = self._draws(lambda laws: functionals.density(laws, values), x, of, len(values))
+        parts = self._draws(lambda each: each.density(values), x, of, len(values))
         return torch.cat([drawn.mean(0) for drawn in parts])
 
     def linear_probability(self, tolerance: float = 0.5, *, of: Any = "curves") -> Tensor:
@@ -94,16 +95,16 @@ class NestedPosterior(Posterior):
         tolerance, generator = non_negative_number("tolerance", tolerance), random.seeded(0)
         rows, straight = self._rows_of(of), []
         if rows is None:
-            x = functionals.observed_positions(self.curves, self.labels)
+            x = _observed_positions(self.curves, self.labels)
         else:
-            x = functionals.observed_positions(self.curves, torch.arange(len(self.curves)))[rows]
+            x = _observed_positions(self.curves, torch.arange(len(self.curves)))[rows]
         for state in self._some_states(x.shape[0] * x.shape[1]):
             slots = self._slots(state, rows)
             is_line = self._sampler.atoms_used(state).gather(1, slots) == 1
             if tolerance:
                 height = max(1, _TILE_VALUES // (len(slots) * x.shape[1] * _USUAL_ATOMS))
                 bends = [
-                    functionals.bend(self._sampler.conditionals(state, own, at, generator), at)
+                    self._sampler.conditionals(state, own, at, generator).nonlinearity(at)
                     for own, at in zip(slots.split(height, 1), x.split(height), strict=True)
                 ]
                 is_line |= torch.cat(bends, 1) <= tolerance
@@ -118,9 +119,8 @@ class NestedPosterior(Posterior):
         level: float,
         cost: int = 1,
     ) -> FunctionBands:
-        level, parts = fraction("level", level), []
-        for drawn in self._draws(function, x, of, cost):
-            parts.append(torch.stack(bands.mean_and_band(drawn.numpy(), level)))
+        level, tiles = fraction("level", level), self._draws(function, x, of, cost)
+        parts = [torch.stack(bands.mean_and_band(drawn.numpy(), level)) for drawn in tiles]
         mean, lower, upper = torch.cat(parts, 1).squeeze(3)
         return FunctionBands(mean, lower, upper, level)
 
@@ -140,10 +140,8 @@ class NestedPosterior(Posterior):
             for state, slots in zip(states, homes, strict=True):
                 used, place = slots[:, first : first + height].unique(return_inverse=True)
                 tiles = used.expand(len(slots), -1).split(width, 1)
-                each = [
-                    function(self._sampler.conditionals(state, t, at, generator)) for t in tiles
-                ]
-                drawn.append(pick(torch.cat(each, 1), place))
+                each = (self._sampler.conditionals(state, tile, at, generator) for tile in tiles)
+                drawn.append(pick(torch.cat([*map(function, each)], 1), place))
             yield torch.cat(drawn)
 
     def _some_states(self, values_each: int) -> list[State]:
@@ -163,6 +161,17 @@ class NestedPosterior(Posterior):
         if rows is None:
             return bands.homes(self.labels, state["labels"], self.n_clusters)
         return state["labels"][:, rows]
+
+
+def _observed_positions(curves: Data, groups: Tensor) -> Tensor:
+    """(group, m, predictor) evenly spread among the x of each group (n,) of curves."""
+    count, grid = int(groups.max()) + 1, curves.grid
+    if not isinstance(curves, Profiles):
+        return grid[torch.from_numpy(spread(len(grid), _POSITIONS)), None].expand(count, -1, -1)
+    x, group = curves.x.view(len(curves.x), -1), groups[curves.curve]
+    order, sizes = grouped_order(group, x[:, 0]), group.bincount()[:, None]
+    within = (sizes * (torch.arange(_POSITIONS) + 0.5) / _POSITIONS).long()
+    return x[order[sizes.cumsum(0) - sizes + within]]
 
 
 def _as_columns(name: str, source: Any, columns: int) -> Tensor:

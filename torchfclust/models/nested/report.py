@@ -1,4 +1,4 @@
-"""The figures of a nested mixture: fitted curves, and the whole law of y at each x."""
+"""The figures of a nested mixture: fitted curves, and the whole distribution of y at each x."""
 
 import itertools
 
@@ -33,7 +33,7 @@ def figures(posterior: NestedPosterior) -> Figures:
 
 
 def _fits(posterior: NestedPosterior) -> Figure:
-    """Curves from as many clusters as there is room for."""
+    """A few curves, taken from the largest clusters in turn."""
     curves, labels = posterior.curves, posterior.labels
     by_cluster = [(labels == k).nonzero()[:_MOST_FITS, 0].tolist() for k in range(_MOST_FITS)]
     in_turn = itertools.chain.from_iterable(itertools.zip_longest(*by_cluster))
@@ -68,11 +68,8 @@ def _density(posterior: NestedPosterior) -> Figure:
 
 
 def _deviation(posterior: NestedPosterior) -> Figure:
-    deviations = posterior.variance_function(of="clusters").mean.sqrt()[:_MOST_SPREADS]
     figure, [axes] = panels(1, 1, height=2.4)
-    for cluster, deviation in enumerate(deviations):
-        seen = _covered(posterior, (posterior.labels == cluster).nonzero()[:, 0])
-        axes.plot(posterior.curves.grid[seen], deviation[seen], color=color(cluster))
+    _draw_by_cluster(axes, posterior, posterior.variance_function(of="clusters").mean.sqrt())
     axes.set_ylim(bottom=0)
     label_points(axes, posterior.curves)
     title(axes, "Standard deviation of y at each x")
@@ -93,15 +90,17 @@ def _pairs(posterior: NestedPosterior) -> Figure:
         size = np.clip(5000 / len(rows), 2, 16)
         axes.scatter(x[:, predictor], y[:, response], size, colors, linewidths=0, alpha=0.6)
         if means is not None:
-            _draw_means(axes, posterior, means[..., response])
+            _draw_by_cluster(axes, posterior, means[..., response], width=1.4)
         title(axes, f"Response {response + 1} against predictor {predictor + 1}")
     return figure
 
 
-def _draw_means(axes: Axes, posterior: NestedPosterior, means: Tensor) -> None:
-    for cluster, mean in enumerate(means[:_MOST_SPREADS]):
+def _draw_by_cluster(
+    axes: Axes, posterior: NestedPosterior, lines: Tensor, width: float = 1.5
+) -> None:
+    for cluster, line in enumerate(lines[:_MOST_SPREADS]):
         seen = _covered(posterior, (posterior.labels == cluster).nonzero()[:, 0])
-        axes.plot(posterior.curves.grid[seen], mean[seen], color=color(cluster), linewidth=1.4)
+        axes.plot(posterior.curves.grid[seen], line[seen], color=color(cluster), linewidth=width)
 
 
 def _covered(posterior: NestedPosterior, rows: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """What the nested mixture's kept states say about curves, in the data's units.
 
-Functions rest on the atoms that hold a cluster's points. The others are draws from the prior, whose
-tails are so heavy that no variance function would exist.
+Functions of x use only the atoms that hold a cluster's points. The others are draws from the prior,
+whose tails are so heavy that no variance function would exist.
 """
 
 import math
@@ -17,7 +17,7 @@ from torchfclust.errors import InputError
 from torchfclust.interface import State
 from torchfclust.kernels.allocation.slots import pick
 from torchfclust.kernels.linalg import invert_lower
-from torchfclust.models.nested import newcomers
+from torchfclust.models.nested import new_curves
 from torchfclust.models.nested.conditionals import Conditionals
 from torchfclust.models.nested.points.ranges import narrow_curves
 from torchfclust.models.nested.priors.atoms import point_features
@@ -35,7 +35,7 @@ class NestedSampler(NestedSweep):
         """For slots (chain, i), at x: (m, predictor) for all, or (i, m, predictor) for each."""
         p, counts = self.base.predictors, points_of(state)
         log_weights = self.weights(state).draw(counts, generator)[0]
-        # A cluster of curves with no point takes after the prior, and so keeps every atom.
+        # A cluster whose curves have no points follows the prior, and so keeps every atom.
         unused = (counts == 0) & (counts > 0).any(2, keepdim=True)
         log_weights = pick(log_weights.masked_fill(unused, -math.inf), slots)
         maps = pick(self._sharp_maps(state, generator), slots * (not self.is_common))
@@ -61,9 +61,9 @@ class NestedSampler(NestedSweep):
     ) -> tuple[Tensor, Tensor]:
         means, values = [], []
         for part in self._tiles(state, slots):
-            laws = self.conditionals(state, part, self._grid, generator)
-            means.append(laws.mean())
-            values.append(_draw(laws, generator))
+            conditionals = self.conditionals(state, part, self._grid, generator)
+            means.append(conditionals.mean())
+            values.append(conditionals.draw(generator))
         return torch.cat(means, 1).squeeze(-1), torch.cat(values, 1).squeeze(-1)
 
     def denoised(self, states: list[State]) -> Tensor:
@@ -83,8 +83,8 @@ class NestedSampler(NestedSweep):
 
     def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
         gaps, drawn = _gaps(self.curves if new is None else new), []
-        for state in states if new is None else self._with_newcomers(states, new, generator):
-            values = _draw(self._at(state, gaps, generator), generator)[:, :, 0]
+        for state in states if new is None else self._with_new_curves(states, new, generator):
+            values = self._at(state, gaps, generator).draw(generator)[:, :, 0]
             drawn.append(values[:, gaps.z[:, gaps.predictors :].isnan()])
         return torch.cat(drawn)
 
@@ -106,7 +106,7 @@ class NestedSampler(NestedSweep):
         chunks, generator = self.chunks_of(curves), random.seeded(0)
         for state in states:
             priors = self.base.atoms(state), self.weights(state)
-            yield newcomers.log_likelihoods(chunks, state, *priors, generator)
+            yield new_curves.log_likelihoods(chunks, state, *priors, generator)
 
     def log_likelihood_of(self, labels: Tensor, state: State) -> Tensor:
         raise InputError(
@@ -115,7 +115,7 @@ class NestedSampler(NestedSweep):
         )
 
     def _sharp_maps(self, state: State, generator: Generator) -> Tensor:
-        """The resolution serves to group the points, and is taken out of their sums again."""
+        """Atoms redrawn without the resolution's blur, which serves only to group the curves."""
         if not self.coarse.any():
             return state["maps"]
         origin, p = torch.zeros_like(self.coarse), self.base.predictors
@@ -135,7 +135,7 @@ class NestedSampler(NestedSweep):
         x = gaps.z[:, None, : gaps.predictors]
         return self.conditionals(state, state["labels"][:, gaps.curve], x, generator)
 
-    def _with_newcomers(
+    def _with_new_curves(
         self, states: list[State], new: Data, generator: Generator
     ) -> Iterator[State]:
         """States whose labels are the new curves', with one more slot for each to be alone in."""
@@ -143,7 +143,9 @@ class NestedSampler(NestedSweep):
             slots, atoms = points_of(state).shape[1], self.base.atoms(state)
             labels = random.categorical(chances.log(), generator, 1)
             labels = labels.where(labels < slots, slots + torch.arange(len(new)))
-            own = newcomers.alone(self.chunks_of(new), state, atoms, self.weights(state), generator)
+            own = new_curves.alone(
+                self.chunks_of(new), state, atoms, self.weights(state), generator
+            )
             state = state | {"labels": labels, "moments": torch.cat([state["moments"], own[1]], 1)}
             yield state | self.draw_atoms(state, generator)
 
@@ -155,11 +157,3 @@ def _some(states: list[State]) -> list[State]:
 def _gaps(curves: Data) -> Observations:
     every = Observations.every(curves)
     return every.select(every.z.isnan().any(1))
-
-
-def _draw(laws: Conditionals, generator: Generator) -> Tensor:
-    """(..., m, response)"""
-    atom = random.categorical(laws.weights.log(), generator)[..., None, None]
-    mean = laws.means.take_along_dim(atom, -2)[..., 0, :]
-    root = laws.roots.take_along_dim(atom[..., None], -3)[..., 0, :, :]
-    return mean + (root * random.normal(mean.shape, mean, generator)[..., None, :]).sum(-1)

@@ -1,7 +1,7 @@
 """Move curves between clusters, and points between atoms, given the atoms and their weights.
 
-Scoring every point against every atom of every slot is what makes the paper's sweep slow. Here a
-few points of each curve meet every slot, to propose one, and the whole curve meets two.
+The paper's sweep is slow because it scores every point against every atom of every slot. Here a
+few points of each curve are scored in every slot, to propose one; the whole curve only in two.
 """
 
 import torch
@@ -15,14 +15,14 @@ from torchfclust.kernels.log_sum import log_sum
 from torchfclust.models.nested.points.chunks import Chunks
 
 # Stands in for a log weight of −inf inside a matrix product, where infinities breed NaN.
-_CLOSED = -1e30
+_LOG_ZERO = -1e30
 _FEWEST_TILE_CURVES = 32
 
 
 def mixtures(natural: Tensor, log_weights: Tensor) -> Tensor:
     """Coefficients (chain, slot, atom, feature) of each atom's log weight plus its log density."""
     weighted = natural.expand(*log_weights.shape, -1).clone()
-    weighted[..., 0] += log_weights.clamp(min=_CLOSED)
+    weighted[..., 0] += log_weights.clamp(min=_LOG_ZERO)
     return weighted
 
 
@@ -50,12 +50,12 @@ def draw_labels(
             return _gains(chunks, mixture, labels, candidate)
         return log_likelihood(chunks, mixture, candidate)
 
-    guesses = _guesses(chunks, mixture, generator)
+    guesses = _subsampled_scores(chunks, mixture, generator)
     return allocate_by_proposal(labels, log_weights, guesses, fit, generator)
 
 
 def _gains(chunks: Chunks, mixture: Tensor, labels: Tensor, candidate: Tensor) -> Tensor:
-    """(chain, n) the rise in log likelihood. Most curves are offered their own slot, for free."""
+    """(chain, n) the rise in log likelihood. It skips curves that are offered their own slot."""
     gains = mixture.new_zeros(labels.shape)
     chain, chunk = (candidate != labels)[:, chunks.curve].nonzero().unbind(1)
     if not len(chunk):
@@ -68,8 +68,8 @@ def _gains(chunks: Chunks, mixture: Tensor, labels: Tensor, candidate: Tensor) -
     return gains.index_put_((chain, chunks.curve[chunk]), by_chunk.double(), accumulate=True)
 
 
-def _guesses(chunks: Chunks, mixture: Tensor, generator: Generator) -> Tensor:
-    """(chain, slot, n), from as many points as cost about one pass over the data."""
+def _subsampled_scores(chunks: Chunks, mixture: Tensor, generator: Generator) -> Tensor:
+    """(chain, slot, n) log likelihoods of a subsample, sized to cost one pass over the data."""
     chains, slots, atoms, _ = mixture.shape
     count = -(-chunks.observations // (chunks.n * slots))
     coefficients = mixture.flatten(1, 2).to(chunks.dtype)

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.interface import Moves
 from torchfclust.kernels.metropolis import accepts
 from torchfclust.kernels.split_merge.move import mark
 from torchfclust.kernels.split_merge.two_way import TwoWaySplit
@@ -30,9 +31,8 @@ def split_or_merge_atoms(
     atoms: Atoms,
     weights: AtomWeights,
     generator: Generator,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """New components (chain, point) and their moments (chain, slot, atom, feature), and a
-    tally (4, chain, pool) of the splits and merges that were accepted, and that were proposed."""
+) -> tuple[Tensor, Tensor, Moves]:
+    """New components (chain, point), their moments (chain, slot, atom, feature), and outcomes."""
     is_common = isinstance(weights, CommonWeights)
     counts, (slots, places) = moments[..., 0], moments.shape[1:3]
     pools, pool_of = (1, torch.zeros_like(labels)) if is_common else (slots, labels)
@@ -56,7 +56,7 @@ def split_or_merge_atoms(
         split.gather(1, pool), (division.draw(generator) | is_first) & ~is_second, in_source
     )
 
-    # The first anchor's side moves: to an empty place, or to the second anchor's atom.
+    # The first anchor's side moves: to an empty place in a split, else to the second anchor's atom.
     moved = chunks.weighted_sums(with_first.double(), labels, slots)
     opened = random.categorical(_log_opening(occupied, is_common), generator)
     target = torch.where(split, opened, partner)
@@ -82,7 +82,7 @@ def split_or_merge_atoms(
     return (
         target.gather(1, pool).where(with_first & accepted.gather(1, pool), components),
         moments + moved[:, :, None] * (shift * accepted[..., None])[..., None],
-        torch.stack([accepted & split, accepted & merge, split, merge]),
+        {"atom_split": (accepted & split, split), "atom_merge": (accepted & merge, merge)},
     )
 
 
@@ -105,7 +105,7 @@ def reorder_atoms(counts: Tensor, weights: CommonWeights, generator: Generator) 
 def _draw_anchors(
     chunks: Chunks, pool_of: Tensor, pools: int, atoms: Atoms, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """Points (chain, pool). The second is the nearest of a few, whose number is log-uniform."""
+    """Points (chain, pool). The second is the nearest of a log-uniform number of random points."""
     points = chunks.draw_points(pool_of, pools, 1 + _MOST_RIVALS, generator)
     z = positions(chunks.take(points), atoms.gram.shape[-1] - 1)
     distance = (z[:, :, 1:] - z[:, :, :1]).square().sum(-1)
@@ -139,6 +139,6 @@ def _fit_division(
 
 
 def _log_opening(occupied: Tensor, is_common: bool) -> Tensor:
-    """The probability that a split opens each place. Late places are costly for common atoms."""
+    """The log probability that a split opens each place. Common atoms favour the early ones."""
     lateness = (~occupied).cumsum(-1).double() * is_common
     return (lateness * _LOG_PASSING).masked_fill(occupied, -1e30).log_softmax(-1)

@@ -1,8 +1,8 @@
 """Split or merge clusters without reseating a point: the points of an atom move as one bundle.
 
-Seated afresh, hundreds of points seldom find atoms as good as the ones that they had, and a right
-split is turned down. Here a split cuts each atom in two, by whose points they are. The merge that
-undoes it lets each bundle join an atom of the other cluster, or stay by itself.
+Hundreds of points that are seated afresh seldom find atoms as good as their old ones, so good
+splits are rejected. Here a split cuts each atom in two, by the curves that its points belong to.
+The reverse merge lets each bundle join an atom of the other cluster, or remain an atom by itself.
 """
 
 import math
@@ -15,7 +15,7 @@ from torchfclust.kernels.allocation.slots import occupied_first, packed_places
 from torchfclust.models.nested.priors.atoms import Atoms, natural
 from torchfclust.models.nested.priors.weights import AtomWeights
 
-# The scores are rough, so no choice is held to be less likely than this beside the best.
+# The scores are approximate, so this is the floor on a choice's log odds against the best.
 _LEAST_LOG_ODDS = -6.0
 
 
@@ -63,7 +63,7 @@ def join_bundles(
 def _log_choices(apart: Tensor, evidence: Tensor, atoms: Atoms, weights: AtomWeights) -> Tensor:
     """(chain, proposal, bundle, atom + 1), the last for staying alone.
 
-    What a pair gains by joining is guessed from how well either one's Gaussian fits the other.
+    The gain from joining two atoms is estimated by how well either one's Gaussian fits the other.
     """
     fitted = natural(atoms.typical(apart), atoms.predictors)
     gains = apart @ fitted.flip(2).mT - evidence[..., None]

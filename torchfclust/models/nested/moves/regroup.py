@@ -2,9 +2,9 @@
 
 A cluster drawn from the prior never fits a whole curve, and a small cluster's atoms fit its curves
 better than any other's. So these moves integrate atoms and weights out. Some curves leave one
-cluster for another, or for a new one, and their points are seated afresh among its atoms. The move
-pays with the probability of seating them back as they were. Some splits and merges go by `bundles`
-instead.
+cluster for another, or for a new one, and their points are seated afresh among its atoms. The
+Hastings ratio holds the probability of seating them back as they were. Some splits and merges move
+the points in `bundles` instead.
 
 Each proposal has three anchors, chosen without looking at the labels, and is of one kind:
 
@@ -26,23 +26,18 @@ from torchfclust.kernels.allocation.slots import pick, slot_counts
 from torchfclust.kernels.devices import reads_are_free
 from torchfclust.kernels.metropolis import accepts
 from torchfclust.kernels.partition_priors.exchangeable import PartitionPrior
-from torchfclust.kernels.split_merge.move import (
-    accept_in_turn,
-    claim_clusters,
-    for_curves,
-    mark,
-    target_slots,
-)
+from torchfclust.kernels.split_merge import move
+from torchfclust.kernels.split_merge.move import for_curves, mark
 from torchfclust.models.nested.moves.bundles import join_bundles
 from torchfclust.models.nested.moves.seating import Block, Scorer, block_edges, seat
 from torchfclust.models.nested.points.chunks import Chunks
-from torchfclust.models.nested.points.likeness import Likeness
+from torchfclust.models.nested.points.embedding import Embedding
 from torchfclust.models.nested.priors.atoms import Atoms
 from torchfclust.models.nested.priors.weights import AtomWeights
 
 _GROUP_SHARE, _SOLO_SHARE = 0.5, 0.2
 _BUNDLED_SHARE = 0.5
-# Even the last proposal has room for the points of this many curves.
+# Even the last proposal may move the points of this many average curves.
 _FEWEST_CURVES_MOVED = 3
 
 
@@ -61,43 +56,36 @@ class _Plan(NamedTuple):
 def regroup(
     chunks: Chunks,
     state: State,
-    likeness: Likeness,
+    embedding: Embedding,
     atoms: Atoms,
     weights: AtomWeights,
-    law: PartitionPrior,
+    partition_prior: PartitionPrior,
     proposals: int,
     generator: Generator,
 ) -> tuple[State, Moves]:
     """New "labels" and "components". The state's "moments" must be those of the old ones."""
     labels, moments = state["labels"], state["moments"]
     sizes = slot_counts(labels, moments.shape[1])
-    plan = _plan(labels, sizes, likeness, proposals, generator)
+    plan = _plan(labels, sizes, embedding, proposals, generator)
     lane = chunks.spread(plan.moving_with).masked_fill(~chunks.is_real, proposals)
     gain, seats = _move_points(chunks, state, plan, lane, atoms, weights, generator)
 
     moved = slot_counts(plan.moving_with, proposals + 1)[:, :-1]
     left, joined = sizes.gather(1, plan.source), sizes.gather(1, plan.partner) * ~plan.split
-    change_in_sizes = law.log_size_weights(
-        torch.stack([left - moved, joined + moved, left, joined])
-    )
-    gain += change_in_sizes[:2].sum(0) - change_in_sizes[2:].sum(0)
+    after_and_before = torch.stack([left - moved, joined + moved, left, joined])
+    by_size = partition_prior.log_size_weights(after_and_before)
+    gain += by_size[:2].sum(0) - by_size[2:].sum(0)
     change = plan.split.long() - plan.merge.long()
-    nothing = torch.zeros_like(gain[:, :1])
     log_odds_of_split = change * gain - plan.log_odds_of_division
-    accepted, _ = accept_in_turn(
-        likeness.family,
-        law,
-        sizes,
-        nothing,
-        0 * change[..., None],
-        change,
-        log_odds_of_split,
-        generator,
+    # The clusters share no evidence: the whole likelihood ratio is in the odds.
+    no_evidence = torch.zeros_like(gain[:, :1]), 0 * change[..., None]
+    accepted, _ = move.accept_in_turn(
+        embedding.family, partition_prior, sizes, *no_evidence, change, log_odds_of_split, generator
     )
     accepted |= plan.transfer & accepts(gain, generator)
 
     split, merge = accepted & plan.split, accepted & plan.merge
-    target = target_slots(sizes, plan.source, plan.partner, split, merge)
+    target = move.target_slots(sizes, plan.source, plan.partner, split, merge)
     stays = ~for_curves(accepted, plan.moving_with)
     update = {
         "labels": labels.where(stays, for_curves(target, plan.moving_with)),
@@ -108,11 +96,11 @@ def regroup(
 
 
 def _plan(
-    labels: Tensor, sizes: Tensor, likeness: Likeness, proposals: int, generator: Generator
+    labels: Tensor, sizes: Tensor, embedding: Embedding, proposals: int, generator: Generator
 ) -> _Plan:
     (chains, n), slots = labels.shape, sizes.shape[1]
-    first, second = likeness.anchors.draw(chains, proposals, generator)
-    third = likeness.anchors.draw_partner(first, generator)
+    first, second = embedding.anchors.draw(chains, proposals, generator)
+    third = embedding.anchors.draw_partner(first, generator)
     coin = random.uniform(first.shape, sizes, generator)
     is_group, is_transfer = coin < _GROUP_SHARE, coin > _GROUP_SHARE + _SOLO_SHARE
     source, partner, other = (labels.gather(1, anchor) for anchor in (first, second, third))
@@ -120,14 +108,14 @@ def _plan(
     can_transfer = ((source == partner) != (source == other)) & (first != second) & (first != third)
     can_pair = (first != second) & (is_group | (source == partner) | (sizes.gather(1, source) == 1))
     possible = torch.where(is_transfer, can_transfer, can_pair)
-    active, owner = claim_clusters(other.where(is_transfer, source), partner, possible, slots)
+    active, owner = move.claim_clusters(other.where(is_transfer, source), partner, possible, slots)
     partner = other.where(is_transfer & (source == partner), partner)
     split = active & (source == partner)
 
     involved_in = owner.gather(1, labels)
     is_first, is_second = (mark(anchor, active, n) for anchor in (first, second))
     member_of = involved_in.masked_fill(is_first | is_second, proposals)
-    division = likeness.divide((first, second), member_of, generator)
+    division = embedding.divide((first, second), member_of, generator)
     in_group = torch.where(
         for_curves(split, involved_in),
         division.draw(generator) & ~is_second,
@@ -139,9 +127,8 @@ def _plan(
     sides = torch.stack([moved, sizes.gather(1, partner) - moved * split], 1)
     log_division = division.log_probability(with_first, sides).where(is_group & active, 0)
     transfer = active & is_transfer
-    return _Plan(
-        source, partner, split, active & ~split & ~transfer, transfer, moving_with, log_division
-    )
+    merge = active & ~split & ~transfer
+    return _Plan(source, partner, split, merge, transfer, moving_with, log_division)
 
 
 def _move_points(
@@ -182,16 +169,14 @@ def _reseat(
     """Point by point, from the first host (chain, proposal, 2, atom, feature) to the second."""
     proposals, points = hosts.shape[1], lane.shape[1]
     lengths = slot_counts(lane, proposals + 1)[:, :-1].long()
-    room = _room(chunks, lengths)
+    capacities = _capacities(chunks, lengths)
     # One random order serves all the chains, and whole numbers sort much faster.
     order = random.uniform((points,), hosts, generator).argsort()
     shuffled = order[lane.index_select(1, order).byte().argsort(dim=1, stable=True)]
     starts, blocks, where = lengths.cumsum(1) - lengths, [], []
-    for start, stop in block_edges(room[0]):
-        lanes, rank = (
-            sum(each > start for each in room),
-            torch.arange(start, stop, device=lane.device),
-        )
+    for start, stop in block_edges(capacities[0]):
+        lanes = sum(each > start for each in capacities)
+        rank = torch.arange(start, stop, device=lane.device)
         is_there = rank < lengths[:, :lanes, None]
         at = (starts[:, :lanes, None] + rank).clamp(max=points - 1)
         point = shuffled.gather(1, at.flatten(1))
@@ -203,7 +188,7 @@ def _reseat(
     both = torch.stack([hosts, full], 3)
     log_joint = atoms.log_marginal(both).sum(-1) + weights.log_probability(both[..., 0])
     log_weight = log_joint[..., 1] - log_joint[..., 0] - log_proposal
-    # A group with no room is turned down, and so is its way back.
+    # A group that exceeds its proposal's capacity is rejected, as its reverse move would be.
     is_seated = (full - hosts)[:, :, 0, :, 0].sum(-1) == lengths
     gain = (log_weight[..., 1] - log_weight[..., 0]).masked_fill(~is_seated, -math.inf)
     seats = torch.cat([each.flatten(1) for each in drawn], 1)
@@ -221,16 +206,16 @@ def scorer(atoms: Atoms, weights: AtomWeights, dtype: torch.dtype) -> Scorer:
     return score
 
 
-def _room(chunks: Chunks, lengths: Tensor) -> list[int]:
-    """The points that each proposal can move, of the lengths (chain, proposal) that it should.
+def _capacities(chunks: Chunks, lengths: Tensor) -> list[int]:
+    """The most points that each proposal can move, given how many (chain, proposal) it should.
 
-    The first can move the smaller side of any split, and none has more room than the one before.
+    The first can move the smaller side of any split, and each later one at most as many.
     """
     least = min(_FEWEST_CURVES_MOVED * chunks.observations // chunks.n + 1, chunks.observations)
     turns = range(1, lengths.shape[1] + 1)
-    room = [max(-(-chunks.observations // (2 * turn**2)), least) for turn in turns]
+    limits = [max(-(-chunks.observations // (2 * turn**2)), least) for turn in turns]
     if not reads_are_free(lengths):
-        return room
+        return limits
     # Blocks that would hold only padding are left out.
     needed = lengths.amax(0).flip(0).cummax(0).values.flip(0).clamp(min=1).tolist()
-    return [min(pair) for pair in zip(room, needed, strict=True)]
+    return [min(pair) for pair in zip(limits, needed, strict=True)]

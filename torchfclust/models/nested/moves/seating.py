@@ -2,7 +2,7 @@
 
 The probability of a seating is known, so it serves as a Metropolis-Hastings proposal, and to
 estimate the marginal likelihood of the points. Blocks grow, so thousands of points take about
-ten rounds. A lane is one list of points; a lane's list is padded with zero features.
+ten rounds. A lane is one list of points, padded with zero features, and a host is a set of atoms.
 """
 
 from collections.abc import Callable, Iterator, Sequence

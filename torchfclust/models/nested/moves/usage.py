@@ -1,4 +1,4 @@
-"""Clusters as ways of using common atoms: the family for `kernels.split_merge`."""
+"""With common atoms, a cluster is a distribution over them: its family for split-merge moves."""
 
 from dataclasses import dataclass
 
@@ -26,11 +26,8 @@ class Usage:
         counts = slot_counts((curve * places + components)[:, chunks.place], chunks.n * places)
         return Features(pad(counts.unflatten(1, (-1, places)), (0, 1), value=1.0))
 
-    def evidence(self, statistics: Tensor) -> Tensor:
-        return self.weights.log_probability(statistics[..., :-1])[..., None]
-
     def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
-        return self.evidence(statistics)
+        return self.weights.log_probability(statistics[..., :-1])[..., None]
 
     def log_marginal(self, evidence: Tensor) -> Tensor:
         return evidence[:, 0]

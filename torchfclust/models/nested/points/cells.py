@@ -1,8 +1,8 @@
 """How far each observation z = (x, y) is blurred.
 
 A mixture on the joint density can shrink an atom onto one repeated x, or onto a constant y, and
-its likelihood then has no bound. So an observation stands for a small uniform cell: in x, as wide as
-the usual gap there between one curve's observations; in y, as wide as the step to which y was rounded.
+its likelihood then has no bound. So an observation stands for a small uniform cell. In x it is as
+wide as the usual gap there between a curve's observations, and in y as the step of y's rounding.
 The cell does not depend on the observation's own curve, or sparse curves would favour wide atoms.
 """
 
@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torchfclust.data.observations import Observations
 from torchfclust.data.profiles import grouped_order
 
-# In standardised units: the blur of a response that has no step.
+# In standardised units: the blur of a response that shows no rounding.
 _LEAST_BLUR = 1e-3
 # Differences below this, in standardised units, are rounding in the arithmetic.
 _SAME = 1e-9
@@ -63,7 +63,7 @@ def _usual_gaps(curve: Tensor, x: Tensor, edges: Tensor) -> Tensor:
 
 
 def _rounding_step(y: Tensor) -> float:
-    """The least gap between values, if it comes often enough to be a step and not a level."""
+    """The least gap between values, if it recurs often enough to show rounding; or else 0."""
     gaps = y.unique().diff()
     gaps = gaps[gaps > _SAME]
     return float(gaps.min()) if len(gaps) and (gaps < 1.5 * gaps.min()).sum() > 2 else 0.0

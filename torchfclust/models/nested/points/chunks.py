@@ -24,14 +24,14 @@ _FEWEST_TILE_CHUNKS = 32
 
 class Chunks:
     """Args:
-        curve: (reading,) on the CPU, in order.
-        features: float64 (chain or 1, reading, feature).
+        curve: (observation,) on the CPU, sorted.
+        features: float64 (chain or 1, observation, feature).
 
     Attributes:
         curve: (chunk,) the curve of each chunk.
         features: float64 (chain or 1, point, feature).
         sizes, first: (n,) each curve's number of observations, and the point where they begin.
-        place: (reading,) each reading's point.
+        place: (observation,) each observation's point.
     """
 
     def __init__(
@@ -45,12 +45,10 @@ class Chunks:
     ) -> None:
         sizes = curve.bincount(minlength=n)
         self.width, self.observations, self.longest = width, len(curve), int(sizes.max())
-        chunks = (-(-sizes // self.width)).clamp(min=1)
-        first = (chunks.cumsum(0) - chunks) * self.width
+        chunks = (-(-sizes // width)).clamp(min=1)
+        first = (chunks.cumsum(0) - chunks) * width
         place = torch.arange(len(curve)) + (first - sizes.cumsum(0) + sizes)[curve]
-        padded = features.new_zeros(
-            len(features), int(chunks.sum()) * self.width, features.shape[2]
-        )
+        padded = features.new_zeros(len(features), int(chunks.sum()) * width, features.shape[2])
         self.features = padded.index_copy_(1, place, features).to(device)
         self.curve = torch.arange(n).repeat_interleave(chunks).to(device)
         self.sizes, self.first, self.place = sizes.to(device), first.to(device), place.to(device)
@@ -122,7 +120,7 @@ class Chunks:
             yield by_slot.index_select(0, rows) @ points.index_select(0, tile).mT
 
     def some_of_each(self, count: int, generator: Generator) -> Tensor:
-        """(chain or 1, n, count, feature) random observations of each curve; zero if it has none."""
+        """(chain or 1, n, count, feature) a stratified sample of each curve, or zeros if empty."""
         steps = random.uniform((self.n, count), self.features, generator)
         steps = (steps + torch.arange(count, device=steps.device)) / count
         return self.narrow[:, self.first[:, None] + (steps * self.sizes[:, None]).long()]
@@ -131,12 +129,10 @@ class Chunks:
         """(chain, slot, count) points, each uniform over its slot's. An empty slot gets any."""
         order = labels.argsort(dim=1, stable=True)
         ends = self.sizes[order].cumsum(1)
-        totals = ends.new_zeros(len(ends), slots).scatter_add_(
-            1, labels, self.sizes.expand_as(labels)
-        )
-        within = (
-            random.uniform((*totals.shape, count), self.features, generator) * totals[..., None]
-        )
+        sizes = self.sizes.expand_as(labels)
+        totals = ends.new_zeros(len(ends), slots).scatter_add_(1, labels, sizes)
+        uniforms = random.uniform((*totals.shape, count), self.features, generator)
+        within = uniforms * totals[..., None]
         rank = ((totals.cumsum(1) - totals)[..., None] + within.long()).flatten(1)
         rank = rank.clamp(max=self.observations - 1)
         at = torch.searchsorted(ends, rank, right=True)
@@ -146,7 +142,7 @@ class Chunks:
 
 
 def best_width(sizes: Tensor) -> Tensor:
-    """For curves of so many observations (n,)."""
+    """The chunk width at which curves of so many observations (n,) cost least to score."""
     widths = torch.tensor(_WIDTHS)
     lengths, curves = sizes.clamp(min=1).unique(return_counts=True)
     chunks = (-(-lengths // widths[:, None]) * curves).sum(1)

@@ -1,7 +1,7 @@
 """Curves that cover only part of the range of x, and that a joint density will set apart for it.
 
-A curve's holes, and what lies beyond its ends, are measured in observations of the curves that cover
-the range best. All the observations would not do, since most of the curves may be the narrow ones.
+A curve's gaps are measured by counting the observations that fall in them, of the curves that cover
+the range best. Counting those of all curves would fail where most of the curves are narrow.
 """
 
 import torch
@@ -9,15 +9,19 @@ from torch import Tensor
 
 from torchfclust.data.observations import Observations
 from torchfclust.data.profiles import grouped_order
+from torchfclust.interface import estimated_once
 
 _FALSE_ALARMS = 0.01
 # A curve that misses less than this share of the observations gains too little by standing apart.
 _LEAST_MISSED = 0.15
 _BEST_SHARE = 0.2
 
+observations_of = estimated_once(Observations.of)
 
+
+@estimated_once
 def narrow_curves(observations: Observations, n: int) -> Tensor:
-    """(n,) whether each misses too many observations in a row, in some predictor, to be chance."""
+    """(n,) whether each has a gap, in some predictor, that is too wide to be chance."""
     sizes = observations.curve.bincount(minlength=n).double()
     narrow = torch.zeros(n, dtype=torch.bool)
     for column in observations.z.T[: observations.predictors]:
@@ -46,5 +50,5 @@ def _widest_gap(curve: Tensor, starts: Tensor, stops: Tensor, length: Tensor, n:
 
 
 def _log_orders(some: Tensor, others: Tensor) -> Tensor:
-    """Of the ways to interleave two sets of points."""
+    """The log of the number of ways to interleave two sets of so many points."""
     return (some + others + 1).lgamma() - (some + 1).lgamma() - (others + 1).lgamma()

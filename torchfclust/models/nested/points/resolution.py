@@ -1,9 +1,9 @@
-"""The default resolution: how far a curve runs beside the curves most like it.
+"""The default resolution: the size of the lasting offsets between similar curves.
 
-The model takes a curve's points to be independent. Real curves lie a little above or below their
-kin for long stretches, and each point of a stretch counts as fresh evidence for a cluster of its
-own. Blurring y by the size of those offsets takes that evidence away. Where the points of like
-curves differ by white noise alone, nothing is blurred.
+The model takes a curve's points to be independent. Real curves lie a little above or below similar
+ones for long stretches, and each point of a stretch counts as fresh evidence for a cluster of its
+own. Blurring y by the size of those offsets takes that evidence away. Where similar curves differ
+by white noise alone, nothing is blurred.
 """
 
 import math
@@ -20,7 +20,7 @@ from torchfclust.data.standardize import Units, fill_gaps, some_rows
 _FEWEST_CURVES = 16
 _PROBES = 200
 _FEWEST_PAIRS = 5
-# Offsets count once they are this share of the squared differences between kin.
+# Offsets count once they are this share of the squared differences between similar curves.
 _LEAST_SHARE = 0.1
 _OFFSETS_BLURRED = 3.0
 # In standard deviations of y, so that kinds of curve stay apart whatever the offsets.
@@ -32,7 +32,8 @@ def default_resolution(curves: Data, observations: Observations) -> tuple[float,
     n, responses = len(curves), observations.z.shape[1] - observations.predictors
     if observations.predictors > 1 or n < _FEWEST_CURVES:
         return (0.0,) * responses
-    lines = [part[part[:, 0].argsort()].numpy() for part in _by_curve(observations, n)]
+    parts = observations.z.split(observations.curve.bincount(minlength=n).tolist())
+    lines = [part[part[:, 0].argsort()].numpy() for part in parts]
     if isinstance(curves, Profiles):  # the grid that was chosen for the results must not matter
         curves = Profiles(curves.curve, curves.x, curves.y)
     tables = curves.as_table().view(n, responses, -1).unbind(1)
@@ -42,18 +43,14 @@ def default_resolution(curves: Data, observations: Observations) -> tuple[float,
     )
 
 
-def _by_curve(observations: Observations, n: int) -> tuple[Tensor, ...]:
-    return observations.z.split(observations.curve.bincount(minlength=n).tolist())
-
-
 def _of_response(lines: list[np.ndarray], table: Tensor) -> float:
     scale = float(Units.of(torch.from_numpy(np.concatenate(lines)[:, 1:])).scale)
     lines, table = [line / [1, scale] for line in lines], fill_gaps(table / scale)
     probes = some_rows(torch.arange(len(table)), _PROBES)
     distance = torch.cdist(table[probes] - table.mean(0), table - table.mean(0))
-    # The very nearest curve is nearer than a curve's kin usually are.
-    kin = distance.argsort(dim=1, stable=True)[:, 1 + math.isqrt(len(table)) // 2]
-    pairs = zip(probes.tolist(), kin.tolist(), strict=True)
+    # The nearest curve would understate the usual distance within a group, so take a later one.
+    peers = distance.argsort(dim=1, stable=True)[:, 1 + math.isqrt(len(table)) // 2]
+    pairs = zip(probes.tolist(), peers.tolist(), strict=True)
     found = [each for own, other in pairs if (each := _differences(lines[own], lines[other]))]
     lasting, whole = np.median(found, axis=0) if found else (0.0, 0.0)
     if lasting <= _LEAST_SHARE * whole:

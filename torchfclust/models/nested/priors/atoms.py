@@ -2,8 +2,8 @@
 
 With z̃ = (1, z), an atom is the matrix M (d, 1 + d) for which M z̃ is standard normal. It is lower
 triangular past its first column, so row i regresses coordinate i on those before it: the first p
-rows are the law of x, and the others that of y given x. The prior is conjugate row by row, and both
-it and the data are Gram matrices of z̃.
+rows are the distribution of x, and the others that of y given x. The prior is conjugate row by row,
+and both it and the data are Gram matrices of z̃.
 
 A point's features are z̃ z̃', then the variance of each predictor's blur. The rows of x see that
 variance and the rows of y do not, so it keeps atoms wide without flattening their slopes.
@@ -99,7 +99,7 @@ class Atoms:
         return rows * self._row_degrees(moments).sqrt()[..., None]
 
     def predictive(self, moments: Tensor) -> Student:
-        """Of one more point: exact with no blur, and near enough with it to propose by."""
+        """Of one more point: exact with no blur, and with blur close enough for a proposal."""
         both = self._whiteners(moments)
         rows, leverage = self._own_rows(both[..., 1:, :]), both[0, ..., 0, 0].square()
         d, power = rows.shape[-2], (moments[..., 0] + (self.degrees + 1)) / 2
@@ -126,9 +126,8 @@ class Atoms:
 
     def _own_rows(self, both: Tensor) -> Tensor:
         """The rows of x from the first, and those of y from the second."""
-        return torch.cat(
-            [both[0, ..., : self.predictors, :], both[1, ..., self.predictors :, :]], -2
-        )
+        p = self.predictors
+        return torch.cat([both[0, ..., :p, :], both[1, ..., p:, :]], -2)
 
     def _row_degrees(self, moments: Tensor) -> Tensor:
         d = self.gram.shape[-1] - 1

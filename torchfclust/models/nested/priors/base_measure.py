@@ -1,6 +1,6 @@
 """The hyperpriors of the atoms' prior, in standardised units.
 
-    θ₀ ~ N(θ₀₀, center_variance · Σ₀₀)        "center"
+    θ₀ ~ N(0, center_variance · Σ₀₀)          "center"
     Σ₀ ~ Wishart(γ, Σ₀₀ / γ)                  "covariance"
     κ₀ ~ Gamma                                "mean_precision"
 
@@ -15,22 +15,16 @@ from torch.nn.functional import pad
 
 from torchfclust import random
 from torchfclust.interface import State
-from torchfclust.kernels.linalg import (
-    cholesky,
-    draw_gaussian,
-    inverse_of,
-    invert_lower,
-    log_determinant,
-)
+from torchfclust.kernels import linalg
+from torchfclust.kernels.linalg import cholesky
 from torchfclust.models.nested.priors.atoms import Atoms
 from torchfclust.priors import Gamma
 
 
 @dataclass(frozen=True)
 class BaseMeasure:
-    """`center` is θ₀₀ (d,) and `covariance` is Σ₀₀ (d, d). With no γ, Σ₀ is `fixed_size` I."""
+    """`covariance` is Σ₀₀ (d, d). With no γ, Σ₀ is `fixed_size` I."""
 
-    center: Tensor
     covariance: Tensor
     center_variance: float
     covariance_degrees: float | None
@@ -48,18 +42,18 @@ class BaseMeasure:
     def typical(self, chains: int) -> State:
         prior = self.mean_precision
         value = prior.shape / prior.rate if isinstance(prior, Gamma) else prior
-        covariance = self.covariance
+        covariance, origin = self.covariance, torch.zeros_like(self.covariance[0])
         if self.fixed_size:
-            covariance = self.center.new_full(self.center.shape, self.fixed_size).diag()
+            covariance = (origin + self.fixed_size).diag()
         return {
-            "center": self.center.repeat(chains, 1),
+            "center": origin.repeat(chains, 1),
             "covariance": covariance.repeat(chains, 1, 1),
-            "mean_precision": self.center.new_full((chains,), value),
+            "mean_precision": origin.new_full((chains,), value),
         }
 
     def simulate(self, chains: int, generator: Generator) -> State:
-        d = len(self.center)
-        no_atoms = self.center.new_zeros(chains, 1, d, 1 + d)
+        d = len(self.covariance)
+        no_atoms = self.covariance.new_zeros(chains, 1, d, 1 + d)
         return self.draw(self.typical(chains), no_atoms, no_atoms[..., 0, 0] > 0, generator)
 
     def draw(self, state: State, maps: Tensor, occupied: Tensor, generator: Generator) -> State:
@@ -78,11 +72,11 @@ class BaseMeasure:
         """(chain,) up to a constant."""
         total, precision = torch.zeros_like(state["mean_precision"]), self._precision()
         if self.center_variance:
-            offset = state["center"] - self.center
-            total -= ((offset @ precision) * offset).sum(1) / (2 * self.center_variance)
+            center = state["center"]
+            total -= ((center @ precision) * center).sum(1) / (2 * self.center_variance)
         if degrees := self.covariance_degrees:
-            size = log_determinant(cholesky(state["covariance"]))
-            total += (degrees - len(self.center) - 1) * size / 2
+            size = linalg.log_determinant(cholesky(state["covariance"]))
+            total += (degrees - len(precision) - 1) * size / 2
             total -= degrees * (precision * state["covariance"]).sum((1, 2)) / 2
         if isinstance(self.mean_precision, Gamma):
             total += self.mean_precision.log_density(state["mean_precision"])
@@ -93,18 +87,18 @@ class BaseMeasure:
             return state["center"]
         prior = self._precision() / self.center_variance
         weighted = state["mean_precision"][:, None, None] * sums
-        pull = prior @ self.center - weighted[:, 1:, 0]
-        return draw_gaussian(prior + weighted[:, 1:, 1:], pull, generator)
+        return linalg.draw_gaussian(prior + weighted[:, 1:, 1:], -weighted[:, 1:, 0], generator)
 
     def _draw_covariance(
         self, state: State, precisions: Tensor, count: Tensor, generator: Generator
     ) -> Tensor:
         if not (degrees := self.covariance_degrees):
             return state["covariance"]
-        root = invert_lower(cholesky(degrees * self._precision() + self.degrees * precisions)).mT
-        factor = root @ random.wishart_factor(
-            degrees + count * self.degrees, len(self.center), generator
+        root = linalg.invert_lower(
+            cholesky(degrees * self._precision() + self.degrees * precisions)
         )
+        bartlett = random.wishart_factor(degrees + count * self.degrees, root.shape[-1], generator)
+        factor = root.mT @ bartlett
         return factor @ factor.mT
 
     def _draw_mean_precision(
@@ -113,8 +107,8 @@ class BaseMeasure:
         if not isinstance(prior := self.mean_precision, Gamma):
             return state["mean_precision"]
         squares = (rows @ pad(center, (1, 0), value=1.0)[..., None]).square().sum((1, 2))
-        shape = prior.shape + count * len(self.center) / 2
+        shape = prior.shape + count * center.shape[1] / 2
         return random.gamma(shape, generator) / (prior.rate + squares / 2)
 
     def _precision(self) -> Tensor:
-        return inverse_of(cholesky(self.covariance))
+        return linalg.inverse_of(cholesky(self.covariance))

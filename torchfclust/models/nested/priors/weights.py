@@ -1,7 +1,8 @@
-"""The laws by which a cluster's points choose among atoms. Counts are (chain, ..., atom).
+"""The priors on how a cluster's points choose among atoms. Counts are (chain, ..., atom).
 
 Both break a stick at Beta(1, β). A cluster's own atoms have no order, so only the partition of its
-points matters. Common atoms keep one order for all the clusters, so their numbers matter too.
+points matters. Common atoms keep one order for all the clusters, so their positions matter too.
+A place is a position on the padded atom axis, whose length is the truncation level.
 """
 
 import math
@@ -41,12 +42,9 @@ class AtomWeights(ABC):
     def draw(self, counts: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """Log weights for (chain, slot, atom), and whether points may join and leave each atom."""
 
+    @abstractmethod
     def draw_concentration(self, counts: Tensor, prior: Gamma, generator: Generator) -> Tensor:
         """One Gibbs step, given counts (chain, slot, atom)."""
-        return self._draw_breaks(counts, generator).draw_concentration(prior, generator)
-
-    @abstractmethod
-    def _draw_breaks(self, counts: Tensor, generator: Generator) -> Breaks: ...
 
     def _beta(self, counts: Tensor) -> Tensor:
         return self.concentration.view(-1, *[1] * (counts.ndim - 1))
@@ -68,13 +66,14 @@ class OwnWeights(AtomWeights):
 
     def draw(self, counts: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         # The sticks do not depend on the number of points, which differs between the clusters.
-        law = PitmanYorLaw(0, self.concentration.repeat_interleave(counts.shape[1]))
-        log_mass, log_rest, is_open = draw_slot_masses(counts.flatten(0, 1), law, generator)
+        prior = PitmanYorLaw(0, self.concentration.repeat_interleave(counts.shape[1]))
+        log_mass, log_rest, is_open = draw_slot_masses(counts.flatten(0, 1), prior, generator)
         total = torch.cat([log_mass, log_rest], 1).logsumexp(1, keepdim=True)
         return (log_mass - total).view_as(counts), is_open.view_as(counts)
 
-    def _draw_breaks(self, counts: Tensor, generator: Generator) -> Breaks:
-        return draw_breaks(counts, self.concentration, generator)
+    def draw_concentration(self, counts: Tensor, prior: Gamma, generator: Generator) -> Tensor:
+        breaks = draw_breaks(counts, self.concentration, generator)
+        return breaks.draw_concentration(prior, generator)
 
 
 class CommonWeights(AtomWeights):
@@ -96,10 +95,11 @@ class CommonWeights(AtomWeights):
         beyond = self._beta(counts) + _later(counts)[..., 1:]
         return ((beyond + counts[..., 1:]) / (beyond + counts[..., :-1])).log().sum(1)
 
-    def _draw_breaks(self, counts: Tensor, generator: Generator) -> Breaks:
+    def draw_concentration(self, counts: Tensor, prior: Gamma, generator: Generator) -> Tensor:
         is_reached = counts + _later(counts) > 0
         log_left = logsigmoid(-self._draw_log_odds(counts, generator)).where(is_reached, 0)
-        return Breaks(is_reached.sum((1, 2)).double(), log_left.sum((1, 2)))
+        breaks = Breaks(is_reached.sum((1, 2)).double(), log_left.sum((1, 2)))
+        return breaks.draw_concentration(prior, generator)
 
     def _draw_log_odds(self, counts: Tensor, generator: Generator) -> Tensor:
         return random.beta_log_odds(1 + counts, self._beta(counts) + _later(counts), generator)
@@ -112,3 +112,14 @@ def _later(counts: Tensor) -> Tensor:
 def _broken(log_odds: Tensor) -> Tensor:
     """Log weights, from the log odds of the share that each takes of what is left."""
     return logsigmoid(log_odds) + pad(logsigmoid(-log_odds).cumsum(-1)[..., :-1], (1, 0))
+
+
+def simulate_atoms(slot_of: Tensor, slots: int, beta: Tensor, generator: Generator) -> Tensor:
+    """Atoms (chain, point) for points in these slots, by stick-breaking with no truncation."""
+    components, waiting = torch.zeros_like(slot_of), torch.ones_like(slot_of).bool()
+    beta = beta[:, None].expand(-1, slots)
+    while waiting.any():
+        passing = logsigmoid(-random.beta_log_odds(torch.ones_like(beta), beta, generator))
+        waiting &= random.uniform(slot_of.shape, beta, generator).log() < passing.gather(1, slot_of)
+        components += waiting
+    return components
