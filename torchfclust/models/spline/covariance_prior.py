@@ -45,7 +45,7 @@ class CovariancePrior(NamedTuple):
         return (self.scale / max(self.degrees - len(self.scale) - 1, 1)).expand(chains, -1, -1)
 
     def draw(self, count: Tensor, scatter: Tensor, generator: Generator) -> Tensor:
-        """(chain, p, p), given so many (chain,) normal vectors whose outer products sum so."""
+        """(chain, p, p), given `count` (chain,) normal vectors with this scatter matrix."""
         if not self.degrees:
             return self.typical(len(count))
         bartlett = random.wishart_factor(self.degrees + count, len(self.scale), generator)

@@ -1,4 +1,4 @@
-"""The curves as regressions on the spline basis, and what that says of their own coefficients."""
+"""Each curve's regression on the spline basis, and the posterior of its own coefficients."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -125,12 +125,12 @@ class Effects:
         return self._spread.mT @ self._spread
 
     def coefficients(self, means: Tensor, noise: Tensor | float = 0.0) -> Tensor:
-        """The curves' own (chain, n, p) given their clusters' `means`, with this whitened noise."""
+        """Each curve's own (chain, n, p) given its cluster's mean. Noise of 0 gives their mean."""
         pull = self._design.moment - self._design.gram_times(means)
         return means + _apply(self._spread.mT, _apply(self._spread, pull) + noise)
 
     def draw(self, means: Tensor, variance: Tensor, generator: Generator) -> Tensor:
-        """The same, drawn under the clusters' variances (chain, n)."""
+        """A draw of the coefficients, given the clusters' means and variances (chain, n)."""
         noise = random.normal(means.shape, means, generator) * variance.sqrt()[..., None]
         return self.coefficients(means, noise)
 

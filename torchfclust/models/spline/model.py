@@ -31,7 +31,7 @@ from torchfclust.priors import Gamma, InverseGamma, InverseWishart
 
 _FEWEST_KNOTS, _MOST_KNOTS = 5, 20
 _NOISE_SHAPE = 2.0
-_PILOT_CURVES = 2000
+_PRELIMINARY_CURVES = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,25 +103,25 @@ class SplineMixture(MixtureModel[Data]):
         basis = SplineBasis.orthonormal_on(points.x, self.knots)
         level, scale = Units.of(points.y[:, None], centered=self.standardize)
         whole = Design.of(points._replace(y=(points.y - level) / scale), len(curves), basis)
-        rows = some_rows(whole.points.nonzero(), _PILOT_CURVES)[:, 0]
-        look = PreliminaryFit.of(whole.of_curves(rows), centered=self.standardize)
+        rows = some_rows(whole.points.nonzero(), _PRELIMINARY_CURVES)[:, 0]
+        fit = PreliminaryFit.of(whole.of_curves(rows), centered=self.standardize)
 
-        shape, rate = _NOISE_SHAPE, _NOISE_SHAPE * look.noise
+        shape, rate = _NOISE_SHAPE, _NOISE_SHAPE * fit.noise
         if self.noise_prior:
             shape, rate = self.noise_prior.shape, self.noise_prior.rate / float(scale) ** 2
         noise = rate / shape
-        # This centres the prior's precision. A smaller scale would pay for cutting up a cluster.
-        within = (self.knots + 2) * look.nearby / noise
+        # This centres the prior's precision. A smaller scale would reward splitting a cluster.
+        within = (self.knots + 2) * fit.nearby / noise
         constant = torch.linalg.solve(basis.knot_values, level.expand(self.knots))
         return {
             "knots": basis.knots,
             "knot_values": basis.knot_values,
-            "center": constant + scale * look.center,
+            "center": constant + scale * fit.center,
             "scale": scale,
             "noise_shape": scale.new_tensor(shape),
             "noise_rate": scale.new_tensor(rate),
-            "nearby": look.nearby,
-            **CovariancePrior.of("between", self.between, look.total / noise).entries("between"),
+            "nearby": fit.nearby,
+            **CovariancePrior.of("between", self.between, fit.total / noise).entries("between"),
             **CovariancePrior.of("within", self.within, within).entries("within"),
         }
 

@@ -1,9 +1,9 @@
 """Split-merge with the covariance within clusters integrated out.
 
-Two groups that share a cluster stretch that covariance until it covers both, and then no split pays
-while it is held fixed. Given each curve's own coefficients, and each cluster's mean and variance,
-it integrates in closed form over the scatter pooled from all the clusters. A proposed cluster draws
-its mean and variance, and their importance weight is part of its evidence.
+Two groups that share a cluster inflate that covariance until it covers both, and then no split is
+accepted while it is held fixed. Given each curve's own coefficients, and each cluster's mean and
+variance, it integrates in closed form over the scatter pooled from all the clusters. A proposed
+cluster draws its mean and variance, and their importance weight is part of its evidence.
 
 Features are (coefficients, their outer product, residual squares, points, 0, 1).
 """
@@ -50,9 +50,8 @@ class PooledScatter:
             + (misfit - terms.curves * means.shape[-1] * variance.log()) / 2
         )
         away = _outer(means - center, means - center) * terms.curves[..., None, None]
-        scatter = (terms.quadratic - _outer(center, terms.linear) + away) / variance[
-            ..., None, None
-        ]
+        scatter = terms.quadratic - _outer(center, terms.linear) + away
+        scatter = scatter / variance[..., None, None]
         evidence = torch.cat([weight[..., None], scatter.flatten(-2)], -1)
         return torch.where(terms.curves[..., None] > 0, evidence, 0)
 
@@ -71,22 +70,23 @@ class PooledScatter:
         return evidence[:, 1:].unflatten(1, self.usual.shape)
 
     def fit_roughly(self, statistics: Tensor) -> Tensor:
-        gaussians = NormalInverseWishart(_VAGUE_MEAN, self._trust, self._trust * self.usual[None])
+        count = self._prior_curves
+        gaussians = NormalInverseWishart(_VAGUE_MEAN, count, count * self.usual[None])
         natural = gaussians.fit_roughly(torch.cat([statistics[..., :-4], statistics[..., -1:]], -1))
         unused = torch.zeros_like(statistics[..., :3])
         return torch.cat([natural[..., :-1], unused, natural[..., -1:]], -1)
 
     @property
-    def _trust(self) -> float:
+    def _prior_curves(self) -> float:
         """`usual` counts for this many curves."""
         return len(self.usual) + 2.0
 
     def _mean_proposal(self, terms: Terms) -> tuple[Tensor, Tensor]:
-        """A normal law about the sample mean: its centre, and the factor of its covariance."""
+        """A normal proposal about the sample mean: its centre, and its covariance's factor."""
         count = terms.curves.clamp(min=1)[..., None]
         center = terms.linear / count
-        scatter = terms.quadratic - _outer(center, terms.linear) + self._trust * self.usual
-        return center, cholesky(scatter / (count * (count - 1 + self._trust))[..., None])
+        scatter = terms.quadratic - _outer(center, terms.linear) + self._prior_curves * self.usual
+        return center, cholesky(scatter / (count * (count - 1 + self._prior_curves))[..., None])
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""What the spline mixture's default priors rest on: one cluster, fitted by EM."""
+"""The empirical-Bayes estimates behind the default priors: one cluster, fitted by EM."""
 
 from typing import NamedTuple
 
@@ -32,16 +32,17 @@ class PreliminaryFit(NamedTuple):
         for _ in range(_ROUNDS):
             effects = Effects(design, total[None] / noise)
             coefficients = effects.coefficients(center.expand(1, n, p))[0]
-            doubt = noise * effects.covariance()[0].expand(n, p, p)
-            squares = design.residual_squares(coefficients).sum() + (doubt * design.gram).sum()
+            uncertainty = noise * effects.covariance()[0].expand(n, p, p)
+            squares = (
+                design.residual_squares(coefficients).sum() + (uncertainty * design.gram).sum()
+            )
             noise = max(float(squares / design.points.sum()), _LEAST_NOISE)
             center = coefficients.mean(0) * centered
-            total = _second_moment(coefficients - center) + doubt.mean(0)
-            floor = (
-                _RIDGE * noise / design.points.mean() * identity + 1e-9 * total.trace() * identity
-            )
+            total = _second_moment(coefficients - center) + uncertainty.mean(0)
+            ridge = _RIDGE * noise / design.points.mean()
+            floor = (ridge + 1e-9 * total.trace()) * identity
             total = total + floor
-        nearby = _second_moment(neighbor_differences(coefficients)) + doubt.mean(0) + floor
+        nearby = _second_moment(neighbor_differences(coefficients)) + uncertainty.mean(0) + floor
         return cls(center, noise, total, nearby)
 
 

@@ -96,12 +96,8 @@ class Regression:
         """The log density of so many normal errors with this sum of squares."""
         shape = self.shape + points / 2
         constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
-        return (
-            constant
-            + shape.lgamma()
-            - shape * (self.rate + squares / 2).log()
-            - points / 2 * LOG_TWO_PI
-        )
+        log_gamma_integral = constant + shape.lgamma() - shape * (self.rate + squares / 2).log()
+        return log_gamma_integral - points / 2 * LOG_TWO_PI
 
     def log_mean_prior(self, means: Tensor, variance: Tensor) -> Tensor:
         """(chain, slot), less the p log 2π / 2."""

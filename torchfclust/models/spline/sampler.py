@@ -61,13 +61,11 @@ class SplineSampler(MixtureSampler):
     def step(
         self, state: State, generator: Generator, *, split_merge: bool = True, recount: bool = True
     ) -> tuple[State, Moves]:
-        update, pooled_moves = self.draw_within(state, generator, split_merge)
-        state = state | update
+        state, pooled_moves = self.draw_within(state, generator, split_merge)
         effects = self.effects(state)
         features = kernels.Features(effects.integrated())
         state |= self.tally(state, state["labels"], features, recount=True)
-        update, moves = self.draw_partition(state, features, generator) if split_merge else ({}, {})
-        state |= update
+        state, moves = self.draw_partition(state, features, generator, split_merge)
         state |= self.draw_atoms(state, generator)
         state |= self.draw_labels(state, features, generator)
         state |= self.draw_between(state, generator)
@@ -78,9 +76,9 @@ class SplineSampler(MixtureSampler):
     def draw_within(
         self, state: State, generator: Generator, split_merge: bool
     ) -> tuple[State, Moves]:
-        """With a split-merge that integrates it out, after which the atoms are out of date."""
+        """With a split-merge move that integrates it out. The atoms are out of date afterwards."""
         if not self._within.degrees:
-            return {}, {}
+            return dict(state), {}
         family = PooledScatter(self.family(state), self._within, self._nearby, self.n)
         features = kernels.Features(family.features(self.design, state["coefficients"]))
         state = state | self.tally(state, state["labels"], features, recount=True)
@@ -88,28 +86,25 @@ class SplineSampler(MixtureSampler):
         total = evidence.sum(1)
         moves: Moves = {}
         if split_merge:
-            partition, total, moves = self.split_or_merge(
-                state, features, evidence, family, generator
-            )
-            state |= partition
-        within = self._within.draw(
-            self.constant(self.n, len(total)), family.scatter(total), generator
-        )
-        pooled_moves = {f"pooled_{kind}": outcome for kind, outcome in moves.items()}
-        return {"labels": state["labels"], "within": within}, pooled_moves
+            update, total, moves = self.split_or_merge(state, features, evidence, family, generator)
+            state |= update
+        count = self.constant(self.n, len(total))
+        state["within"] = self._within.draw(count, family.scatter(total), generator)
+        return state, {f"pooled_{kind}": outcome for kind, outcome in moves.items()}
 
     def draw_partition(
-        self, state: State, features: kernels.Features, generator: Generator
+        self, state: State, features: kernels.Features, generator: Generator, split_merge: bool
     ) -> tuple[State, Moves]:
+        if not split_merge:
+            return state, {}
         family = self.family(state)
         evidence = family.evidence(state["statistics"])
         partition, _, moves = self.split_or_merge(state, features, evidence, family, generator)
-        return partition, moves
+        return state | partition, moves
 
     def draw_labels(self, state: State, features: kernels.Features, generator: Generator) -> State:
-        log_weights = kernels.draw_slot_weights(
-            counts_of(state), self.partition_prior(state), generator
-        )
+        prior = self.partition_prior(state)
+        log_weights = kernels.draw_slot_weights(counts_of(state), prior, generator)
         natural = Regression.natural(state["means"], state["variance"])
         labels = kernels.allocate(features, state["labels"], log_weights, natural, generator)
         return {"labels": labels} | self.tally(state, labels, features, recount=True)
@@ -117,9 +112,8 @@ class SplineSampler(MixtureSampler):
     def draw_between(self, state: State, generator: Generator) -> State:
         occupied = counts_of(state) > 0
         means = state["means"] * (occupied * state["variance"].rsqrt())[..., None]
-        return {
-            "between": self._between.draw(occupied.sum(1).double(), means.mT @ means, generator)
-        }
+        count = occupied.sum(1).double()
+        return {"between": self._between.draw(count, means.mT @ means, generator)}
 
     def draw_atoms(self, state: State, generator: Generator) -> State:
         means, variance = self.family(state).draw(state["statistics"], generator)
@@ -142,20 +136,18 @@ class SplineSampler(MixtureSampler):
         adapted = super().adapt(state, generator, warming_up=warming_up)
         if adapted is state:
             return state
-        effects = self.effects(state)
-        return adapted | self.draw_coefficients(adapted, effects, generator)
+        return adapted | self.draw_coefficients(adapted, self.effects(state), generator)
 
     def log_marginal(self, state: State) -> Tensor:
         return self.family(state).evidence(state["statistics"]).sum((1, 2))
 
     def log_joint(self, state: State) -> Tensor:
-        priors = self._between.log_density(state["between"]) + self._within.log_density(
-            state["within"]
-        )
+        priors = self._between.log_density(state["between"])
+        priors = priors + self._within.log_density(state["within"])
         return self.log_marginal(state) + self.log_partition_prior(state) + priors
 
     def trace(self, state: State) -> dict[str, Tensor]:
-        variance = (counts_of(state) * state["variance"]).sum(1) / self.n
+        variance = _mean_variance(state)
         within = state["within"].diagonal(dim1=1, dim2=2).sum(1)
         return super().trace(state) | {
             "noise": variance.sqrt() * self._scale,
@@ -172,10 +164,8 @@ class SplineSampler(MixtureSampler):
 
     def simulate_data(self, state: State, generator: Generator) -> Tensor:
         """(chain, observation) the observed values in a row."""
-        variance = pick(state["variance"], state["labels"])
-        return self._draw_points(
-            Points.of(self._curves), state["coefficients"], variance, generator
-        )
+        points, variance = Points.of(self._curves), pick(state["variance"], state["labels"])
+        return self._draw_points(points, state["coefficients"], variance, generator)
 
     def observe(self, data: Tensor) -> Self:
         other = self.twin()
@@ -198,10 +188,8 @@ class SplineSampler(MixtureSampler):
         return self._at(gaps, mean_over_chains(states, "coefficients"))
 
     def estimates(self, states: list[State]) -> dict[str, Tensor]:
-        functions, scaled = self.basis(self._curves.grid), []
-        for state in states:
-            variance = (counts_of(state) * state["variance"]).sum(1) / self.n
-            scaled.append({"within": state["within"] * variance[:, None, None]})
+        functions = self.basis(self._curves.grid)
+        scaled = [{"within": s["within"] * _mean_variance(s)[:, None, None]} for s in states]
         pointwise = ((functions @ mean_over_chains(scaled, "within")) * functions).sum(1)
         return {"knots": self.basis.knots, "spread": pointwise.sqrt() * self._scale}
 
@@ -214,9 +202,7 @@ class SplineSampler(MixtureSampler):
 
     def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
         gaps = Points.of(self._curves if new is None else new, missing=True)
-        own = (
-            (state["coefficients"], pick(state["variance"], state["labels"])) for state in states
-        )
+        own = ((each["coefficients"], pick(each["variance"], each["labels"])) for each in states)
         drawn = own if new is None else self._draw_new(states, new, generator)
         return torch.cat([self._draw_points(gaps, *each, generator) for each in drawn])
 
@@ -242,10 +228,8 @@ class SplineSampler(MixtureSampler):
 
     def _at(self, points: Points, coefficients: Tensor) -> Tensor:
         """The splines (..., n, p) at these points, in the data's units."""
-        own, tiles = (
-            self._center + self._scale * coefficients,
-            points.tiles(coefficients[..., 0, :].numel()),
-        )
+        own = self._center + self._scale * coefficients
+        tiles = points.tiles(coefficients[..., 0, :].numel())
         return torch.cat([(own[..., t.curve, :] * self.basis(t.x)).sum(-1) for t in tiles], -1)
 
     def _on_grid(self, coefficients: Tensor) -> Tensor:
@@ -254,6 +238,11 @@ class SplineSampler(MixtureSampler):
     def _design_of(self, points: Points, n: int) -> Design:
         center = self._at(points, torch.zeros(n, self._p, dtype=torch.float64))
         return Design.of(points._replace(y=(points.y - center) / self._scale), n, self.basis)
+
+
+def _mean_variance(state: State) -> Tensor:
+    """(chain,) the noise variance, averaged over the curves."""
+    return (counts_of(state) * state["variance"]).sum(1) / state["labels"].shape[1]
 
 
 def _atoms_of(state: State, slots: Tensor) -> tuple[Tensor, Tensor]:
