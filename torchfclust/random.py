@@ -10,7 +10,7 @@ LOWEST_LOG_PROBABILITY = -80.0
 
 
 class CommonStream(Generator):
-    """A stream that several processes draw in step, each with its `own` for its own curves."""
+    """A generator that is identical in every process. `own` is this process's, for its curves."""
 
     own: Generator
 
@@ -34,7 +34,8 @@ def uniform(shape: Sequence[int], like: Tensor, generator: Generator) -> Tensor:
 def coarse_uniform(shape: Sequence[int], like: Tensor, generator: Generator) -> Tensor:
     """Float64 on (0, 1), at the midpoints of 2²⁴ steps, for half the cost of `uniform`.
 
-    A draw of 0 would come about once in a large sweep, and make the impossible happen.
+    A plain float32 draw is exactly 0 about once in a large sweep, which would select an outcome
+    whose probability is zero.
     """
     steps = torch.rand(shape, device=like.device, dtype=torch.float32, generator=generator)
     return steps.double().add_(2**-25)
@@ -51,7 +52,7 @@ def integers(high: int, shape: Sequence[int], like: Tensor, generator: Generator
 
 
 def subset(n: int, size: int, like: Tensor, generator: Generator) -> Tensor:
-    """`size` distinct integers below n, one from each of as many equal stretches."""
+    """`size` distinct integers below n, one from each of `size` equal strata."""
     edges = torch.arange(size + 1, device=like.device) * n // size
     return edges[:-1] + integers(2**62, (size,), like, generator) % edges.diff()
 
@@ -62,7 +63,19 @@ def bernoulli(log_odds: Tensor, generator: Generator) -> Tensor:
 
 
 def gamma(shape: Tensor, generator: Generator) -> Tensor:
-    """Gamma(shape, 1). For shapes far below 1, which underflow, use `log_gamma`."""
+    """Draw from Gamma(shape, rate=1), independently for each entry of `shape`.
+
+    Divide the result by a rate, or multiply it by a scale, for any other gamma distribution. With a
+    shape parameter far below 1 the draws underflow: use `log_gamma` there.
+
+    Args:
+        shape: the positive shape parameters, as a floating-point tensor of any size, such as
+            (chain, slot). Expand it to get several draws with one parameter.
+        generator: the source of the randomness, on the same device as `shape`.
+
+    Returns:
+        Positive draws with the size, dtype and device of `shape`.
+    """
     # The one gamma sampler in PyTorch that takes a generator.
     return torch._standard_gamma(shape, generator=generator)
 

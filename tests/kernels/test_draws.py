@@ -29,8 +29,8 @@ def test_concentration_matches_quadrature(discount):
     counts = torch.tensor([[20.0, 0, 7, 2, 0, 1]]).double().expand(DRAWS, -1)
     prior, generator, alpha = Gamma(1.5, 0.5), random.seeded(0), torch.ones(DRAWS).double()
     for _ in range(30):
-        law = kernels.PitmanYorLaw(30, alpha, discount)
-        alpha = kernels.draw_concentration(law, counts, prior, generator)
+        process = kernels.PitmanYorLaw(30, alpha, discount)
+        alpha = kernels.draw_concentration(process, counts, prior, generator)
     grid = np.linspace(1e-9, 40, 20_001)
     openings = np.prod([grid + i * discount for i in (1, 2, 3)], axis=0)
     density = stats.gamma(1.5, scale=2).pdf(grid) * openings / special.poch(grid + 1, 29)

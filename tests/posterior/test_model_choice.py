@@ -52,7 +52,7 @@ def test_bayes_factors_match_enumeration(values, settings):
 
 @pytest.mark.long
 def test_learned_settings_are_integrated_out():
-    """One level's slab scale, by quadrature; the inclusions, by their beta-binomial law."""
+    """One level's slab scale, by quadrature; the inclusions, by their beta-binomial prior."""
     learned = replace(
         FIXED_MODEL,
         scaling=tfc.InverseGamma(3, 60),

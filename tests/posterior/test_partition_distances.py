@@ -70,7 +70,7 @@ def test_contingency_counts_every_curve_in_its_cell():
     np.add.at(expected, (np.arange(9)[:, None], draws.numpy(), partition.numpy()), 1)
     cells = contingency(partition, draws)
     np.testing.assert_array_equal(cells[:3], expected.nonzero())
-    np.testing.assert_array_equal(cells.curves, expected[expected > 0])
+    np.testing.assert_array_equal(cells[3], expected[expected > 0])
 
 
 @pytest.mark.parametrize("n_slots", [2, 20, 500])

@@ -11,8 +11,8 @@ _IS_STATIC = ContextVar("is_static", default=False)
 
 
 def reads_are_free(tensor: Tensor) -> bool:
-    """Whether values may steer Python code. A GPU would have to wait for them, and a sweep that is
-    being compiled has none yet."""
+    """Whether Python code may branch on this tensor's values. On a GPU, reading them forces a
+    synchronisation, and a sweep that is being compiled has no values yet."""
     return tensor.is_cpu and not _IS_STATIC.get()
 
 
@@ -30,7 +30,7 @@ def static_shapes() -> Iterator[None]:
 def on_one_thread() -> Iterator[int]:
     """Keep PyTorch to one thread, and give the number that it had.
 
-    Its other threads spin for milliseconds after each operation, on cores that our own need.
+    Its other threads spin for milliseconds after each operation, on cores that our threads need.
     """
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

@@ -15,7 +15,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 def log_determinant(factor: Tensor) -> Tensor:
-    """Of the matrix whose Cholesky factor (..., d, d) this is."""
+    """The log determinant of a matrix, from its Cholesky factor (..., d, d)."""
     return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
@@ -35,7 +35,7 @@ def invert_lower(factor: Tensor) -> Tensor:
 
 
 def inverse_of(factor: Tensor) -> Tensor:
-    """Of the matrix whose Cholesky factor this is."""
+    """The inverse of a matrix, from its Cholesky factor (..., d, d)."""
     is_large = factor.shape[-1] >= _FEWEST_ROWS_FOR_LAPACK
     # This takes a third of the arithmetic, but checks its result and raises at a zero pivot.
     if is_large and reads_are_free(factor) and factor.diagonal(dim1=-2, dim2=-1).all():

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-# exp() is many times slower where its result is subnormal.
-_NEGLIGIBLE = -80.0
+from torchfclust.random import LOWEST_LOG_PROBABILITY
 
 
 def log_sum(scores: Tensor, dim: int) -> Tensor:
-    """`logsumexp`, which uses up its argument."""
+    """A faster `logsumexp`, which overwrites `scores`."""
     top = scores.amax(dim, keepdim=True)
-    return scores.sub_(top).clamp_(min=_NEGLIGIBLE).exp_().sum(dim).log_() + top.squeeze(dim)
+    total = scores.sub_(top).clamp_(min=LOWEST_LOG_PROBABILITY).exp_().sum(dim)
+    return total.log_() + top.squeeze(dim)

@@ -90,11 +90,11 @@ def spread(total: int, at_most: int) -> np.ndarray:
 
 def first_members(draws: np.ndarray) -> np.ndarray:
     """Name each slot of (draw, n) labels after its first curve, so equal partitions look equal."""
-    leaders = np.empty(draws.shape, dtype=np.int32)
+    renamed = np.empty(draws.shape, dtype=np.int32)
     for rows in tiles(*draws.shape):
         slots, first = first_of_slots(draws[rows])
-        leaders[rows] = first.take(slots)
-    return leaders
+        renamed[rows] = first.take(slots)
+    return renamed
 
 
 def number_blocks(draws: np.ndarray) -> np.ndarray:
@@ -110,8 +110,11 @@ def number_blocks(draws: np.ndarray) -> np.ndarray:
 
 
 def first_of_slots(tile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of (draw, n) labels: each one's place (draw, n) in a flattened table (draw, slot), and that
-    table, which holds each slot's first curve, or n if it has none."""
+    """Find the first curve in each slot of (draw, n) labels.
+
+    Returns each label's flat index (draw, n) into a (draw, slot) table, and that table, which holds
+    each slot's first curve, or n if it is empty.
+    """
     n, width = tile.shape[1], int(tile.max()) + 1
     if width > n:
         order = tile.argsort(axis=1)

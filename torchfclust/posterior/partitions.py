@@ -29,17 +29,11 @@ Loss = Literal["vi", "binder"]
 DENSE_BLOCK_RATIO = 16
 
 
-class Contingency(NamedTuple):
-    """The non-zero cells of the (draw, slot, k) table of counts, in that order; each is (cell,)."""
-
-    draw: Tensor
-    slot: Tensor
-    cluster: Tensor
-    curves: Tensor
-
-
 class Cells(NamedTuple):
-    """`Contingency` as arrays, with each cell's block and the size of its slot; each is (cell,)."""
+    """The non-zero cells of a (draw, slot, cluster) contingency table, in that order.
+
+    Each field is (cell,). `curves` is the count, and `block` is as in `label_arrays`.
+    """
 
     draw: np.ndarray
     slot: np.ndarray
@@ -56,10 +50,11 @@ def by_size(labels: Tensor) -> Tensor:
     return torch.from_numpy(np.lexsort((first_member, -sizes)).argsort()[clusters])
 
 
-def contingency(partition: Tensor, draws: Tensor) -> Contingency:
+def contingency(partition: Tensor, draws: Tensor) -> np.ndarray:
     """Count the curves that each cluster of an (n,) partition shares with each slot of each draw.
 
     Chains are laid end to end. Clusters are numbered in the order of the partition's labels.
+    Returns the first four fields of `Cells`, as (4, cell).
     """
     labels = as_draws(draws)
     clusters = as_partition(partition, labels.shape[1])
@@ -67,11 +62,11 @@ def contingency(partition: Tensor, draws: Tensor) -> Contingency:
     for rows in tiles(*labels.shape):
         cells = count_cells(clusters, labels[rows])
         parts.append(np.stack([cells.draw + rows.start, cells.slot, cells.cluster, cells.curves]))
-    return Contingency(*torch.from_numpy(np.concatenate(parts, axis=1)))
+    return np.concatenate(parts, axis=1)
 
 
 def count_cells(clusters: np.ndarray, tile: np.ndarray) -> Cells:
-    """Cross (n,) cluster numbers without gaps with a (draw, n) tile of labels."""
+    """Cross-tabulate (n,) cluster numbers without gaps with a (draw, n) tile of labels."""
     if tile.max() > TILE_ENTRIES + len(clusters):  # such slot numbers could overflow the keys
         names, ranks = np.unique(tile, return_inverse=True)
         cells = count_cells(clusters, ranks.reshape(tile.shape))

@@ -29,7 +29,7 @@ class Sampling(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Samples:
-    """Draws on the CPU. Each kind is kept at every so many sweeps, a power of two.
+    """Draws on the CPU. Traces and labels are thinned by their strides, each a power of two.
 
     Attributes:
         traces: (chain, draw) quantities that do not depend on how the clusters are numbered.

@@ -48,8 +48,8 @@ def test_a_curve_that_is_often_alone_is_not_certain_of_its_cluster():
 
 def test_matching_names_homes_fragments_and_empty_slots():
     draw = torch.tensor([[4] * 20 + [1] * 10 + [0] * 29 + [3]])
-    expected = [[0, 20 / 29, 9 / 29], [0.9, 0, 0], [0, 0, 0], [0, 0, 0], [1, 0, 0], [0, 0, 0]]
-    torch.testing.assert_close(match_clusters(ESTIMATE, draw, 6), torch.tensor([expected]))
+    expected = [[0, 20 / 29, 9 / 29], [0.9, 0, 0], [0, 0, 0], [0, 0, 0], [1, 0, 0]]
+    torch.testing.assert_close(match_clusters(ESTIMATE, draw), torch.tensor([expected]))
 
 
 @pytest.mark.parametrize("k", [3, 50])
@@ -63,7 +63,5 @@ def test_membership_is_the_mean_matching_and_ignores_slot_numbers(k, monkeypatch
 
 
 def test_matchings_that_cannot_be_made_are_refused():
-    with pytest.raises(InputError, match="use slot 2"):
-        match_clusters(ESTIMATE, copies(), n_slots=2)
     with pytest.raises(InputError, match="fewer draws"):
-        match_clusters(ESTIMATE, copies(), n_slots=10**8)
+        match_clusters(ESTIMATE, copies() + 10**8)

@@ -104,7 +104,7 @@ def test_extreme_sizes_leave_the_global_random_state_alone(n, k):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"n_clusters": 0}, "from 1 to the 7 curves"),
+        ({"n_clusters": 0}, "whole number of at least 1"),
         ({"n_clusters": 8}, "from 1 to the 7 curves"),
         ({"n_clusters": 2.5}, "whole number"),
         ({"loss": "rand"}, "'vi' or 'binder'"),

@@ -62,7 +62,7 @@ class Features:
 
     @property
     def rounds_its_sums(self) -> bool:
-        """Float32 values add up in float64 with next to no error, however often."""
+        """Whether sums gather rounding error. Float32 features summed in float64 hardly do."""
         return self._sum_dtype == self.dtype
 
     @property
@@ -74,7 +74,7 @@ class Features:
         return _tile_kernels(self.dtype) if is_plain else None
 
     def tiles(self, width: int, most: int | None = None) -> Iterator[tuple[Rows, Tensor]]:
-        """Some curves and their features, in turn, few enough to hold `width` numbers for each."""
+        """Row indices and features, in tiles sized for a temporary of `width` numbers a row."""
         height = max(_FEWEST_TILE_ROWS, tile_elements(self.blocks[0].device) // width)
         height = min(height, most or height)
         height -= height % 10  # a stride that is a power of two thrashes the cache

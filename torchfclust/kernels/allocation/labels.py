@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Generator, Tensor
@@ -12,10 +11,7 @@ from torchfclust import random
 from torchfclust.kernels.allocation.features import Features, Rows, scores
 from torchfclust.kernels.metropolis import accepts
 
-if TYPE_CHECKING:
-    from torchfclust.kernels.fused.tiles import TileKernels
-
-# Stands in for a log weight of −inf inside a matrix product, where infinities breed NaN.
+# Stands in for a log weight of −inf inside a matrix product, where an infinity can give NaN.
 _CLOSED = -1e30
 
 
@@ -31,12 +27,27 @@ def allocate(
     """
     weighted = natural.to(features.dtype, copy=True)
     weighted[..., -1] += log_weights.clamp(min=_CLOSED)
-    if fused := features.fused:
-        return _allocate_fused(fused, features, labels, log_weights, weighted, generator)
-    drawn = torch.empty_like(labels)
-    for rows, tile in features.tiles(log_weights.numel()):
-        drawn[:, rows] = random.categorical(scores(weighted, tile), generator, dim=1)
-    return torch.where(_is_open(log_weights, labels), drawn, labels)
+    drawn, tiles = torch.empty_like(labels), features.tiles(log_weights.numel())
+    if (fused := features.fused) is None:
+        for rows, tile in tiles:
+            drawn[:, rows] = random.categorical(scores(weighted, tile), generator, dim=1)
+        return torch.where(_is_open(log_weights, labels), drawn, labels)
+
+    # For a large table on a CPU the draw is compiled, and each thread takes whole tiles.
+    def redraw(rows: Rows, tile: Tensor, uniforms: Tensor) -> None:
+        # The product is transposed, so that each curve's log odds lie side by side.
+        if tile.ndim == 2:
+            log_odds = scores(tile, weighted.flatten(0, 1)).unflatten(1, weighted.shape[:2])
+        else:
+            log_odds = scores(tile, weighted).transpose(0, 1)
+        drawn[:, rows] = fused.redraw(log_odds, uniforms, is_open, labels[:, rows])
+
+    is_open = log_weights > -math.inf
+    fused.on_threads(
+        partial(redraw, rows, tile, random.uniform((len(labels), tile.shape[-2]), tile, generator))
+        for rows, tile in tiles
+    )
+    return drawn
 
 
 def allocate_by_likelihood(
@@ -58,8 +69,8 @@ def allocate_by_proposal(
     """A Metropolis-Hastings `allocate`, for curves too costly to score against every slot.
 
     Args:
-        guesses: (chain, slot, n) rough log likelihoods that do not depend on the labels. Half of
-            the proposals follow them and half the weights alone, so a bad guess cannot trap.
+        guesses: (chain, slot, n) approximate log likelihoods that do not depend on the labels.
+            Half of the proposals use the weights alone, so that a bad guess cannot trap a curve.
         log_likelihood: the exact log likelihood (chain, n) of the curves under labels (chain, n).
     """
     prior = log_weights.clamp(min=_CLOSED).to(guesses)[..., None].log_softmax(1)
@@ -72,32 +83,6 @@ def allocate_by_proposal(
 
     accepted = accepts(importance(proposed) - importance(labels), generator)
     return torch.where(accepted & _is_open(log_weights, labels), proposed, labels)
-
-
-def _allocate_fused(
-    fused: "TileKernels",
-    features: Features,
-    labels: Tensor,
-    log_weights: Tensor,
-    weighted: Tensor,
-    generator: Generator,
-) -> Tensor:
-    """The same draw for a large table on a CPU, where each thread takes whole tiles."""
-    drawn, is_open = torch.empty_like(labels), log_weights > -math.inf
-
-    def redraw(rows: Rows, tile: Tensor, uniforms: Tensor) -> None:
-        # The product is transposed, so that each curve's log odds lie side by side.
-        if tile.ndim == 2:
-            log_odds = scores(tile, weighted.flatten(0, 1)).unflatten(1, weighted.shape[:2])
-        else:
-            log_odds = scores(tile, weighted).transpose(0, 1)
-        drawn[:, rows] = fused.redraw(log_odds, uniforms, is_open, labels[:, rows])
-
-    fused.on_threads(
-        partial(redraw, rows, tile, random.uniform((len(labels), tile.shape[-2]), tile, generator))
-        for rows, tile in features.tiles(log_weights.numel())
-    )
-    return drawn
 
 
 def _is_open(log_weights: Tensor, labels: Tensor) -> Tensor:

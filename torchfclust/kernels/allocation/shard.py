@@ -20,11 +20,11 @@ class Shard:
         return own
 
     def fetch(self, read: Callable[[Tensor], Tensor], curves: Tensor) -> Tensor:
-        """`read(rows)` for curves (chain, i) of the whole data, from whoever holds each."""
+        """`read(rows)` for curves (chain, i) of the whole data, from the process that has each."""
         return read(curves)
 
     def row_of(self, curves: Tensor) -> Tensor:
-        """Where these curves are held here; the others get the row past the last."""
+        """This process's row for each curve. Curves held elsewhere get the row past the last."""
         return curves
 
 

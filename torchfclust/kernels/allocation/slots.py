@@ -40,5 +40,5 @@ def occupied_first(occupied: Tensor) -> Tensor:
 
 
 def packed_places(occupied: Tensor) -> Tensor:
-    """Each occupied slot's number (..., slot) in that order. An empty one gets any valid one."""
+    """Each occupied slot's position (..., slot) in that order; any valid index if it is empty."""
     return (occupied.cumsum(-1) - 1).clamp_(min=0)

@@ -25,7 +25,7 @@ class ClusterFamily(Protocol):
         """Summed evidence (chain, e) to the log marginal likelihood (chain,)."""
 
     def fit_roughly(self, statistics: Tensor) -> Tensor:
-        """Natural parameters (chain, slot, feature) that suit clusters of one curve or more.
+        """Point estimates of non-empty clusters, as natural parameters (chain, slot, feature).
 
         They only shape proposals, so they may depend on nothing that a move changes.
         """

@@ -116,13 +116,14 @@ class ClusterNoise(SpikeSlabFamily):
     def log_bayes_factors(self, statistics: Tensor, variance: Tensor) -> Tensor:
         sums, _, count = _unpack(statistics)
         slab = self.prior.slab_by_coefficient
-        gain = (sums.square() / _widening(count, slab).mul_(variance)).sum(1)
+        gain = (sums.square() / _one_plus_snr(count, slab).mul_(variance)).sum(1)
         occam = self.prior.signal_to_noise(count[..., 0]).log1p().sum(1)
         return (gain * slab - self.prior.levels.spread(occam)) / 2
 
     def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
         scatter = _Scatter(statistics, self.power)
-        return self._evidence(scatter, self._propose_variance(scatter, generator))
+        variance = self.draw_variance((scatter.half_degrees, scatter.within / 2), generator)
+        return self._evidence(scatter, variance)
 
     def fit_roughly(self, statistics: Tensor) -> Tensor:
         sums, squares, count = _unpack(statistics)
@@ -134,19 +135,16 @@ class ClusterNoise(SpikeSlabFamily):
     def variance_posterior(self, statistics: Tensor, included: Tensor) -> tuple[Tensor, Tensor]:
         sums, squares, count = _unpack(statistics)
         slab = self.prior.slab_by_coefficient * included
-        explained = (sums.square() / _widening(count, slab)).mul_(slab[:, None])
+        explained = (sums.square() / _one_plus_snr(count, slab)).mul_(slab[:, None])
         residual = (squares - explained.sum(-1, keepdim=True)).clamp_(min=0)
         return count * (sums.shape[-1] / 2), residual / 2
-
-    def _propose_variance(self, scatter: "_Scatter", generator: Generator) -> Tensor:
-        return self.draw_variance((scatter.half_degrees, scatter.within / 2), generator)
 
     def _evidence(self, scatter: "_Scatter", variance: Tensor) -> Tensor:
         levels, count = self.prior.levels, scatter.count
         ratio = self.prior.signal_to_noise(count[..., 0])
         gain = levels.spread(ratio / ((1 + ratio) * 2 * variance))
         factors = levels.spread(-0.5 * ratio.log1p()).addcmul_(gain, scatter.energy)
-        # The sample mean with no coefficient included, and then the scatter around it.
+        # With no coefficient included: one term for the sample mean, one for the scatter around it.
         volume = self.power * scatter.m * (variance.log() + LOG_TWO_PI)
         mean_part = volume + scatter.between / variance
         baseline = self._log_within(scatter, variance) - mean_part / 2
@@ -159,7 +157,7 @@ class ClusterNoise(SpikeSlabFamily):
 
 @dataclass(frozen=True)
 class SharedNoise(ClusterNoise):
-    """One `variance` (chain, 1, 1) for all clusters: model 2. Split-merge holds it fixed."""
+    """One `variance` (chain, 1, 1) for all clusters (model 2), which split-merge holds fixed."""
 
     variance: Tensor
 
@@ -171,8 +169,8 @@ class SharedNoise(ClusterNoise):
         half_count, half_squares = super().variance_posterior(statistics, included)
         return half_count.sum(1, keepdim=True), half_squares.sum(1, keepdim=True)
 
-    def _propose_variance(self, scatter: "_Scatter", generator: Generator) -> Tensor:
-        return self.variance
+    def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
+        return self.evidence(statistics, self.variance)
 
     def _log_within(self, scatter: "_Scatter", variance: Tensor) -> Tensor:
         return _log_normal_kernel(scatter.half_degrees, scatter.within / 2, variance)
@@ -201,7 +199,7 @@ class _Scatter:
         self.half_degrees = (divisor - power) * (self.m / 2)
 
 
-def _widening(count: Tensor, slab: Tensor) -> Tensor:
+def _one_plus_snr(count: Tensor, slab: Tensor) -> Tensor:
     """1 + N V as (chain, slot, m), from counts (chain, slot, 1) and V (chain, m)."""
     return torch.addcmul(count.new_ones(()), count, slab[:, None])
 

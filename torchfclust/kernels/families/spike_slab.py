@@ -70,7 +70,7 @@ class SpikeSlab:
         return random.bernoulli(log_odds + log_bayes_factors, generator)
 
     def log_prior(self, included: Tensor) -> Tensor:
-        """Of the indicators (chain, m), as (chain,)."""
+        """The log prior (chain,) of the indicators (chain, m)."""
         count, log_odds = self.levels.total(included.double()), self.inclusion_log_odds
         excluded = self.levels.sizes - count
         spikes = torch.where(excluded > 0, excluded * log_odds, 0)
@@ -101,7 +101,7 @@ class SpikeSlab:
 
     @cached_property
     def slab_by_coefficient(self) -> Tensor:
-        """(chain, m)"""
+        """Each coefficient's slab scale (chain, m), whether it is included or not."""
         return self.levels.spread(self.slab_scale)
 
     @cached_property

@@ -5,11 +5,9 @@ from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid
 
 from torchfclust import random
+from torchfclust.kernels.partition_priors.dirichlet import Breaks
 from torchfclust.kernels.partition_priors.exchangeable import PitmanYorLaw
 from torchfclust.priors import Gamma
-
-# Keeps the log of a concentration finite under a very vague prior.
-_SMALLEST = 1e-300
 
 
 def draw_concentration(
@@ -18,7 +16,7 @@ def draw_concentration(
     """One Gibbs step from `law.concentration`, given counts (chain, slot). Returns (chain,).
 
     The likelihood is Π_{i<k} (α + i d) · Γ(α + 1) / Γ(α + n). A Beta(α + 1, n − 1) variable stands
-    in for the ratio of gammas, and a coin for each factor says whether α or i d supplied it
+    in for the ratio of gammas, and a Bernoulli for each factor says whether α or i d supplied it
     (Escobar and West 1995; Teh 2006). Given those, α is a gamma again.
     """
     alpha = law.concentration
@@ -27,5 +25,5 @@ def draw_concentration(
     supplied = factor < (counts > 0).sum(1, keepdim=True)
     if law.discount:
         supplied &= random.bernoulli((alpha[:, None] / (factor * law.discount)).log(), generator)
-    shape = prior.shape + supplied.sum(1).to(alpha)
-    return (random.gamma(shape, generator) / (prior.rate - logsigmoid(log_odds))).clamp(_SMALLEST)
+    auxiliary = Breaks(supplied.sum(1).to(alpha), logsigmoid(log_odds))
+    return auxiliary.draw_concentration(prior, generator)

@@ -13,7 +13,7 @@ _SMALLEST = 1e-300
 
 
 class Breaks(NamedTuple):
-    """b and log r, each (chain,), of auxiliary variables that make the likelihood α^b r^α."""
+    """Auxiliary variables b and log r, each (chain,), given which α has the likelihood α^b r^α."""
 
     number: Tensor
     log_left: Tensor
@@ -32,7 +32,7 @@ def draw_breaks(counts: Tensor, concentration: Tensor, generator: Generator) -> 
 
 
 def log_partition_prior(counts: Tensor, concentration: Tensor) -> Tensor:
-    """(chain, ...) of the groups with these counts (chain, ..., slot), given α (chain,)."""
+    """The log prior (chain, ...) of partitions with counts (chain, ..., slot), given α (chain,)."""
     alpha = concentration.view(-1, *[1] * (counts.ndim - 2))
     sizes = counts.clamp(min=1).lgamma_().sum(-1)
     seating = alpha.lgamma() - (alpha + counts.sum(-1)).lgamma()

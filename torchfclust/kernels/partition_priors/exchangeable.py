@@ -8,7 +8,8 @@ finite mixtures is the case of a negative discount (Miller and Harrison 2018).
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
 
 import torch
 from torch import Generator, Tensor
@@ -35,7 +36,7 @@ class PartitionPrior(ABC):
         return (counts.clamp(min=1) - self.discount).lgamma() - math.lgamma(1 - self.discount)
 
     def log_probability(self, counts: Tensor) -> Tensor:
-        """(chain,)"""
+        """The log prior (chain,) of the partitions with these counts."""
         clusters = (counts > 0).sum(1, keepdim=True)
         count_weight = self.log_count_weights(counts).gather(1, clusters - 1)
         return count_weight[:, 0] + self.log_size_weights(counts).sum(1)
@@ -48,9 +49,9 @@ class PartitionPrior(ABC):
         joining = torch.where(counts > 0, counts - self.discount, 0).log()
         return torch.cat([joining, opening], 1).log_softmax(1)
 
-    @abstractmethod
-    def with_curves(self, n: int) -> "PartitionPrior":
-        """The same prior for another number of curves."""
+    def with_curves(self, n: int) -> Self:
+        """The same prior for another number of curves. Every subclass is a dataclass."""
+        return replace(cast(Any, self), n=n)
 
     def simulate(self, like: Tensor, generator: Generator) -> Tensor:
         """Labels (chain, n) from the prior, seated one curve at a time; `like` is (chain,)."""
@@ -80,9 +81,6 @@ class PitmanYorLaw(PartitionPrior):
     def stick_concentration(self, counts: Tensor, generator: Generator) -> Tensor:
         return self.concentration
 
-    def with_curves(self, n: int) -> "PitmanYorLaw":
-        return PitmanYorLaw(n, self.concentration, self.discount)
-
 
 @dataclass(frozen=True)
 class FiniteMixtureLaw(PartitionPrior):
@@ -100,9 +98,6 @@ class FiniteMixtureLaw(PartitionPrior):
         clusters = (counts > 0).sum(1).to(counts)
         unused = random.categorical(self._log_joint_with_unused(clusters), generator)
         return -self.discount * (clusters + unused)
-
-    def with_curves(self, n: int) -> "FiniteMixtureLaw":
-        return FiniteMixtureLaw(n, self.extra_components, self.discount)
 
     def _log_joint_with_unused(self, clusters: Tensor) -> Tensor:
         """The terms of V(k), for 0, 1, ... components that hold no curve: (k,) to (k, unused)."""

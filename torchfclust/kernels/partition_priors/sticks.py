@@ -31,17 +31,17 @@ def draw_slot_weights(counts: Tensor, law: PartitionPrior, generator: Generator)
 
 
 def draw_slot_masses(
-    counts: Tensor, law: PartitionPrior, generator: Generator
+    counts: Tensor, prior: PartitionPrior, generator: Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Each slot's log mass, the log mass (chain, 1) that finds no slot, and which are open."""
+    """Each slot's log mass, that (chain, 1) of the atoms with no slot, and which slots are open."""
     empty = counts == 0
     clusters = (~empty).sum(1, keepdim=True)
-    concentration = law.stick_concentration(counts, generator)[:, None]
+    concentration = prior.stick_concentration(counts, generator)[:, None]
     # Column 0 is all the unoccupied mass; the others are what each break leaves of the stick.
     atoms_so_far = torch.cat([clusters, clusters + empty.cumsum(1)], 1).to(counts)
-    rest_shape = (concentration + law.discount * atoms_so_far).clamp(min=0)
+    rest_shape = (concentration + prior.discount * atoms_so_far).clamp(min=0)
     log_rest = random.log_gamma(rest_shape, generator)
-    log_own = random.log_gamma(counts.clamp(min=1) - law.discount, generator)
+    log_own = random.log_gamma(counts.clamp(min=1) - prior.discount, generator)
 
     break_log_odds = log_own - log_rest[:, 1:]
     log_kept = torch.where(empty, logsigmoid(-break_log_odds), 0)
@@ -55,7 +55,7 @@ def draw_slot_masses(
 def _rings_in_time(
     log_weights: Tensor, log_left: Tensor, empty: Tensor, generator: Generator
 ) -> Tensor:
-    """Whether each slot's clock beats the horizon. `log_left` is (chain, 1 + slot)."""
+    """Whether each slot's clock rings before the horizon. `log_left` is (chain, 1 + slot)."""
     log_waits = _log_exponential(log_left, generator) - log_left
     log_waits[:, 1:].masked_fill_(~empty, -math.inf)
     log_horizon = log_waits.logsumexp(1, keepdim=True)

@@ -47,8 +47,11 @@ class Anchors:
         """The nearest of 1 to _POOL random curves, that number being log-uniform."""
         points, shape = self._points, first.shape
         pool = random.integers(len(points), (_POOL,), points, generator)
-        rivals, own = _widened(points[pool]), _widened(points[first.flatten()])
-        distance = torch.addmm(rivals.square().sum(1), own, rivals.T, alpha=-2)
+        candidates, own = (
+            _at_least_float32(points[pool]),
+            _at_least_float32(points[first.flatten()]),
+        )
+        distance = torch.addmm(candidates.square().sum(1), own, candidates.T, alpha=-2)
         left_out = torch.arange(1, _POOL + 1, device=pool.device) > (_POOL + 1) ** scale[..., None]
         left_out |= pool == first[..., None]
         nearest = distance.view(*shape, _POOL).masked_fill_(left_out, math.inf).min(-1).indices
@@ -71,7 +74,7 @@ class OwnAnchors:
 
 
 def _favor_isolated(isolation: Tensor) -> Tensor:
-    """Cumulative probabilities (..., n): half are even, and half fall with the rank."""
+    """The first anchor's CDF (..., n): half uniform, and half in proportion to 1 / rank."""
     order = isolation.argsort(descending=True, stable=True)
     ranks = torch.arange(1, order.shape[-1] + 1, device=order.device).expand_as(order)
     by_rank = 1 / torch.empty_like(order).scatter_(-1, order, ranks).double()
@@ -80,17 +83,17 @@ def _favor_isolated(isolation: Tensor) -> Tensor:
 
 def _isolation(points: Tensor) -> Tensor:
     """Each curve's mean distance (n,) to its nearest few among a sample of the others."""
-    references = _widened(points[:: math.ceil(len(points) / _REFERENCES)]).contiguous()
+    references = _at_least_float32(points[:: math.ceil(len(points) / _REFERENCES)]).contiguous()
     count = min(_NEIGHBORS + 1, len(references))
 
     def of_tile(tile: Tensor) -> Tensor:
         # The very nearest is skipped: for a reference, it is the curve itself.
-        nearest = torch.cdist(_widened(tile), references).topk(count, largest=False).values
+        nearest = torch.cdist(_at_least_float32(tile), references).topk(count, largest=False).values
         return nearest[:, 1:].mean(1)
 
     return map_tiles(of_tile, points.split(_TILE_ROWS))
 
 
-def _widened(points: Tensor) -> Tensor:
+def _at_least_float32(points: Tensor) -> Tensor:
     """Points may be kept in a type that is too narrow to compute in."""
     return points.to(torch.promote_types(points.dtype, torch.float32))

@@ -1,10 +1,10 @@
 """Split-merge moves on the partition, with the atoms integrated out.
 
 A proposal takes two anchor curves. If they share a cluster it offers to split it between them;
-otherwise it offers to merge their clusters, and pays with the probability of the split that would
-undo that. Both cases are one masked computation: the first anchor's side moves, to a free slot or
-to the second anchor's. A chain makes several proposals on disjoint clusters at once, so that they
-share their passes over the data, and then accepts or rejects them in turn.
+otherwise it offers to merge their clusters, and the Hastings ratio has the probability of the
+reverse split. Both cases are one masked computation: the first anchor's side moves, to a free slot
+or to the second anchor's. A chain makes several proposals on disjoint clusters at once, so that
+they share their passes over the data, and then accepts or rejects them in turn.
 """
 
 from collections.abc import Callable
@@ -52,13 +52,12 @@ class Proposals:
 
     Attributes:
         source, partner: (chain, proposal) the slots of the first and the second anchor.
-        split, merge: (chain, proposal) the kind of move; neither, for one that stands down.
+        split, merge: (chain, proposal) the kind of move; neither, if `claim_clusters` drops it.
         owner, involved_in: the proposal that has each slot (chain, slot) and curve (chain, n).
         member_of: `involved_in`, less the anchors, whose sides are fixed.
         is_first, now_first: (chain, n) whether a curve is a first anchor, or in its cluster.
     """
 
-    anchors: tuple[Tensor, Tensor]
     source: Tensor
     partner: Tensor
     split: Tensor
@@ -79,7 +78,6 @@ class Proposals:
         involved_in = owner.gather(1, labels)
         is_first, is_second = (mark(shard.row_of(each), active, features.n) for each in anchors)
         return cls(
-            anchors=anchors,
             source=source,
             partner=partner,
             split=active & (source == partner),
@@ -133,25 +131,21 @@ def decide(
     partition: Partition,
     evidence: Tensor,
     family: ClusterFamily,
-    law: PartitionPrior,
+    prior: PartitionPrior,
     proposals: Proposals,
     with_first: Tensor,
     log_proposal: Callable[[Tensor], Tensor],
     generator: Generator,
 ) -> tuple[Partition, SplitMergeInfo]:
-    """Accept or reject the divisions `with_first` (chain, n), and move the curves.
+    """Accept or reject the proposals, given their sides `with_first` (chain, n). Move the curves.
 
     Args:
         log_proposal: from the sides' sizes (chain, 2, proposal), the log probability
-            (chain, proposal) that a split would offer these divisions.
+            (chain, proposal) that a split would propose these sides.
     """
     labels, statistics = partition
-    source, partner, split, merge = (
-        proposals.source,
-        proposals.partner,
-        proposals.split,
-        proposals.merge,
-    )
+    source, partner = proposals.source, proposals.partner
+    split, merge = proposals.split, proposals.merge
     moving_with = proposals.involved_in.masked_fill(~with_first, proposals.count)
 
     # A split leaves `moved` and `host − moved`; a merge leaves `host + moved` and nothing.
@@ -165,23 +159,18 @@ def decide(
     gain -= indicator(proposals.owner, proposals.count, evidence.dtype) @ evidence
 
     sizes = torch.stack([moved[..., -1], host[..., -1] - moved[..., -1] * split], 1)
-    log_odds_of_split = (
-        law.log_size_weights(sizes).sum(1)
-        - law.log_size_weights(sizes.sum(1))
-        - log_proposal(sizes)
-    )
+    log_prior_ratio = prior.log_size_weights(sizes).sum(1) - prior.log_size_weights(sizes.sum(1))
+    log_odds_of_split = log_prior_ratio - log_proposal(sizes)
     change = split.long() - merge.long()
     accepted, total = accept_in_turn(
-        family, law, partition.counts, evidence.sum(1), gain, change, log_odds_of_split, generator
+        family, prior, partition.counts, evidence.sum(1), gain, change, log_odds_of_split, generator
     )
 
     target = target_slots(partition.counts, source, partner, accepted & split, accepted & merge)
     moves = for_curves(accepted, moving_with)
     labels = torch.where(moves, for_curves(target, moving_with), labels)
-    transfer = (
-        indicator(target, statistics.shape[1], moved.dtype)
-        - indicator(source, statistics.shape[1], moved.dtype)
-    ) * accepted[:, None]
+    into, out_of = (indicator(slot, statistics.shape[1], moved.dtype) for slot in (target, source))
+    transfer = (into - out_of) * accepted[:, None]
     moved_partition = Partition(labels, torch.baddbmm(statistics, transfer, moved))
     return moved_partition, SplitMergeInfo(split, merge, accepted, total)
 
@@ -213,7 +202,7 @@ def claim_clusters(
 ) -> tuple[Tensor, Tensor]:
     """Which proposals (chain, proposal) go ahead, and the one that owns each slot (chain, slot).
 
-    A proposal stands down if an earlier one names either of its clusters. The curves that the
+    A proposal is dropped if an earlier one names either of its clusters. The curves that the
     first p proposals name are the same before and after any move, so this rule is reversible.
     """
     chains, proposals = source.shape
@@ -237,7 +226,7 @@ def for_curves(by_proposal: Tensor, proposal: Tensor) -> Tensor:
 
 def accept_in_turn(
     family: ClusterFamily,
-    law: PartitionPrior,
+    prior: PartitionPrior,
     counts: Tensor,
     total: Tensor,
     gain: Tensor,
@@ -250,7 +239,7 @@ def accept_in_turn(
     They interact through the number of clusters and through what the clusters share.
     """
     # Column k is for k clusters. More than there are slots cannot be reached.
-    count_weights = pad(law.log_count_weights(counts)[:, :-1], (1, 1), value=-torch.inf)
+    count_weights = pad(prior.log_count_weights(counts)[:, :-1], (1, 1), value=-torch.inf)
     clusters = (counts > 0).sum(1, keepdim=True)
     thresholds = random.uniform(change.shape, total, generator).log() - change * log_odds_of_split
     thresholds.masked_fill_(change == 0, torch.inf)

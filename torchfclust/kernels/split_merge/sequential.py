@@ -4,9 +4,9 @@ The two sides start from the anchors alone. The other curves come in random orde
 grow geometrically, and each picks a side by its posterior predictive density given the blocks
 before. A merge replays this with the sides that the curves are on now.
 
-Two sides that are fitted once, as in `two_way_split`, may settle on another division than the one
-that a merge would undo, and they ignore the doubt about their parameters. The replay follows the
-division in hand, so far more proposals are accepted where clusters are small or overlap.
+Two sides that are fitted once, as in `two_way`, may settle on another split than the one that a
+merge would undo, and they ignore the uncertainty of their parameters. The replay follows the
+current split, so far more proposals are accepted where clusters are small or overlap.
 """
 
 import math
@@ -34,7 +34,7 @@ Predictive = Callable[[Tensor, Tensor], Tensor]
 """From clusters' statistics (chain, slot, feature) and some curves' features, the log density
 (chain, slot, curve) of each as a cluster's next member. It only shapes proposals."""
 
-# The first block has about so many curves, and each later one multiplies those seen by so much.
+# The first block's approximate size, and the factor by which each block grows the curves seen.
 _FIRST_BLOCK, _GROWTH = 12, 2.5
 _FEWEST_BLOCKS = 3
 
@@ -44,31 +44,24 @@ def sequential_split_merge(
     partition: Partition,
     evidence: Tensor,
     family: ClusterFamily,
-    law: PartitionPrior,
+    prior: PartitionPrior,
     anchors: tuple[Tensor, Tensor],
     generator: Generator,
     predictive: Predictive,
 ) -> tuple[Partition, SplitMergeInfo]:
     """`split_merge` with this proposal. It copies all the curves, so it is for small data."""
     proposals = Proposals.around(anchors, partition, features)
-    blocks = max(_FEWEST_BLOCKS, 1 + round(math.log(law.n / _FIRST_BLOCK, _GROWTH)))
-    drawn, log_probability = _allocate(features, proposals, predictive, blocks, generator)
-    with_first = proposals.with_first(drawn)
+    blocks = max(_FEWEST_BLOCKS, 1 + round(math.log(prior.n / _FIRST_BLOCK, _GROWTH)))
+    drawn, log_probability = _allocate(features, anchors, proposals, predictive, blocks, generator)
+    with_first, log_proposal = proposals.with_first(drawn), lambda sizes: log_probability
     return decide(
-        features,
-        partition,
-        evidence,
-        family,
-        law,
-        proposals,
-        with_first,
-        lambda sizes: log_probability,
-        generator,
+        features, partition, evidence, family, prior, proposals, with_first, log_proposal, generator
     )
 
 
 def _allocate(
     features: Features,
+    anchors: tuple[Tensor, Tensor],
     proposals: Proposals,
     predictive: Predictive,
     blocks: int,
@@ -77,7 +70,7 @@ def _allocate(
     """Whether each curve (chain, n) sides with the first anchor, and the log probability
     (chain, proposal) of those choices. In a merge they are not drawn, but read off the labels."""
     shard, count, own = features.shard, proposals.count, random.for_curves(generator)
-    sides = shard.fetch(features.take, torch.cat(proposals.anchors, 1)).double()
+    sides = shard.fetch(features.take, torch.cat(anchors, 1)).double()
     order = random.uniform((features.n,), sides, own).argsort()
     shuffled, member_of = features.take(order), proposals.member_of[:, order]
     members = indicator(member_of, count, features.dtype)
@@ -89,8 +82,10 @@ def _allocate(
     edges = [0, *(round(features.n / _GROWTH**left) for left in reversed(range(blocks)))]
     for start, stop in pairwise(edges):
         rows, block = slice(start, stop), shuffled[..., start:stop, :]
-        pull = predictive(sides, block) + sides[..., -1:].log().to(block)
-        log_odds = (pull[:, :count] - pull[:, count:]).gather(1, place[..., rows])[:, 0]
+        log_weights = predictive(sides, block) + sides[..., -1:].log().to(block)
+        log_odds = (log_weights[:, :count] - log_weights[:, count:]).gather(1, place[..., rows])[
+            :, 0
+        ]
         log_odds = log_odds.nan_to_num_(0.0)
         drawn = random.bernoulli(log_odds, own)
         choice = torch.where(is_split[:, rows], drawn, is_with_first[:, rows])

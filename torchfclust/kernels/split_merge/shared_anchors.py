@@ -7,12 +7,12 @@ from torchfclust import random
 from torchfclust.kernels.allocation.shard import PartialShard
 from torchfclust.kernels.split_merge.anchors import Anchors
 
-# Pairs within one process are informed. The others let any two clusters merge.
+# This share of pairs draws each anchor's process separately, so that any two clusters can merge.
 _SHARE_ACROSS = 0.25
 
 
 class SharedAnchors:
-    """Each process offers pairs of its own `points`, and lots say whose are taken.
+    """Each process offers pairs of its own `points`, and a shared draw picks whose are used.
 
     Like `Anchors`, it never looks at the partition. Only the curves' numbers are exchanged.
     """

@@ -4,8 +4,8 @@ A few rounds of soft, parallel reallocation fit one cluster to each anchor. They
 of the curves, so their cost does not grow with n. They start from the anchors alone, which tends to
 halve the set, or with all of it on the second anchor's side, which peels a small group off it.
 
-Each curve then picks a side independently. Now and then the sides are drawn blindly instead: that
-makes any division probable enough to be merged, however little it resembles the fitted one.
+Each curve then picks a side independently. Now and then the fit is ignored, and all pick with one
+random probability. A merge can then be accepted however little its clusters resemble the fit.
 """
 
 import math
@@ -27,7 +27,7 @@ _PEELING_SHARE = 0.4
 
 
 class TwoWaySplit(NamedTuple):
-    """The proposal distribution of several disjoint divisions in each chain.
+    """The proposal distribution of several splits of disjoint sets of curves, in each chain.
 
     Attributes:
         member_of: (chain, n) the proposal that divides each curve. The value `proposals` marks
@@ -49,7 +49,10 @@ class TwoWaySplit(NamedTuple):
         return random.bernoulli(log_odds, random.for_curves(generator))
 
     def log_probability(self, with_first: Tensor, sizes: Tensor) -> Tensor:
-        """Of `draw` giving these sides (chain, n), of sizes (chain, 2, proposal) with anchors."""
+        """The log probability (chain, proposal) that `draw` gives the sides `with_first`.
+
+        `sizes` (chain, 2, proposal) counts the curves on each side, with the anchors.
+        """
         each = logsigmoid(torch.where(with_first, self.log_odds, -self.log_odds)).double()
         fitted = each.new_zeros(len(each), self.proposals + 1).scatter_add_(1, self.member_of, each)
         fitted = self.shard.total(fitted)
@@ -79,12 +82,14 @@ def fit_two_way_split(
     peels = random.uniform((chains, proposals, 1), sample, generator) < _PEELING_SHARE
     boundary = _boundary(family, seeds + pad(everyone * peels, (0, 0, proposals, 0)))
     for _ in range(rounds - 1):
-        first = shard.total(weighted_sums(_share(scores(boundary, sample)).mul_(members), sample))
+        # The clamp keeps subnormal numbers, which are slow, out of the matrix product.
+        responsibilities = scores(boundary, sample).clamp_(-20, 20).sigmoid_()
+        first = shard.total(weighted_sums(responsibilities.mul_(members), sample))
         boundary = _boundary(family, seeds + torch.cat([first, everyone - first], 1))
 
     log_odds = torch.empty_like(member_of, dtype=features.dtype)
     for rows, tile in features.tiles(chains * proposals):
-        # The curves in no proposal take the last one's, which nothing reads.
+        # The curves in no proposal take the last proposal's log odds, which nothing reads.
         own = member_of[:, None, rows].clamp(max=proposals - 1)
         log_odds[:, rows] = scores(boundary, tile).gather(1, own)[:, 0]
     return TwoWaySplit(member_of, log_odds.nan_to_num_(0.0), proposals, shard)
@@ -96,8 +101,3 @@ def _boundary(family: ClusterFamily, sides: Tensor) -> Tensor:
     natural[..., -1] += sides[..., -1].log()
     first, second = natural.chunk(2, dim=1)
     return first - second
-
-
-def _share(log_odds: Tensor) -> Tensor:
-    # The clamp keeps subnormal numbers, which are slow, out of the matrix product.
-    return log_odds.clamp_(-20, 20).sigmoid_()

@@ -26,8 +26,8 @@ COMPARED_LABELS = 20_000_000
 LABELS_PER_HALF = 200_000
 
 MIN_HALVES_ARI = 0.8
-# Halves that agree less than this are not worth the full search, which can take a minute.
-_BEYOND_LUCK = 0.3
+# If quick estimates agree less than this, the full search (up to a minute) would not mend it.
+_HOPELESS_ARI = 0.3
 
 # A chain stands apart when its gap exceeds both. Moving one curve in 300 is about 0.05 bits.
 MIN_GAP_BITS = 0.05
@@ -80,7 +80,7 @@ def compare_chains(labels: Tensor, start_groups: Tensor) -> Agreement:
 
 
 def _stray_chains(distance: np.ndarray, is_owner: np.ndarray) -> tuple[int, ...]:
-    """Find them from (landmark, chain, draw) distances and a (landmark, chain) mask of owners."""
+    """Find them from distances (landmark, chain, draw) and a mask of each landmark's own chain."""
     _, n_chains, n_draws = distance.shape
 
     def gap_to_owner(centre: np.ndarray) -> np.ndarray:
@@ -108,7 +108,7 @@ def _compare_halves(labels: np.ndarray, curves: np.ndarray, groups: np.ndarray) 
             kept = spread(len(chains) * labels.shape[1], most_labels // len(curves))
             chain, draw = np.divmod(kept[:, None], labels.shape[1])
             draws.append(torch.from_numpy(labels[chains[chain], draw, curves]))
-        # The search is local, so each half takes the other's find if that suits its own draws more.
+        # The search is local, so a half uses the other's estimate if that has less expected loss.
         found = [binder_estimate(half, quick=quick) for half in draws]
         estimates = []
         for half in draws:
@@ -116,7 +116,7 @@ def _compare_halves(labels: np.ndarray, curves: np.ndarray, groups: np.ndarray) 
             estimates.append(keep_supported_clusters(found[np.argmin(losses)], half))
         return float(adjusted_rand(*estimates))
 
-    # A quick search of a few draws can differ by its own luck, which is no fault of the chains.
-    rough = agreement(LABELS_PER_HALF, quick=True)
-    is_in_doubt = _BEYOND_LUCK <= rough < MIN_HALVES_ARI
-    return agreement(FINAL_LABELS, quick=False) if is_in_doubt else rough
+    # Quick searches of a few draws can disagree by chance, so a doubtful result is checked in full.
+    quick_ari = agreement(LABELS_PER_HALF, quick=True)
+    is_in_doubt = _HOPELESS_ARI <= quick_ari < MIN_HALVES_ARI
+    return agreement(FINAL_LABELS, quick=False) if is_in_doubt else quick_ari

@@ -32,7 +32,7 @@ class Diagnostics:
         rhat: rank R-hat, by quantity.
         nested_rhat: R-hat between the kinds of start, by quantity.
         ess: bulk effective sample size, by quantity.
-        nearly_constant: the quantities that leave one value too rarely for those to be judged.
+        nearly_constant: the quantities that vary too rarely for R-hat or ESS to mean anything.
         agreement: how the chains' partitions compare.
         converged: whether every check could be made, and passed.
         verdict: what was found, and what to try next.

@@ -2,11 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 
 from torch import Tensor
 
-from torchfclust.errors import InputError
+from torchfclust.checks import fraction
 from torchfclust.posterior.partitions import Loss, by_size, count_clusters, distance_for
 
 # Distances that are equal on paper can differ in their last digits.
@@ -50,8 +49,7 @@ def credible_ball(
 
     Where several draws tie for a bound, the first is given.
     """
-    if not isinstance(level, Real) or not 0 < level <= 1:
-        raise InputError(f"level must be above 0 and at most 1, not {level!r}")
+    level = fraction("level", level, allow_one=True)
     distance = distance_for(loss)(estimate, draws).flatten()
     n_clusters = count_clusters(draws).flatten()
     labels = draws.reshape(len(distance), -1)
@@ -65,7 +63,7 @@ def credible_ball(
         return Bound(by_size(labels[draw]), int(n_clusters[draw]), float(distance[draw]))
 
     return CredibleBall(
-        level=float(level),
+        level=level,
         loss=loss,
         radius=radius,
         coverage=int(inside.sum()) / len(inside),

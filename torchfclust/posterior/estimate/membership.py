@@ -18,7 +18,6 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchfclust.errors import InputError
 from torchfclust.posterior.label_arrays import (
     as_draws,
     as_partition,
@@ -32,7 +31,7 @@ from torchfclust.posterior.label_arrays import (
 from torchfclust.posterior.partitions import Cells, count_cells
 
 
-def match_clusters(estimate: Tensor, draws: Tensor, n_slots: int | None = None) -> Tensor:
+def match_clusters(estimate: Tensor, draws: Tensor) -> Tensor:
     """Weigh how far each slot of each draw stands for each cluster of the estimate.
 
     Draws are matched independently, so a large result can be taken a few draws at a time.
@@ -40,7 +39,6 @@ def match_clusters(estimate: Tensor, draws: Tensor, n_slots: int | None = None) 
     Args:
         estimate: (n,) labels of k clusters.
         draws: (draw, n) or (chain, draw, n) labels; chains are laid end to end.
-        n_slots: the length of the slot axis; by default just enough for the largest label.
 
     Returns:
         (draw, slot, k) float32 weights. What a slot's weights lack of 1 is the weight of "none of
@@ -48,10 +46,7 @@ def match_clusters(estimate: Tensor, draws: Tensor, n_slots: int | None = None) 
     """
     labels = as_draws(draws)
     clusters = as_partition(estimate, labels.shape[1])
-    needed = int(labels.max()) + 1
-    if n_slots is not None and n_slots < needed:
-        raise InputError(f"n_slots is {n_slots}, but the draws use slot {needed - 1}")
-    shape = (len(labels), n_slots or needed, int(clusters.max()) + 1)
+    shape = (len(labels), int(labels.max()) + 1, int(clusters.max()) + 1)
     check_result_size("a matching", shape, "match fewer draws at a time")
     matching = np.zeros(shape, dtype=np.float32)
     for rows in tiles(*labels.shape):

@@ -1,7 +1,8 @@
 """Local search over partitions: reallocations, merges and splits.
 
-Each kind of move is priced exactly for all units or clusters at once. The cost is a sum over
-clusters, so the prices of merges and splits that touch different clusters simply add up.
+A move's *price* is the change that it makes to `Candidate.cost`, the expected loss, and it *pays*
+if that is negative. Prices are exact, and found for all units (see `objective`) or clusters at
+once. The cost is a sum over clusters, so the prices of moves on different clusters simply add up.
 """
 
 from itertools import pairwise
@@ -72,15 +73,15 @@ def resize(current: Candidate, k: int) -> Candidate:
 def reallocate(current: Candidate, keep_k: bool) -> Candidate:
     """Move the units that gain by it to their best clusters; return `current` if none does."""
     target, price, exit_price = _price_reallocations(current)
-    # Lone units would swap places for ever. Merges move them instead.
+    # Units that are alone in their clusters would swap places for ever, so only merges move them.
     price[np.isinf(exit_price)] = np.inf
-    room = 0 if keep_k else max(MAX_UNITS_TIMES_CLUSTERS // len(target) - current.k, 0)
-    room = min(room, current.room)
+    affordable = max(MAX_UNITS_TIMES_CLUSTERS // len(target) - current.k, 0)
+    most_new = 0 if keep_k else min(affordable, current.spare_clusters)
     leaving = np.flatnonzero(exit_price < price)
-    leaving = leaving[np.argsort(exit_price[leaving], kind="stable")[:room]]
+    leaving = leaving[np.argsort(exit_price[leaving], kind="stable")[:most_new]]
     target[leaving], price[leaving] = current.k + np.arange(len(leaving)), exit_price[leaving]
     units = np.argsort(price, kind="stable")[: np.sum(price < -current.objective.tolerance)]
-    # Moves priced one at a time can clash. The best one alone cannot, so back off towards it.
+    # Moves that each pay may not pay together. Keep the better half of them until they do.
     while len(units):
         trial = current.moved(units, target[units])
         if trial.beats(current) and (trial.k == current.k or not keep_k):
@@ -220,10 +221,10 @@ def _price_splits(current: Candidate) -> tuple[np.ndarray, np.ndarray]:
 
 def _split_while_it_pays(current: Candidate) -> Candidate:
     for _ in range(MOST_ROUNDS):
-        if not current.room:
+        if not current.spare_clusters:
             break
         price, in_piece = _price_splits(current)
-        paying = np.argsort(price, kind="stable")[: current.room]
+        paying = np.argsort(price, kind="stable")[: current.spare_clusters]
         paying = paying[price[paying] < -current.objective.tolerance]
         if len(paying) == 0:
             break

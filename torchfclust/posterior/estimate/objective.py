@@ -45,13 +45,13 @@ class Objective:
     ) -> None:
         self.is_bilinear = loss == "binder"
         self.most_clusters = most_clusters or draws.shape[1]
-        leaders = first_members(draws)
-        _, distinct, repeats = np.unique(_kinds(leaders), return_index=True, return_counts=True)
+        labels = first_members(draws)
+        _, distinct, repeats = np.unique(_row_ids(labels), return_index=True, return_counts=True)
         commonest = np.lexsort((distinct, -repeats))
-        leaders, repeats = leaders[distinct[commonest]], repeats[commonest]
+        labels, repeats = labels[distinct[commonest]], repeats[commonest]
 
-        self.curve_of_unit, self.unit_of_curve, self.unit_size = _find_units(leaders, loose)
-        self.blocks = number_blocks(leaders[:, self.curve_of_unit])
+        self.curve_of_unit, self.unit_of_curve, self.unit_size = _find_units(labels, loose)
+        self.blocks = number_blocks(labels[:, self.curve_of_unit])
         self.members = incidence(self.blocks)
         self.block_units = self.members.sum(axis=0)
         blocks_per_draw = np.diff(self.blocks.max(axis=1), prepend=-1)
@@ -97,7 +97,7 @@ class Candidate:
         return self.table.shape[0]
 
     @property
-    def room(self) -> int:
+    def spare_clusters(self) -> int:
         """How many more clusters may be opened."""
         return max(self.objective.most_clusters - self.k, 0)
 
@@ -141,7 +141,7 @@ class Candidate:
         return Candidate(self.objective, clusters, (table + (arriving - leaving))[occupied])
 
 
-def _kinds(rows: np.ndarray) -> np.ndarray:
+def _row_ids(rows: np.ndarray) -> np.ndarray:
     """A number for each row, the same for equal rows. Hashing them is faster than sorting."""
     as_bytes = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
     return pd.factorize(as_bytes.astype(object))[0]
@@ -149,7 +149,7 @@ def _kinds(rows: np.ndarray) -> np.ndarray:
 
 def _find_units(draws: np.ndarray, loose: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From (draw, n) labels: a curve of each unit, the unit of each curve, and the units' sizes."""
-    history = _kinds(draws.T)
+    history = _row_ids(draws.T)
     order, repeats = np.argsort(history, kind="stable"), np.bincount(history)
     place = np.empty_like(order)
     place[order] = np.arange(len(order)) - np.repeat(repeats.cumsum() - repeats, repeats)

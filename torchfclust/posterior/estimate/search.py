@@ -1,12 +1,12 @@
 """The partition that minimises the posterior expected loss (Wade and Ghahramani, 2018)."""
 
 from collections.abc import Iterable
-from numbers import Integral
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfclust.checks import whole_number
 from torchfclust.errors import InputError
 from torchfclust.posterior.estimate.moves import descend, descend_with
 from torchfclust.posterior.estimate.objective import Candidate, Objective
@@ -60,8 +60,9 @@ def point_estimate(
     """
     labels = as_draws(draws)
     n = labels.shape[1]
-    distance_for(loss)
-    _check_n_clusters(n_clusters, n)
+    distance_for(loss)  # refuses an unknown loss
+    if n_clusters is not None and whole_number("n_clusters", n_clusters, 1) > n:
+        raise InputError(f"n_clusters must be from 1 to the {n} curves, not {n_clusters}")
 
     def objective_on(n_draws: int) -> Objective:
         subset = labels[spread(len(labels), max(n_draws, FEWEST_DRAWS))]
@@ -84,15 +85,6 @@ def point_estimate(
     return by_size(torch.from_numpy(best.clusters[final.unit_of_curve]))
 
 
-def _check_n_clusters(n_clusters: int | None, n: int) -> None:
-    if n_clusters is None:
-        return
-    if isinstance(n_clusters, bool) or not isinstance(n_clusters, Integral):
-        raise InputError(f"n_clusters must be a whole number, not {n_clusters!r}")
-    if not 1 <= n_clusters <= n:
-        raise InputError(f"n_clusters must be from 1 to the {n} curves, not {n_clusters}")
-
-
 def _local_optima(
     objective: Objective, starts: list[np.ndarray], n_clusters: int | None
 ) -> list[Candidate]:
@@ -108,7 +100,7 @@ def _local_optima(
 
 
 def _starts(objective: Objective, n_scored: int) -> list[np.ndarray]:
-    """(unit,) labels: the best of so many draws, some others, and one cluster."""
+    """Starting (unit,) labels: the best of `n_scored` draws, some others, and one cluster."""
     draws = objective.blocks
     scored = draws[spread(len(draws), max(n_scored, BEST_DRAW_STARTS))]
     ranking = np.argsort([objective.candidate(draw).cost for draw in scored], kind="stable")

@@ -1,4 +1,4 @@
-"""The point estimate that users see: Binder's, less the clusters that only stand for doubt.
+"""The point estimate that users see: Binder's, without the clusters that few draws support.
 
 Where clusters overlap, the two usual losses err in opposite ways. Variation of information merges
 them, down to one cluster though every draw has three. Binder's loss keeps them, but sets apart each
@@ -15,7 +15,7 @@ from torchfclust.posterior.label_arrays import as_draws, spread
 from torchfclust.posterior.partitions import by_size, contingency, count_clusters
 
 _DRAWS = 256
-# Few curves can afford more draws, so that a cluster with about half the votes is not left to luck.
+# Small data sets use more draws, so that Monte Carlo error seldom decides a borderline cluster.
 _LABELS = 2**18
 
 
@@ -33,14 +33,14 @@ def binder_estimate(draws: Tensor, *, quick: bool = False) -> Tensor:
 
 
 def keep_supported_clusters(estimate: Tensor, draws: Tensor) -> Tensor:
-    """Keep the clusters that lead some slot, as its largest part, in at least half of the draws.
+    """Keep the clusters that are the largest part of some slot in at least half of the draws.
 
     The curves of the others go to their likeliest kept cluster. `estimate` is (n,), numbered by
     size, and so is the result.
     """
     labels = as_draws(draws)
     some = torch.from_numpy(labels[spread(len(labels), max(_DRAWS, _LABELS // len(estimate)))])
-    draw, slot, cluster, curves = (part.numpy() for part in contingency(estimate, some))
+    draw, slot, cluster, curves = contingency(estimate, some)
     order = np.lexsort((cluster, -curves, slot, draw))
     is_first = np.diff(np.stack([draw, slot])[:, order], prepend=-1).any(axis=0)
     _, leaders = np.unique(np.stack([draw, cluster])[:, order[is_first]], axis=1)

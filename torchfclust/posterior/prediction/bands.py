@@ -61,11 +61,11 @@ def prediction_bands(
     curves: Data, samples: Samples, sampler: Sampler, level: float, *, is_new: bool
 ) -> PredictionBands:
     missing = curves.values.isnan()
-    if not missing.any():
+    if missing.any():
+        bands = of_missing_points(curves, samples, sampler, level, is_new=is_new)
+        mean, lower, upper = (curves.values.masked_scatter(missing, part) for part in bands)
+    else:
         mean, lower, upper = curves.values.expand(3, *missing.shape).clone()
-        return PredictionBands(mean, lower, upper, level)
-    bands = of_missing_points(curves, samples, sampler, level, is_new=is_new)
-    mean, lower, upper = (curves.values.masked_scatter(missing, part) for part in bands)
     return PredictionBands(mean, lower, upper, level)
 
 
@@ -107,14 +107,14 @@ def curves_to_draw(values_each: int) -> int:
 
 
 def summarize(means: np.ndarray, new_curves: np.ndarray, level: float) -> ClusterCurves:
-    """Both are (draw, cluster, m)."""
+    """Bands from draws of the mean curves and of new curves, both (draw, cluster, m)."""
     _, predictive_lower, predictive_upper = mean_and_band(new_curves, level)
     mean, lower, upper = mean_and_band(means, level)
     return ClusterCurves(mean, lower, upper, predictive_lower, predictive_upper, level)
 
 
 def mean_and_band(drawn: np.ndarray, level: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Of draws along the first axis: their mean, and the ends of their central `level`."""
+    """The mean of draws along the first axis, and the ends of their central `level` interval."""
     last, columns = len(drawn) - 1, drawn.reshape(len(drawn), -1)
     below, beyond = np.divmod(np.array([1 - level, 1 + level]) / 2 * last, 1)
     ranks = np.stack([below, (below + 1).clip(max=last)]).astype(int)
@@ -130,8 +130,8 @@ def mean_and_band(drawn: np.ndarray, level: float) -> tuple[Tensor, Tensor, Tens
 
 
 def homes(partition: Tensor, labels: Tensor, k: int) -> Tensor:
-    """(chain, k)"""
-    cells = contingency(partition, labels)
+    """The slot (chain, k) of the labels (chain, n) that holds most of each cluster's curves."""
+    chain, slot, cluster, curves = torch.from_numpy(contingency(partition, labels))
     overlap = torch.zeros(len(labels), int(labels.max()) + 1, k, dtype=torch.long)
-    overlap[cells.draw, cells.slot, cells.cluster] = cells.curves
+    overlap[chain, slot, cluster] = curves
     return overlap.argmax(1)
