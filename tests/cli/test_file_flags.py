@@ -1,4 +1,4 @@
-"""Files on the command line, and what they carry into the results."""
+"""Files on the command line, and how their metadata reach the results."""
 
 import html
 import inspect
@@ -11,12 +11,15 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import torchfclust as tfc
+from tests.io import conftest
 from tests.support.simulations import three_waves
 from torchfclust.cli import file_flags, main
 
 VALUES, CLASSES = three_waves()
 IDS = [f"c{row}" for row in range(len(VALUES))]
 SHORT = ("--model=wavelet", "--chains=2", "--warmup=20", "--draws=10")
+
+read, write = conftest.read, conftest.write  # fixtures
 
 
 def run(*arguments):
@@ -57,7 +60,7 @@ def test_an_ambiguous_file_is_one_line_whose_flags_settle_it(write, capsys):
 
 def test_every_argument_of_read_curves_has_a_flag():
     arguments = set(inspect.signature(tfc.read_curves).parameters) - {"path"}
-    assert arguments == {*file_flags._READING, *file_flags._FURTHER}
+    assert arguments == {*file_flags._READING, *file_flags._SIDE_FILES}
 
 
 def test_the_files_of_a_spatial_model(write, capsys):

@@ -16,7 +16,7 @@ N, M = TRUTH.values.shape
 NUMBERED = TRUTH._replace(ids=[str(row + 1) for row in range(N)])
 
 
-def test_named_curves_in_columns_under_an_id_corner_are_turned(read):
+def test_named_curves_in_columns_under_an_id_corner_are_transposed(read):
     with pytest.warns(tfc.Notice, match=r"each column is taken as a curve.*--layout rows"):
         assert_same(read(TRUTH.frame().T.to_csv(index_label="id")), TRUTH)
 
@@ -153,7 +153,7 @@ def test_a_long_table_can_have_dates_or_durations(read):
         read("id,date,value\na,01/02/2024,1\na,02/02/2024,2\n")
 
 
-def test_two_kinds_of_reading_in_one_long_table_are_not_mixed(read):
+def test_two_kinds_of_observation_in_one_long_table_are_not_mixed(read):
     rows = [f"a,{kind},{x},{x + len(kind)}\n" for kind in ("pulse", "temperature") for x in (1, 2)]
     content = "id,measure,time,value\n" + "".join(rows)
     with pytest.raises(tfc.InputError, match="'measure' may tell several curves apart"):
@@ -169,7 +169,7 @@ def test_a_long_table_with_nothing_familiar_is_not_read_as_wide(read):
     assert_same(read(content, id="plant", x="dbar", y="oxygen"), NUMBERED)
 
 
-def test_profiles_on_one_grid_become_curves_with_all_they_carry():
+def test_profiles_on_one_grid_become_curves_with_their_metadata():
     profiles = tfc.Profiles(
         "babaa", [2, 0, 0, 5, 2], [1, 2, 3, 4, 5], coords=[[0], [1]], known_labels="pq"
     )

@@ -10,23 +10,23 @@ from torchfclust.errors import InputError, notify
 if TYPE_CHECKING:
     from torchfclust.data import Data
 
-_SPELLING = ("encoding", "missing", "dates")
+_CONVENTIONS = ("encoding", "missing", "dates")
 _READING = (
     *("layout", "header", "id", "x", "y", "label", "columns", "sheet", "variable", "skip"),
-    *("separator", "decimal", *_SPELLING),
+    *("separator", "decimal", *_CONVENTIONS),
 )
-_FURTHER = ("meta", "coords", "coord_columns", "covariates", "neighbors")
+_SIDE_FILES = ("meta", "coords", "coord_columns", "covariates", "neighbors")
 
 
 def read(options: argparse.Namespace) -> "Data":
-    curves = tfc.read_curves(options.data, **_given(options, (*_READING, *_FURTHER)))
+    curves = tfc.read_curves(options.data, **_given(options, (*_READING, *_SIDE_FILES)))
     if not options.stack:
         return curves
     return tfc.stack([curves, *(_read_alike(path, options) for path in options.stack)])
 
 
 def data_sets(options: argparse.Namespace) -> "dict[str, Path | Data]":
-    """By name. Without flags `fit_many` reads the files, and keeps each one's fault as its row."""
+    """By name. Without flags these stay paths, so that one bad file does not stop `fit_many`."""
     from torchfclust.data import list_some
     from torchfclust.io.formats.detect import is_data_file, is_side_file, stem
 
@@ -48,7 +48,7 @@ def data_sets(options: argparse.Namespace) -> "dict[str, Path | Data]":
 
 
 def add_further_files(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("further files, matched with the curves by id")
+    group = parser.add_argument_group("side files, matched with the curves by id")
 
     def add(flag: str, text: str, **more: Any) -> None:
         group.add_argument(flag, type=Path, metavar="FILE", help=text, **more)
@@ -59,12 +59,7 @@ def add_further_files(parser: argparse.ArgumentParser) -> None:
     )
     add("--coords", "places: id,lat,lon or id,x,y or id,row,col")
     group.add_argument("--coord-columns", metavar="A,B", help="the columns that are the places")
-    add(
-        "--covariate",
-        "curves that explain the data; repeatable",
-        dest="covariates",
-        action="append",
-    )
+    add("--covariate", "explanatory curves; repeatable", dest="covariates", action="append")
     add("--neighbors", "rows of two ids, or of an id and all its neighbours")
     add("--stack", "more points of the same curves, joined end to end", action="append")
 
@@ -104,6 +99,6 @@ def _read_alike(path: Path, options: argparse.Namespace) -> "Data":
         return tfc.read_curves(path, meta=False, **_given(options, _READING))
     except InputError as fault:
         try:
-            return tfc.read_curves(path, meta=False, **_given(options, _SPELLING))
+            return tfc.read_curves(path, meta=False, **_given(options, _CONVENTIONS))
         except InputError:
             raise fault from None

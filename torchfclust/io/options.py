@@ -18,7 +18,7 @@ _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": WHITESPACE}
 
 @dataclass(frozen=True)
 class Options:
-    """As `read_curves` describes them. `id` is None if not given, and empty for no ids."""
+    """The arguments of `read_curves`. `id` is None if not given, and empty for no ids."""
 
     layout: str | None = None
     header: bool | None = None
@@ -35,7 +35,8 @@ class Options:
     decimal: str | None = None
     missing: tuple[str, ...] = ()
     dates: str | None = None
-    is_one_curve: bool = False  # as each file of a folder is
+    is_one_curve: bool = False  # true for each file of a folder
+    parts: int = 1  # how many dimensions of a .ts file are joined end to end in each row
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -53,13 +54,13 @@ class Options:
         except (LookupError, TypeError):
             raise InputError(f"{self.encoding!r} is not an encoding, as cp1252 is") from None
 
-    def spelling(self) -> "Options":
-        """Only what holds for any file from the same hand."""
+    def conventions(self) -> "Options":
+        """Only the options that do not depend on the layout, and so suit the user's other files."""
         return Options(encoding=self.encoding, missing=self.missing, dates=self.dates)
 
 
 def as_texts(given: Any) -> tuple[str, ...]:
-    """From None, one value or several."""
+    """None, one value or several, as a tuple of strings."""
     if given is None:
         return ()
     is_one = isinstance(given, str) or not isinstance(given, Iterable)
@@ -76,7 +77,7 @@ def as_separator(given: str | None) -> str | None:
 
 
 def give(name: str, value: str | bool) -> str:
-    """An option as a message names it. A value in capitals stands for the user's own."""
+    """An option for a message, as both flag and argument. A value in capitals is a placeholder."""
     if isinstance(value, bool):
         return f"--{'' if value else 'no-'}{name} ({name}={value})"
     typed = value if re.fullmatch(r"\w[-:,\w]*", value) else f"'{value}'"

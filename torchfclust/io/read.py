@@ -1,6 +1,6 @@
 """The entry point: from a path to curves, or to one line that says what is wrong."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,12 +9,14 @@ from typing import Any
 from torchfclust.data import Curves, Data, as_curves
 from torchfclust.data.convert import from_fields, to_fields
 from torchfclust.errors import InputError
-from torchfclust.io.formats.detect import side_file
+from torchfclust.io.formats.detect import find_side_file
 from torchfclust.io.layout.metadata import Fields
 from torchfclust.io.options import Column, Columns, Options, as_separator, as_texts, give
 from torchfclust.io.parsing.numbers import plain_allocator
-from torchfclust.io.read_report import Account, Source, blamed_on
-from torchfclust.io.side_files import joining
+from torchfclust.io.read_report import ReadReport, Source, errors_naming
+from torchfclust.io.side_files import tables
+from torchfclust.io.side_files.covariates import read_covariates
+from torchfclust.io.side_files.neighbors import read_neighbors
 from torchfclust.io.sources import read_source
 
 
@@ -45,8 +47,8 @@ def read_curves(
 ) -> Data:
     """Read `Curves` from a wide table, or `Profiles` from a long one.
 
-    The result's `account` says what was understood, and each guess is also a `Notice`. The
-    arguments from `layout` on settle what a file leaves open; docs/files.md has the rules. A
+    The result's `account` is the read report, which says how the file was interpreted. Each guess
+    is also a `Notice`. The arguments from `layout` on settle ambiguities (see docs/files.md). A
     column is given by its name or, where no header is a number, by its number from 1.
 
     Args:
@@ -64,11 +66,11 @@ def read_curves(
         x, y: a long table's predictors and responses. With curves in columns, `x` is the grid.
         label: the column of known classes, in `meta` if that has it.
         columns: those that hold the values, by name or as ranges such as "Jan:Dec".
-        sheet: of a workbook.
+        sheet: a workbook's sheet, by name or by number from 1.
         variable: the array of curves, in a file that has several.
         skip: rows above the table.
-        encoding: of text that is not Unicode, such as "cp1251".
-        separator: a mark, "tab" or "space".
+        encoding: that of text that is not Unicode, such as "cp1251".
+        separator: a punctuation mark, "tab" or "space".
         decimal: "." or ",".
         missing: more words or numbers that stand for no value, such as -999.
         dates: "day-first" or "month-first".
@@ -96,31 +98,37 @@ def read_curves(
     )
     is_one = isinstance(covariates, str | PathLike) or getattr(covariates, "ndim", 1) > 1
     several: Any = [covariates] if is_one else covariates or ()
-    further = [_as_path("covariates", each) for each in several]
-    path = _as_path("path", path)
-    place_columns, account = as_texts(coord_columns), Account()
+    covariate_paths = [_as_path("covariates", each) for each in several]
+    path, report = _as_path("path", path), ReadReport()
     given_meta = None if meta is None or isinstance(meta, bool) else _as_path("meta", meta)
     coords = None if coords is None else _as_path("coords", coords)
     neighbors = None if neighbors is None else _as_path("neighbors", neighbors)
-    found_meta = side_file(path) if meta is True or meta is None else None
-    others = [each for each in (given_meta, coords, neighbors, *further) if each is not None]
+    meta_path = find_side_file(path) if meta is True or meta is None else given_meta
+    side_files = list(filter(None, (given_meta, coords, neighbors, *covariate_paths)))
 
-    fields = _with_side_file(path, given_meta, found_meta, others, options, account)
-    if coords is not None or place_columns:
-        places = coords or given_meta or found_meta or path
-        fields = joining.with_places(fields, places, place_columns, options, account)
-    with blamed_on(path):
+    def read(options: Options) -> Fields:
+        with errors_naming(path):
+            return read_source(path, options, report, side_files)
+
+    if meta_path is None:
+        fields = read(options)
+    else:
+        fields = _read_with_metadata(read, meta_path, bool(given_meta), options, report)
+    if (chosen := as_texts(coord_columns)) or coords:
+        source = coords or meta_path or path
+        fields = tables.with_coordinates(fields, source, chosen, options, report)
+    with errors_naming(path):
         data = from_fields(fields)
-        if further or neighbors is not None:
+        if covariate_paths or neighbors:
             data = as_curves(data)
-    if isinstance(data, Curves) and (further or neighbors is not None):
+    if isinstance(data, Curves) and (covariate_paths or neighbors):
         fields = to_fields(data)
-        if further:
-            fields |= joining.covariate_fields(data, further, options, account)
-        if neighbors is not None:
-            fields |= joining.neighbor_fields(data, neighbors, options, account)
+        if covariate_paths:
+            fields |= read_covariates(covariate_paths, data, options, report)
+        if neighbors:
+            fields["neighbors"] = read_neighbors(neighbors, data.ids, options, report)
         data = Curves(**fields)
-    data.account = account.tell(path, data)
+    data.account = report.publish(path, data)
     return data
 
 
@@ -133,37 +141,24 @@ def _as_path(name: str, source: object) -> Path:
     return Path(source)
 
 
-def _with_side_file(
-    path: Source,
-    given: Path | None,
-    found: Path | None,
-    others: list[Path],
-    options: Options,
-    account: Account,
+def _read_with_metadata(
+    read: Callable[..., Fields], meta: Path, is_given: bool, options: Options, report: ReadReport
 ) -> Fields:
-    """A fault in a side file that was only found is a notice, since nobody asked for that file."""
-
-    def curves(options: Options) -> Fields:
-        with blamed_on(path):
-            return read_source(Path(path), options, account, others)
-
-    meta = given or found
-    if meta is None:
-        return curves(options)
+    """An error in a metadata file that was found, and not asked for, is only a notice."""
     fields = None
     try:
-        table = joining.side_table(meta, options, account)
+        table = tables.open_side_table(meta, options, report)
         names = [name.casefold() for name in table.names]
         label = options.label if (options.label or "").casefold() in names else None
     except InputError as error:
         fault = error
     else:
-        fields = curves(replace(options, label=None) if label else options)
+        fields = read(replace(options, label=None) if label else options)
         try:
-            return joining.with_metadata(fields, meta, table, label, account)
+            return tables.with_metadata(fields, meta, table, label, report)
         except InputError as error:
             fault = error
-    if given or options.label:
+    if is_given or options.label:
         raise fault
-    account.doubt(f"{fault}; it is not used, and {give('meta', False)} leaves it unread")
-    return fields or curves(options)
+    report.notice(f"{fault}; it is not used, and {give('meta', False)} leaves it unread")
+    return fields or read(options)

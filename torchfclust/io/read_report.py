@@ -1,4 +1,4 @@
-"""What a read understood, in words."""
+"""The read report: how a file was interpreted, in words for the user."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,43 +11,39 @@ from torchfclust.errors import InputError, notify
 Source = str | PathLike[str]
 
 
-class Account:
-    """Facts are only listed. A doubt is a guess or an omission, and becomes a notice."""
+class ReadReport:
+    """Facts are only listed. A notice records a guess or an omission, and becomes a warning."""
 
     def __init__(self) -> None:
         self.facts: list[str] = []
-        self.doubts: list[str] = []
+        self.notices: list[str] = []
 
     def fact(self, text: str) -> None:
         self.facts.append(text)
 
-    def doubt(self, text: str) -> None:
-        self.doubts.append(text)
-
-    def adopt(self, other: "Account") -> None:
-        self.facts += other.facts
-        self.doubts += other.doubts
+    def notice(self, text: str) -> None:
+        self.notices.append(text)
 
     @contextmanager
-    def of_file(self, path: Source, *, tells_facts: bool = True) -> Iterator["Account"]:
-        """For a further file, whose name then stands before whatever is said of it."""
-        own = Account()
-        with blamed_on(path):
+    def of_file(self, path: Source, *, keeps_facts: bool = True) -> Iterator["ReadReport"]:
+        """A report for a side file, added to this one under the file's name if no error occurs."""
+        own = ReadReport()
+        with errors_naming(path):
             yield own
-        self.facts += [f"{path}: {text}" for text in own.facts if tells_facts]
-        self.doubts += [f"{path}: {text}" for text in own.doubts]
+        self.facts += [f"{path}: {text}" for text in own.facts if keeps_facts]
+        self.notices += [f"{path}: {text}" for text in own.notices]
 
-    def tell(self, path: Source, data: Data) -> str:
-        """Give the notices, and return the rest of the account."""
-        for text in dict.fromkeys(self.doubts):
+    def publish(self, path: Source, data: Data) -> str:
+        """Warn of the notices, and return the facts as the text of `data.account`."""
+        for text in dict.fromkeys(self.notices):
             notify(f"{path}: {text}")
-        facts = dict.fromkeys([*self.facts, *_about(data)])
+        facts = dict.fromkeys([*self.facts, *_summary(data)])
         return "\n  ".join([f"{data.describe()}, from {path}", *facts])
 
 
 @contextmanager
-def blamed_on(path: Source) -> Iterator[None]:
-    """Start any fault's message with the file's name."""
+def errors_naming(path: Source) -> Iterator[None]:
+    """Start the message of any error raised inside with the file's name."""
     try:
         yield
     except InputError as error:
@@ -63,20 +59,19 @@ def quoted(texts: Iterable[str], limit: int = 10) -> str:
 
 
 def ends(texts: list[str]) -> str:
-    """The first few and the last."""
+    """The first few texts and the last, for a message."""
     return ", ".join(texts if len(texts) < 6 else [*texts[:3], "...", texts[-1]])
 
 
-def _about(data: Data) -> Iterator[str]:
+def _summary(data: Data) -> Iterator[str]:
     yield f"ids: {ends([repr(name) for name in data.ids])}"
     if isinstance(data, Curves):
         grid = [f"{position:.10g}" for position in data.grid.tolist()]
         yield f"grid: {ends(grid)}"
     else:
-        spans = (f"{x.min():.10g} to {x.max():.10g}" for x in data.x.reshape(len(data.x), -1).T)
-        shared = (
-            "" if grid_fault(data) else f", on a common grid of {len(data.x.unique()):,} points"
-        )
+        x = data.x.reshape(len(data.x), -1)
+        spans = (f"{column.min():.10g} to {column.max():.10g}" for column in x.T)
+        shared = "" if grid_fault(data) else f", on a common grid of {len(x.unique()):,} points"
         yield f"x: {', '.join(spans)}{shared}"
     missing = data.n_missing
     empty = data.empty_ids if missing else []

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from itertools import zip_longest
 
 import numpy as np
 
@@ -13,23 +12,19 @@ from torchfclust.io.parsing.numbers import Notation, is_number
 from torchfclust.io.parsing.records import Records
 from torchfclust.io.parsing.table import Table
 
-_READING = re.compile(r"\(([^()]*),([^(),]*)\)")
+_CLASS = re.compile(r"-?\d+(\.\d*e.*|\.0*)?")
+_OBSERVATION = re.compile(r"\(([^()]*),([^(),]*)\)")
 _OUTER_COLON = re.compile(r":(?![^(]*\))")
 
 
-def is_label_first(stem: str, lines: list[str]) -> bool:
-    """The archive's files are NAME_TRAIN and NAME_TEST, and have no header."""
-    if not (stem.endswith(("_TRAIN", "_TEST")) and lines):
-        return False
+def with_ucr_layout(options: Options, stem: str, lines: list[str]) -> Options:
+    """The archive's NAME_TRAIN and NAME_TEST files have no header, and a class label first."""
+    is_overridden = options.header or options.id or options.layout not in (None, "rows")
+    if is_overridden or not stem.endswith(("_TRAIN", "_TEST")):
+        return options
     rows = [re.split(r"[,\s]+", line.strip(), maxsplit=3)[:3] for line in lines if line.strip()]
-    are_classes = all(
-        is_number(row[0]) and re.fullmatch(r"-?\d+(\.\d*e.*|\.0*)?", row[0]) for row in rows
-    )
-    return are_classes and rows[:1] not in ([["0", "1", "2"]], [["1", "2", "3"]])
-
-
-def label_first(options: Options) -> Options:
-    if options.header or options.id or options.layout not in (None, "rows"):
+    are_classes = all(is_number(row[0]) and _CLASS.fullmatch(row[0]) for row in rows)
+    if not are_classes or rows[:1] in ([["0", "1", "2"]], [["1", "2", "3"]]):
         return options
     return replace(options, header=False, layout="rows", id=(), label=options.label or "1")
 
@@ -39,8 +34,8 @@ def is_ts(lines: list[str]) -> bool:
     return first.startswith("@") and any(line.lower().strip() == "@data" for line in lines)
 
 
-def read_ts(lines: list[str], options: Options) -> tuple[Table, Options, int]:
-    """The table, what the format settles, and how many dimensions stand side by side in it."""
+def read_ts(lines: list[str], options: Options) -> tuple[Table, Options]:
+    """The table, and options that describe its layout."""
     start = next(at for at, line in enumerate(lines) if line.lower().strip() == "@data") + 1
     tags = {" ".join(line.lower().split()[:2]) for line in lines[:start]}
     if any(tag.startswith("@attribute") for tag in tags):
@@ -65,7 +60,7 @@ def read_ts(lines: list[str], options: Options) -> tuple[Table, Options, int]:
         records.add(["id", "label", "x", *responses], start)
         for curve, (number, parts) in enumerate(cases.items()):
             for at, part in enumerate(parts):
-                for x, y in _READING.findall(part):
+                for x, y in _OBSERVATION.findall(part):
                     values = [y if other == at else "" for other in range(dimensions)]
                     records.add([str(curve), labels[number], x, *values], number)
         options = replace(options, layout="long", id=("id",), x=("x",), y=responses)
@@ -73,14 +68,12 @@ def read_ts(lines: list[str], options: Options) -> tuple[Table, Options, int]:
         # As in the archive's tables, a shorter curve ends in missing values.
         length = max(part.count(",") + 1 for parts in cases.values() for part in parts)
         for number, parts in cases.items():
-            padded = (zip_longest(part.split(","), range(length), fillvalue="") for part in parts)
-            values = [value for part in padded for value, _ in part]
+            values = [cell for part in parts for cell in (part.split(",") + [""] * length)[:length]]
             records.add([*values, labels[number]], number)
         label = str(length * dimensions + 1)
         points = options.columns or (f"1:{length * dimensions}",)
-        parts_kept = 1 if options.columns else dimensions
-        options = replace(options, layout="rows", id=(), label=label, columns=points)
+        kept = 1 if options.columns else dimensions
+        options = replace(options, layout="rows", id=(), label=label, columns=points, parts=kept)
     width = len(records.cells(0))
     cells = TextCells(records, Notation(missing=options.missing), width, width, 0)
-    table = Table(cells, np.arange(len(records.rows)), np.arange(width), has_header=has_times)
-    return table, options, 1 if has_times else parts_kept
+    return Table(cells, np.arange(len(records.rows)), np.arange(width), has_times), options

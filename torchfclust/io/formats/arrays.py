@@ -1,7 +1,7 @@
 """NumPy, PyTorch and MATLAB files: named arrays, laid out as a table. No code in them is run."""
 
 import pickle
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import IO, Any
 
@@ -15,7 +15,7 @@ from torchfclust.io.options import Options, give
 from torchfclust.io.parsing import names, shape
 from torchfclust.io.parsing.cells import as_text
 from torchfclust.io.parsing.table import Table
-from torchfclust.io.read_report import Account, quoted
+from torchfclust.io.read_report import ReadReport, quoted
 
 Variables = dict[str, np.ndarray]
 
@@ -23,14 +23,19 @@ _CURVE_NAMES = ("values", "curves", "data", "x", "y", "samples")
 _NO_PICKLES = "holds Python objects, which could run code when loaded"
 
 
-def _load_npy(file: IO[bytes], account: Account) -> Variables:
+def load(file: IO[bytes], kind: str, report: ReadReport) -> Variables:
+    loaders = {"npy": _load_npy, "PyTorch": _load_torch, "MATLAB": _load_matlab}
+    return dict(_flattened("", _load_npz(file, report) if kind == "npz" else loaders[kind](file)))
+
+
+def _load_npy(file: IO[bytes]) -> Any:
     if b"'|O'" in file.readline():
         raise InputError(f"the array {_NO_PICKLES}; save it as plain numbers")
     file.seek(0)
-    return dict(_flattened("", np.load(file, allow_pickle=False)))
+    return np.load(file, allow_pickle=False)
 
 
-def _load_npz(file: IO[bytes], account: Account) -> Variables:
+def _load_npz(file: IO[bytes], report: ReadReport) -> Variables:
     variables = {}
     with np.load(file, allow_pickle=False) as arrays:
         for name in arrays:
@@ -39,20 +44,20 @@ def _load_npz(file: IO[bytes], account: Account) -> Variables:
             except ValueError as error:
                 if "allow_pickle" not in str(error):
                     raise
-                account.doubt(f"{name!r} {_NO_PICKLES}, and is left out; save text as dtype str")
+                report.notice(f"{name!r} {_NO_PICKLES}, and is left out; save text as dtype str")
     if not variables:
         raise InputError(f"every array {_NO_PICKLES}; save them as plain numbers")
-    return dict(_flattened("", variables))
+    return variables
 
 
-def _load_torch(file: IO[bytes], account: Account) -> Variables:
+def _load_torch(file: IO[bytes]) -> Any:
     try:
-        return dict(_flattened("", torch.load(file, map_location="cpu", weights_only=True)))
+        return torch.load(file, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise InputError(f"the file {_NO_PICKLES}; save tensors, lists and text alone") from None
 
 
-def _load_matlab(file: IO[bytes], account: Account) -> Variables:
+def _load_matlab(file: IO[bytes]) -> Any:
     # Both are slow to import, and seldom needed.
     import h5py
     from scipy.io import loadmat
@@ -71,26 +76,18 @@ def _load_matlab(file: IO[bytes], account: Account) -> Variables:
     except NotImplementedError:  # version 7.3 is HDF5
         with h5py.File(file) as root:
             content = plain(root)
-    return dict(_flattened("", {name: each for name, each in content.items() if name[0] != "_"}))
+    return {name: each for name, each in content.items() if name[0] != "_"}
 
 
-LOADERS: dict[str, Callable[[IO[bytes], Account], Variables]] = {
-    "npy": _load_npy,
-    "npz": _load_npz,
-    "PyTorch": _load_torch,
-    "MATLAB": _load_matlab,
-}
-
-
-def as_table(variables: Variables, options: Options, account: Account) -> tuple[Table, Options]:
-    """The matrix of curves with the vectors that fit it, or else a column for each vector."""
+def as_table(variables: Variables, options: Options, report: ReadReport) -> tuple[Table, Options]:
+    """The matrix of curves with its grid and metadata vectors, or else a column for each vector."""
     arrays = {name: np.squeeze(each) for name, each in variables.items() if each.size > 1}
     vectors = {name: each for name, each in arrays.items() if each.ndim == 1}
     name = _chosen(arrays, options.variable)
     if name is None:
         if len({len(vector) for vector in vectors.values()}) > 1:
             raise InputError(f"{quoted(vectors)} differ in length, and there is no matrix")
-        account.fact("an array for each column")
+        report.fact("an array for each column")
         frame = pd.DataFrame({_leaf(own): vector for own, vector in vectors.items()})
         return frame_table(frame, options, has_header=True), options
     matrix = np.atleast_2d(arrays[name])
@@ -98,54 +95,46 @@ def as_table(variables: Variables, options: Options, account: Account) -> tuple[
         raise InputError(
             f"expected a matrix of real numbers, not {matrix.dtype} of shape {matrix.shape}"
         )
-    account.fact(f"array {name!r}" if name else "an array")
+    report.fact(f"array {name!r}" if name else "an array")
     vectors.pop(name, None)
     grid = _grid_name(vectors, matrix.shape, options)
     lengths = {len(each) for own, each in vectors.items() if _is_about_curves(own, each)}
     if grid:
-        is_turned = len(vectors[grid]) == len(matrix) != matrix.shape[1]
+        is_transposed = len(vectors[grid]) == len(matrix) != matrix.shape[1]
     else:
-        is_turned = matrix.shape[1] in lengths and len(matrix) not in lengths
-    if options.layout == "columns" or (is_turned and options.layout is None):
-        account.fact("its columns are the curves")
+        is_transposed = matrix.shape[1] in lengths and len(matrix) not in lengths
+    if options.layout == "columns" or (is_transposed and options.layout is None):
+        report.fact("its columns are the curves")
         matrix, options = matrix.T, replace(options, layout="rows")
     if not grid and _starts_with_a_grid(matrix, options.header):
         grid = "its first row"
         vectors[grid], matrix = matrix[0], matrix[1:]
-    if grid and len(vectors[grid]) != matrix.shape[1]:
-        raise InputError(
-            f"{grid!r} has {len(vectors[grid])} points, and each curve {matrix.shape[1]}"
-        )
+    n, m = matrix.shape
+    if grid and len(vectors[grid]) != m:
+        raise InputError(f"{grid!r} has {len(vectors[grid])} points, and each curve {m}")
 
-    beside = {
-        _leaf(own): each
-        for own, each in vectors.items()
-        if own != grid and len(each) == len(matrix)
-    }
+    beside = {_leaf(own): each for own, each in vectors.items() if own != grid and len(each) == n}
     if unused := [own for own in arrays if own not in (name, grid) and _leaf(own) not in beside]:
-        account.doubt(f"these arrays are left out: {quoted(unused)}")
+        report.notice(f"these arrays are left out: {quoted(unused)}")
     frame = pd.DataFrame(matrix.astype(np.float64, copy=False), copy=False)
     if not (grid or beside):
         return frame_table(frame, options, has_header=False), options
     if grid:
         frame.columns = list(map(as_text, vectors[grid].tolist()))
-    is_square = len(matrix) == matrix.shape[1]
-    options = replace(options, x=(), layout=options.layout or (None if is_square else "rows"))
+    options = replace(options, x=(), layout=options.layout or (None if n == m else "rows"))
     table = pd.concat([pd.DataFrame(beside), frame], axis=1)
     return frame_table(table, options, has_header=True), options
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """Arrays by their dotted names."""
+    """The arrays in nested dicts, structs and lists, under names such as `data.values`."""
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {field: value[field] for field in value.dtype.names}
     if isinstance(value, list | tuple) and any(isinstance(each, torch.Tensor) for each in value):
-        is_regular = len({getattr(each, "shape", None) for each in value}) == 1
-        value = (
-            torch.stack(list(value))
-            if is_regular
-            else {f"arr_{at}": each for at, each in enumerate(value)}
-        )
+        if len({getattr(each, "shape", None) for each in value}) == 1:
+            value = torch.stack(list(value))
+        else:
+            value = {f"arr_{at}": each for at, each in enumerate(value)}
     if isinstance(value, Mapping):
         for key, each in value.items():
             yield from _flattened(f"{name}.{key}" if name else str(key), each)
@@ -162,7 +151,7 @@ def _leaf(name: str) -> str:
 
 
 def _chosen(arrays: Variables, wanted: str | None) -> str | None:
-    """The array of curves, or None for several vectors."""
+    """The name of the array of curves, or None if there are only vectors."""
     if not arrays:
         raise InputError("the file holds no array")
     if wanted is not None:
@@ -181,11 +170,8 @@ def _chosen(arrays: Variables, wanted: str | None) -> str | None:
 
 def _is_about_curves(name: str, vector: np.ndarray) -> bool:
     """Whether it holds ids or labels, and so has an entry for each curve."""
-    return (
-        vector.dtype.kind in "OSU"
-        or names.names_ids(_leaf(name))
-        or names.names_metadata(_leaf(name))
-    )
+    leaf = _leaf(name)
+    return vector.dtype.kind in "OSU" or names.names_ids(leaf) or names.names_metadata(leaf)
 
 
 def _starts_with_a_grid(matrix: np.ndarray, header: bool | None) -> bool:
@@ -209,6 +195,5 @@ def _grid_name(vectors: Variables, size: tuple[int, ...], options: Options) -> s
     named = [name for name in ordered if names.names_axis(_leaf(name).removesuffix("s"))]
     named.sort(key=lambda name: len(vectors[name]) not in size)
     across = [name for name in ordered if len(vectors[name]) == size[1] != size[0]]
-    return next(
-        iter(named or [name for name in across if not names.is_familiar(_leaf(name))]), None
-    )
+    unfamiliar = [name for name in across if not names.is_familiar(_leaf(name))]
+    return next(iter(named or unfamiliar), None)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO
 
 from torchfclust.errors import InputError
 from torchfclust.io.formats import archive, arrays, spreadsheets
@@ -18,7 +18,9 @@ from torchfclust.io.options import Options
 from torchfclust.io.parsing.decoding import decode_lines
 from torchfclust.io.parsing.records import Records, split_lines
 from torchfclust.io.parsing.table import Table
-from torchfclust.io.read_report import Account
+from torchfclust.io.read_report import ReadReport
+
+Opened = tuple[Table, Options]
 
 _SIDE_SUFFIX = ".meta.csv"
 _COMPRESSIONS = {
@@ -31,7 +33,7 @@ _SUFFIXES = (
     *(".csv", ".tsv", ".tab", ".txt", ".dat", ".ts", ".xlsx", ".xlsm", ".parquet"),
     *(".npy", ".npz", ".pt", ".mat"),
 )
-_STARTS = {b"PAR1": "Parquet", b"\x93NUMPY": "npy", b"MATLAB ": "MATLAB"}
+_SIGNATURES = {b"PAR1": "Parquet", b"\x93NUMPY": "npy", b"MATLAB ": "MATLAB"}
 _ZIP_MEMBERS = {"xl/workbook.xml": "xlsx", "data.pkl": "PyTorch", ".npy": "npz"}
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx or CSV",
@@ -45,31 +47,29 @@ _REFUSED = {
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
 
 
-class Opened(NamedTuple):
-    """`options` has what the format settles, too. `parts` counts curves joined end to end."""
+def open_table(path: Path, options: Options, report: ReadReport) -> Opened:
+    """The table, and the options with whatever the format itself determines filled in."""
+    with _opened(path) as file:
+        kind = _format(file, path)
+        if kind != "text":
+            return _binary_table(file, kind, options, report)
+        lines = decode_lines(file, options.encoding, report)
+    if archive.is_ts(lines):
+        report.fact("a .ts file")
+        return archive.read_ts(lines, options)
+    options = archive.with_ucr_layout(options, stem(path), lines)
+    records = split_lines(lines, options.separator, options.skip)
+    report.fact(f"text, separated by {_SEPARATORS.get(records.separator, records.separator)}")
+    return find_table(records, options, report), options
 
-    table: Table
-    options: Options
-    parts: int = 1
 
-
-def open_table(path: Path, options: Options, account: Account) -> Opened:
+def open_records(path: Path, options: Options, report: ReadReport) -> Records:
+    """The raw rows, for a file whose rows need not be equally long."""
     with _opened(path) as file:
         kind = _format(file, path)
         if kind == "text":
-            return _text_table(
-                decode_lines(file, options.encoding, account), path, options, account
-            )
-        return _binary_table(file, kind, options, account)
-
-
-def open_records(path: Path, options: Options, account: Account) -> Records:
-    """For a file whose rows need not be equally long."""
-    with _opened(path) as file:
-        kind = _format(file, path)
-        if kind == "text":
-            return split_lines(decode_lines(file, options.encoding, account), None, 0)
-        table, records = _binary_table(file, kind, options, account).table, Records("\t")
+            return split_lines(decode_lines(file, options.encoding, report), None, 0)
+        table, records = _binary_table(file, kind, options, report)[0], Records("\t")
     for row in range(-table.has_header, len(table)):
         records.add(table.row(row), table.cells.row_number(table.rows[row + table.has_header]))
     return records
@@ -80,7 +80,7 @@ def stem(path: Path) -> str:
     return _uncompressed(path).stem
 
 
-def side_file(path: Path) -> Path | None:
+def find_side_file(path: Path) -> Path | None:
     """NAME.meta.csv, if it stands beside NAME.csv, NAME.xlsx, the folder NAME or the like."""
     name = path.name if path.is_dir() else stem(path)
     beside = path.parent / f"{name}{_SIDE_SUFFIX}"
@@ -92,7 +92,7 @@ def is_side_file(path: Path) -> bool:
 
 
 def is_data_file(path: Path) -> bool:
-    """By its name. Hidden files, Excel's lock files, side files and a README are not."""
+    """Judged by name. Hidden files, Excel's lock files, side files and a README are not."""
     name = path.name.lower()
     is_other = name.startswith((".", "~$", "readme", "license", "licence")) or is_side_file(path)
     return _uncompressed(path).suffix.lower() in _SUFFIXES and not is_other and path.is_file()
@@ -102,40 +102,29 @@ def _uncompressed(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() in _COMPRESSED_SUFFIXES else path
 
 
-def _text_table(lines: list[str], path: Path, options: Options, account: Account) -> Opened:
-    if archive.is_ts(lines):
-        account.fact("a .ts file")
-        return Opened(*archive.read_ts(lines, options))
-    if archive.is_label_first(stem(path), lines):
-        options = archive.label_first(options)
-    records = split_lines(lines, options.separator, options.skip)
-    account.fact(f"text, separated by {_SEPARATORS.get(records.separator, records.separator)}")
-    return Opened(find_table(records, options, account), options)
-
-
-def _binary_table(file: IO[bytes], kind: str, options: Options, account: Account) -> Opened:
+def _binary_table(file: IO[bytes], kind: str, options: Options, report: ReadReport) -> Opened:
     if kind == "xlsx":
-        with _damage_named(kind):
-            records, has_fractions = spreadsheets.read_sheet(file.read(), options, account)
+        with _reporting_damage(kind):
+            records, has_fractions = spreadsheets.read_sheet(file.read(), options, report)
         options = replace(options, decimal=".") if has_fractions else options
-        return Opened(find_table(records, options, account), options)
-    with _damage_named(kind):
+        return find_table(records, options, report), options
+    with _reporting_damage(kind):
         if kind == "Parquet":
-            account.fact("a Parquet table")
-            return Opened(spreadsheets.read_parquet(file.read(), options), options)
-        variables = arrays.LOADERS[kind](file, account)
-    return Opened(*arrays.as_table(variables, options, account))
+            report.fact("a Parquet table")
+            return spreadsheets.read_parquet(file.read(), options), options
+        variables = arrays.load(file, kind, report)
+    return arrays.as_table(variables, options, report)
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[IO[bytes]]:
-    """Uncompressed, and able to rewind even if it is a pipe."""
+    """The file, decompressed if need be, and seekable even if it is a pipe."""
     with path.open("rb", buffering=2**18) as raw:
         file: IO[bytes] = raw if raw.seekable() else io.BytesIO(raw.read())
         start = _start(file)
         for mark, decompress in _COMPRESSIONS.items():
             if start.startswith(mark):
-                with _damage_named("compressed"):
+                with _reporting_damage("compressed"):
                     file = io.BytesIO(decompress(file.read()))
         yield file
 
@@ -149,17 +138,17 @@ def _start(file: IO[bytes]) -> bytes:
 def _format(file: IO[bytes], path: Path) -> str:
     suffix, content = _uncompressed(path).suffix.lower(), _start(file)
     is_binary = b"\0" in content
-    for start, kind in _STARTS.items():
+    for start, kind in _SIGNATURES.items():
         if content.startswith(start) and is_binary:
             return kind
     if content.startswith(b"PK\x03\x04"):
-        with _damage_named("zip"), zipfile.ZipFile(file) as members:
+        with _reporting_damage("zip"), zipfile.ZipFile(file) as members:
             names = members.namelist()
         file.seek(0)
         for ending, kind in _ZIP_MEMBERS.items():
             if any(name.endswith(ending) for name in names):
                 return kind
-    # The oldest forms of these two have no mark of their own.
+    # The oldest forms of these two have no signature bytes.
     if is_binary and suffix in (".mat", ".pt"):
         return "MATLAB" if suffix == ".mat" else "PyTorch"
     for start, refusal in _REFUSED.items():
@@ -169,7 +158,7 @@ def _format(file: IO[bytes], path: Path) -> str:
 
 
 @contextmanager
-def _damage_named(kind: str) -> Iterator[None]:
+def _reporting_damage(kind: str) -> Iterator[None]:
     try:
         yield
     except (InputError, MemoryError):

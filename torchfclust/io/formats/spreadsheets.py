@@ -13,22 +13,22 @@ from torchfclust.io.parsing.cells import FrameCells, as_text
 from torchfclust.io.parsing.numbers import Notation, is_number
 from torchfclust.io.parsing.records import Records
 from torchfclust.io.parsing.table import Table
-from torchfclust.io.read_report import Account, quoted
+from torchfclust.io.read_report import ReadReport, quoted
 
 Sheet = list[tuple[Any, ...]]
 
-_GLANCE_ROWS = 50
+_PREVIEW_ROWS = 50
 
 
-def read_sheet(content: bytes, options: Options, account: Account) -> tuple[Records, bool]:
-    """Also whether it has fractions stored as numbers, which settle the decimal mark."""
+def read_sheet(content: bytes, options: Options, report: ReadReport) -> tuple[Records, bool]:
+    """The rows, and whether any fraction is stored as a number, which fixes the decimal mark."""
     with warnings.catch_warnings(action="ignore"):  # about styles that openpyxl lacks
         book = _workbook(content, results=True)
-        name = _chosen_sheet(book, options.sheet, account)
+        name = _chosen_sheet(book, options.sheet, report)
         rows = _values(book[name])
         if any(None in row for row in rows):
             _require_results(rows, _values(_workbook(content, results=False)[name]))
-    account.fact(f"sheet {name!r} of a workbook")
+    report.fact(f"sheet {name!r} of a workbook")
     records, width = Records("\t"), max(map(len, rows), default=0)
     for number, row in enumerate(rows[options.skip :], start=options.skip + 1):
         texts = [as_text(cell).removesuffix(" 00:00:00") for cell in row]
@@ -69,21 +69,23 @@ def _values(sheet: Any, most_rows: int | None = None) -> Sheet:
     return list(sheet.iter_rows(max_row=most_rows, values_only=True))
 
 
-def _chosen_sheet(book: Any, wanted: str | None, account: Account) -> str:
-    """By default the first that is shown, and is not a mere cover."""
+def _chosen_sheet(book: Any, wanted: str | None, report: ReadReport) -> str:
+    """By default the first visible sheet with at least a third as many numbers as any other."""
     if wanted is not None:
         numbered = {str(number): name for number, name in enumerate(book.sheetnames, 1)}
         if wanted not in [*book.sheetnames, *numbered]:
             raise InputError(f"there is no sheet {wanted!r}, only {quoted(book.sheetnames)}")
         return wanted if wanted in book.sheetnames else numbered[wanted]
     counts = {
-        sheet.title: sum(is_number(as_text(c)) for row in _values(sheet, _GLANCE_ROWS) for c in row)
+        sheet.title: sum(
+            is_number(as_text(c)) for row in _values(sheet, _PREVIEW_ROWS) for c in row
+        )
         for sheet in book.worksheets
         if sheet.sheet_state == "visible"
     }
     chosen = next(name for name, count in counts.items() if 3 * count >= max(counts.values()))
     if others := [name for name, count in counts.items() if count and name != chosen]:
-        account.doubt(
+        report.notice(
             f"sheet {chosen!r} is read, and not {quoted(others)}; "
             f"choose with {give('sheet', 'NAME')}"
         )
@@ -91,7 +93,7 @@ def _chosen_sheet(book: Any, wanted: str | None, account: Account) -> str:
 
 
 def _require_results(results: Sheet, formulas: Sheet) -> None:
-    """A formula that no spreadsheet has worked out would pass for a missing value."""
+    """A formula that was never evaluated has no stored result, and would be read as missing."""
     for row, pair in enumerate(zip(results, formulas, strict=True), start=1):
         for column, (result, formula) in enumerate(zip(*pair, strict=True), start=1):
             if result is None and formula is not None and '""' not in str(formula):

@@ -7,7 +7,7 @@ from statistics import median
 import numpy as np
 
 from torchfclust.errors import InputError
-from torchfclust.io.layout.header import with_header_settled
+from torchfclust.io.layout.header import is_header
 from torchfclust.io.layout.trimming import without_empty_columns, without_subheaders
 from torchfclust.io.options import WHITESPACE, Options, give
 from torchfclust.io.parsing import names
@@ -15,7 +15,7 @@ from torchfclust.io.parsing.cells import TextCells
 from torchfclust.io.parsing.numbers import Notation, decimal_mark, is_missing, is_number, is_text
 from torchfclust.io.parsing.records import HIDDEN_SEPARATOR, Records, commonest, spread
 from torchfclust.io.parsing.table import Table
-from torchfclust.io.read_report import Account, quoted
+from torchfclust.io.read_report import ReadReport, quoted
 
 _SAMPLE_ROWS = 40
 _SAMPLE_CELLS = 60
@@ -24,7 +24,7 @@ _COMMENT_MARKS = ("#", "%", "//")
 _FOOTNOTE = re.compile(r"(sources?|notes?)\b|[*©]", re.IGNORECASE)
 
 
-def find_table(records: Records, options: Options, account: Account) -> Table:
+def find_table(records: Records, options: Options, report: ReadReport) -> Table:
     near_blank = records.starting_with(records.separator + " \t")
     blank = {row for row in near_blank if _is_blank(records.rows[row], records)}
     filled = [row for row in range(len(records.rows)) if row not in blank]
@@ -38,20 +38,19 @@ def find_table(records: Records, options: Options, account: Account) -> Table:
         width = 1
     sample = [cells for cells in sample if len(cells) == width]
     start = filled[0] if options.skip else _first_row(records, filled, sample)
-    decimal = options.decimal or _decimal_mark(records, start, account)
-    notation = Notation(decimal, options.missing)
-    if decimal == ",":
-        account.fact("numbers have a decimal comma")
+    options = replace(options, decimal=options.decimal or _decimal_mark(records, start, report))
+    if options.decimal == ",":
+        report.fact("numbers have a decimal comma")
 
-    table = _table_from(start, records, notation, sample, options, account)
+    table = _table_from(start, records, sample, options, report)
     above = filled[: filled.index(start)]
     sparse_curves = [row for row in above if _may_be_a_curve(records.cells(row), width)]
     if sparse_curves and not table.has_header:
         start, headless = sparse_curves[0], replace(options, header=False)
-        table = _table_from(start, records, notation, sample, headless, account)
+        table = _table_from(start, records, sample, headless, report)
     if titles := [_start_of(records, row) for row in above if row < start]:
-        account.fact(f"passed over, above the table: {quoted(titles, 3)}")
-    return without_empty_columns(without_subheaders(table, account))
+        report.fact(f"passed over, above the table: {quoted(titles, 3)}")
+    return without_empty_columns(without_subheaders(table, report))
 
 
 def _is_blank(line: str, records: Records) -> bool:
@@ -107,7 +106,7 @@ def _first_row(records: Records, filled: list[int], sample: list[list[str]]) -> 
         has_corner = len(cells) >= width or _heads_ids(cells)
         return len({cell for cell in cells[has_corner:] if not is_missing(cell)})
 
-    def merit(row: int) -> tuple[object, ...]:
+    def score(row: int) -> tuple[object, ...]:
         cells = wordy[row]
         is_set_apart = numeric is not None and records.numbers[row + 1] > records.numbers[row] + 1
         is_comment = cells[0].startswith(_COMMENT_MARKS)
@@ -116,40 +115,34 @@ def _first_row(records: Records, filled: list[int], sample: list[list[str]]) -> 
         return named, distinct(row), len(cells) >= width, not is_comment, not is_set_apart, -row
 
     candidates = [row for row in wordy if sum(map(bool, wordy[row])) >= min(usual_fill, 2)]
-    best = max(candidates, key=merit, default=None)
+    best = max(candidates, key=score, default=None)
     if best is None or numeric is None:
         return next(row for row in (best, numeric, filled[0]) if row is not None)
     cells, below = wordy[best], records.cells(numeric)
     has_names = distinct(best) + 1 > usual_fill / 2 and any(map(is_text, cells[width > 1 :]))
-    if cells[0].startswith(_COMMENT_MARKS) and len(cells) != width:
-        has_names = False
+    has_names &= len(cells) == width or not cells[0].startswith(_COMMENT_MARKS)
     if _heads_ids(cells) and (has_names or len(cells) >= width) and not _heads_ids(below):
         return best
     return best if has_names and (_heads_ids(cells) or not _heads_ids(below)) else numeric
 
 
-def _decimal_mark(records: Records, start: int, account: Account) -> str:
+def _decimal_mark(records: Records, start: int, report: ReadReport) -> str:
     body = range(min(start + 1, len(records.rows) - 1), len(records.rows))
     comma = HIDDEN_SEPARATOR if records.separator == "," else ","
     if records.separator == "," and not records.hides_separators:
         return "."
-    # The rows that tell may be few.
+    # Few rows may have a mark at all, so those are sampled as well.
     with_commas = [row for row in body if comma in records.rows[row]]
     if not with_commas and records.separator != ";":
         return "."
     marked = with_commas or [row for row in body if "." in records.rows[row]]
     rows = {*spread(body, _SAMPLE_ROWS), *spread(marked, _SAMPLE_ROWS)}
     cells = (cell for row in sorted(rows) for cell in spread(records.cells(row), _SAMPLE_CELLS))
-    return decimal_mark(cells, records.separator, account)
+    return decimal_mark(cells, records.separator, report)
 
 
 def _table_from(
-    start: int,
-    records: Records,
-    notation: Notation,
-    sample: list[list[str]],
-    options: Options,
-    account: Account,
+    start: int, records: Records, sample: list[list[str]], options: Options, report: ReadReport
 ) -> Table:
     first, has_header = records.cells(start), options.header
     extent = max(map(_extent, sample))
@@ -164,23 +157,27 @@ def _table_from(
         records.rows[start] = records.separator + records.rows[start]
     first = records.cells(start)
     least_width = max(_extent(first), min(extent, len(first)))
+    notation = Notation(options.decimal or ".", options.missing)
     cells = TextCells(records, notation, len(first), least_width, start)
-    rows = _table_rows(records, start, len(first), account)
+    rows = _table_rows(records, start, len(first), report)
     table = Table(cells, np.array(rows), np.arange(len(first)), bool(has_header))
     # A row of numbers can head one row of values, but not a curve that runs downwards.
     runs_downwards = options.is_one_curve and len(rows) > 2 and all(map(is_number, first))
-    if has_header is None and not runs_downwards:
-        table = with_header_settled(without_empty_columns(table), account)
-        if lacks_corner and not table.has_header:
-            raise InputError(
-                f"row {records.numbers[start]} has a cell fewer than the rest; if it is a header, "
-                f"give {give('header', True)}"
-            )
-    return table
+    if has_header is not None or runs_downwards:
+        return table
+    table = replace(without_empty_columns(table), has_header=True)
+    if is_header(table, report):
+        return table
+    if lacks_corner:
+        raise InputError(
+            f"row {records.numbers[start]} has a cell fewer than the rest; if it is a header, "
+            f"give {give('header', True)}"
+        )
+    return replace(table, has_header=False)
 
 
-def _table_rows(records: Records, start: int, width: int, account: Account) -> list[int]:
-    """From `start` on, without comments, footnotes and repeats of the header."""
+def _table_rows(records: Records, start: int, width: int, report: ReadReport) -> list[int]:
+    """The rows from `start` on, without comments, footnotes and repeats of the header."""
     lines, end = records.rows, len(records.rows)
     for row in range(end - 1, start, -1):
         cells = records.cells(row)
@@ -194,7 +191,7 @@ def _table_rows(records: Records, start: int, width: int, account: Account) -> l
             break
         end = row
     if footnotes := [text for row in range(end, len(lines)) if (text := _start_of(records, row))]:
-        account.doubt(f"passed over, below the table: {quoted(footnotes, 3)}")
+        report.notice(f"passed over, below the table: {quoted(footnotes, 3)}")
 
     def is_comment(row: int) -> bool:
         # An id can start with # too.
@@ -207,5 +204,5 @@ def _table_rows(records: Records, start: int, width: int, account: Account) -> l
         others |= {row for row in alike if start < row < end and lines[row] == lines[start]}
     if others:
         numbers = quoted((_start_of(records, row) for row in sorted(others)), 3)
-        account.doubt(f"passed over, as comments or repeats of the header: {numbers}")
+        report.notice(f"passed over, as comments or repeats of the header: {numbers}")
     return [row for row in range(start, end) if row not in others]

@@ -5,32 +5,32 @@ from dataclasses import replace
 from torchfclust.io.parsing import names, shape
 from torchfclust.io.parsing.numbers import is_number, is_text
 from torchfclust.io.parsing.table import Table
-from torchfclust.io.read_report import Account, quoted
+from torchfclust.io.read_report import ReadReport, quoted
 
 
-def without_subheaders(table: Table, account: Account) -> Table:
+def without_subheaders(table: Table, report: ReadReport) -> Table:
     """Pass over rows of units. A row of positions below the header takes its place."""
     while table.has_header and len(table) > 1:
         if _is_the_grid(table):
-            account.doubt(f"{table.row_name(0)} is taken as the grid; rename it if it is a curve")
+            report.notice(f"{table.row_name(0)} is taken as the grid; rename it if it is a curve")
             return replace(table, rows=table.rows[1:])
         if not _is_units(table):
             break
         units = quoted(dict.fromkeys(filter(None, table.row(0))), 3)
-        account.fact(f"{table.row_name(0)} is passed over as units: {units}")
+        report.fact(f"{table.row_name(0)} is passed over as units: {units}")
         table = table.with_rows(range(1, len(table)))
     return table
 
 
-def without_summaries(table: Table, column: int, account: Account) -> Table:
-    """Leave out last rows that `column` calls a total or a mean, with any of their spread."""
+def without_summaries(table: Table, column: int, report: ReadReport) -> Table:
+    """Leave out final rows that `column` calls a total or a mean, with any SD or median rows."""
     cells, count = table.column(column), len(table)
     while count > 1 and names.names_statistic(cells[count - 1]):
         count -= 1
     if not any(map(names.names_summary, cells[count:])):  # SD may be South Dakota
         return table
     for row in range(count, len(table)):
-        account.doubt(
+        report.notice(
             f"{table.row_name(row)}, {cells[row]!r}, seems to sum up the others and is left out; "
             "rename it if it is a curve"
         )
@@ -38,7 +38,7 @@ def without_summaries(table: Table, column: int, account: Account) -> Table:
 
 
 def without_blank_rows(table: Table, column: int) -> Table:
-    """`column` is one that hardly any other row leaves empty."""
+    """For speed, only rows that are empty in `column` are examined in full."""
     cells = table.column(column)
     if all(cells):
         return table
@@ -46,7 +46,7 @@ def without_blank_rows(table: Table, column: int) -> Table:
 
 
 def without_empty_columns(table: Table) -> Table:
-    """Those with no name. Without a header only the outer ones go, as the rest are points."""
+    """Drop unnamed empty columns. Without a header, inner ones are kept as missing points."""
 
     def is_empty(column: int) -> bool:
         return not first[column] and not any(table.column(column))
@@ -76,7 +76,7 @@ def _is_units(table: Table) -> bool:
     if words := [cell for cell, under in pairs if is_number(under) and is_text(cell)]:
         is_headed = not is_text(cells[0]) or names.names_unit(cells[0])
         return is_headed or all(map(names.names_unit, words))
-    # A dash is the unit of what has none. Without ids, such a row is a curve with no values.
+    # A dash marks a column without units. In a table without ids, the row is an empty curve.
     has_ids = is_text(below[0]) or (bool(corner) and names.is_familiar(corner))
     is_index_name = not corner and cells[0].lower() == "id" and not any(cells[1:])
     return is_index_name or (has_ids and set(cells) in ({"-"}, {"", "-"}))

@@ -1,12 +1,12 @@
 """A rectangle of cells, which gives any part of itself as text or as numbers when asked."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from threading import Event
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,28 +22,13 @@ _CELLS_PER_BLOCK = 100_000
 _MOST_THREADS = 4
 
 
-class Cells(Protocol):
-    @property
-    def notation(self) -> Notation: ...
-
-    def row_number(self, row: int) -> int:
-        """As a message gives it."""
-
-    def row(self, row: int) -> list[str]: ...
-
-    def column(self, column: int, rows: Indices) -> list[str]: ...
-
-    def numbers(self, rows: Indices, columns: Indices) -> tuple[Floats, Flags]:
-        """The values, with NaN for all else, and which cells are neither a number nor missing."""
-
-
 @dataclass(frozen=True)
 class TextCells:
-    """A row's length is checked when it is read.
+    """Cells from rows of text. A row's length is checked only when the row is read.
 
     Attributes:
-        width, least_width: a row may leave out the empty cells between the two, or have more.
-        first: the row that sets the width.
+        width, least_width: a row needs `least_width` cells, and any beyond `width` must be empty.
+        first: the row that sets the width, for messages.
     """
 
     records: Records
@@ -61,10 +46,8 @@ class TextCells:
     def column(self, column: int, rows: Indices) -> list[str]:
         lines, separator = self.records.rows, self.records.separator
         if column == 0:  # spares copying the rest of each line
-            firsts = [
-                line[: line.find(separator)] for line in map(lines.__getitem__, rows.tolist())
-            ]
-            return self.records.shown(firsts)
+            chosen = map(lines.__getitem__, rows.tolist())
+            return self.records.shown([line[: line.find(separator)] for line in chosen])
         try:
             cells = [lines[row].split(separator, column + 1)[column] for row in rows.tolist()]
         except IndexError:
@@ -72,6 +55,7 @@ class TextCells:
         return self.records.shown(cells)
 
     def numbers(self, rows: Indices, columns: Indices) -> tuple[Floats, Flags]:
+        """The values, with NaN for all else, and which cells are neither a number nor missing."""
         values = np.empty((len(rows), len(columns)))
         is_word = np.zeros(values.shape, bool)
         is_wanted = np.isin(np.arange(self.width), columns)
@@ -86,7 +70,11 @@ class TextCells:
             if own_words.any():
                 is_word[block] = own_words[:, chosen]
 
-        _for_each(fill, range(0, len(rows), step))
+        # Arrow and NumPy release the GIL. `map` raises the error of the earliest block.
+        blocks = range(0, len(rows), step)
+        threads = min(_MOST_THREADS, os.cpu_count() or 1, 1 + len(blocks) // 10)
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(fill, blocks) if threads > 1 else map(fill, blocks))
         return values, is_word
 
     def _fitted(self, row: int) -> str:
@@ -104,7 +92,7 @@ class TextCells:
         return separator.join([*cells, *[""] * self.width][: self.width]) + "\n"
 
     def _cell_ends(self, lines: list[str]) -> tuple[bytes, Indices | None]:
-        """The second is None unless every line has the table's width."""
+        """The lines as bytes, and where each cell ends, or None if a line has the wrong width."""
         text = "".join(lines).encode()
         codes, newline = np.frombuffer(text, np.uint8), ord("\n")
         ends = np.flatnonzero((codes == ord(self.records.separator)) | (codes == newline))
@@ -114,38 +102,28 @@ class TextCells:
         return text, ends if is_regular else None
 
     def _block(self, rows: list[int], is_wanted: Flags, has_words: Event) -> tuple[Floats, Flags]:
-        """(row, width), whatever is wanted. Arrow takes the cells as one buffer with offsets."""
+        """`numbers` as (row, width), valid in the wanted columns, parsed from one Arrow buffer."""
         text, ends = self._cell_ends([self.records.rows[row] for row in rows])
         if ends is None:
             text, ends = self._cell_ends(list(map(self._fitted, rows)))
         assert ends is not None
         offsets = np.zeros(len(ends) + 1, np.int32)
         np.subtract(ends, np.arange(len(ends), dtype=np.int32), offsets[1:], dtype=np.int32)
-        packed = text.translate(self._respelling, f"{self.records.separator}\n".encode())
+        # One pass drops the separators, restores those inside cells, and swaps decimal marks.
+        separator = self.records.separator.encode()
+        swapped = bytes.maketrans(b".,", b",.") if self.notation.decimal == "," else None
+        mapping = bytes.maketrans(HIDDEN_SEPARATOR.encode(), separator).translate(swapped)
+        packed = text.translate(mapping, separator + b"\n")
         cells = pa.StringArray.from_buffers(len(ends), pa.py_buffer(offsets), pa.py_buffer(packed))
         wanted = np.tile(is_wanted, len(rows))
         values, is_word = _parse(cells, wanted, self.notation, has_words)
         return values.reshape(len(rows), -1), is_word.reshape(len(rows), -1)
 
-    @property
-    def _respelling(self) -> bytes:
-        """Brings hidden separators back, and makes the decimal mark a point."""
-        unhidden = bytes.maketrans(HIDDEN_SEPARATOR.encode(), self.records.separator.encode())
-        swapped = bytes.maketrans(b".,", b",.") if self.notation.decimal == "," else None
-        return unhidden.translate(swapped)
-
-
-def _for_each(task: Callable[[int], None], blocks: range) -> None:
-    """Arrow and NumPy release the interpreter's lock. The earliest block's error is raised."""
-    threads = min(_MOST_THREADS, os.cpu_count() or 1, 1 + len(blocks) // 10)
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(task, blocks) if threads > 1 else map(task, blocks))
-
 
 def _parse(
     cells: pa.Array, is_wanted: Flags, notation: Notation, has_words: Event
 ) -> tuple[Floats, Flags]:
-    """The plain numbers go in one quick cast, and only the rest the slow way."""
+    """Plain numbers are converted in one fast cast, and only the other cells by `notation`."""
     _, offset_buffer, text = cells.buffers()
     offsets, codes = np.frombuffer(offset_buffer, np.int32), np.frombuffer(text, np.uint8)
     is_filled = offsets[1:] > offsets[:-1]
@@ -162,14 +140,15 @@ def _parse(
     if (is_wanted & ~is_plain).any():
         values = np.where(is_filled, values, np.nan)
         if len(others := np.flatnonzero(is_given & ~is_plain)):
-            values[others], is_word[others] = notation.parse_pointed(cells.take(others))
+            values[others], is_word[others] = notation.parse_with_point(cells.take(others))
     return values, is_word
 
 
 def _guesses(
     codes: NDArray[np.uint8], offsets: NDArray[np.int32], is_given: Flags, has_words: Event
 ) -> Iterator[Flags]:
-    """At which cells are plain numbers: all, those that end in a digit, those that start alike.
+    """Masks of the cells that may be plain numbers, to be tried in turn: all cells, those that end
+    in a digit, and those that also start as a number does.
 
     Once the first has failed, `has_words` spares the other blocks from trying it.
     """
@@ -212,6 +191,9 @@ class FrameCells:
         for at in np.flatnonzero(rows == 0):
             values[at], is_word[at] = self.notation.parse(np.array(self.row(0))[columns].tolist())
         return values, is_word
+
+
+Cells = TextCells | FrameCells
 
 
 def as_text(value: Any) -> str:

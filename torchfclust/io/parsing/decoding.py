@@ -7,21 +7,21 @@ from typing import IO
 
 from torchfclust.errors import InputError
 from torchfclust.io.options import give
-from torchfclust.io.read_report import Account
+from torchfclust.io.read_report import ReadReport
 
 # UTF-32 comes first, as one of its marks starts with one of UTF-16's.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# Western words have few accents in a row, unlike the bytes of any other script.
+# Bytes that Western text in cp1252 does not have: three non-ASCII in a row, UTF-8 pairs, or unused.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]")
 _ACCENTED_WORD = re.compile(rb"\w{0,20}[\x80-\xff][\w\x80-\xff]{0,20}")
 
 
-def decode_lines(file: IO[bytes], encoding: str | None, account: Account) -> list[str]:
+def decode_lines(file: IO[bytes], encoding: str | None, report: ReadReport) -> list[str]:
     """Each line ends in a newline. `encoding` is for a file that is not plainly Unicode."""
     unicode = _wide_unicode(file.read(200))
     try:
@@ -31,14 +31,14 @@ def decode_lines(file: IO[bytes], encoding: str | None, account: Account) -> lis
         if unicode:
             raise InputError(f"the file starts as {unicode.upper()}, but is damaged") from None
         file.seek(0)
-        lines = _in_code_page(file.read(), encoding, account)
+        lines = _in_code_page(file.read(), encoding, report)
     if lines and not lines[-1].endswith("\n"):
         lines[-1] += "\n"
     return lines
 
 
 def _utf8_lines(file: IO[bytes]) -> list[str]:
-    """Splitting bytes is much quicker than reading text."""
+    """Splitting bytes and then decoding them is much faster than reading in text mode."""
     lines: list[str] = []
     for line in map(bytes.decode, file):
         if "\0" in line:
@@ -65,18 +65,18 @@ def _nul_error(row: int) -> InputError:
 
 
 def _wide_unicode(content: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in the zero half of every digit and separator.
-    even, odd = content[0:200:2], content[1:200:2]
+    even, odd = content[::2], content[1::2]
     for encoding, zeros, letters in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
         if zeros.count(0) > len(zeros) / 2 and letters.count(0) < len(letters) / 10:
             return encoding
     return None
 
 
-def _in_code_page(content: bytes, encoding: str | None, account: Account) -> list[str]:
+def _in_code_page(content: bytes, encoding: str | None, report: ReadReport) -> list[str]:
     if b"\0" in content and not encoding:
         raise InputError("the file holds binary data, in no format that can be read")
     advice = f"name its code page, such as cp1250, cp1251 or gbk, with {give('encoding', 'NAME')}"
@@ -84,7 +84,7 @@ def _in_code_page(content: bytes, encoding: str | None, account: Account) -> lis
         if _NOT_WESTERN.search(content):
             raise InputError(f"{_fault(content, 'utf-8')}; {advice}")
         encoding = "cp1252"
-        account.doubt(
+        report.notice(
             f"the text is not UTF-8, and is read as cp1252, as in {word[0].decode(encoding)!r}; "
             f"if that is wrong, {advice}"
         )

@@ -21,18 +21,9 @@ _STATISTIC_WORDS = {"median", "sd", "std", "sem", "min", "max", *_SUMMARY_WORDS}
 _LABEL_WORDS = ("label", "labels", "class", "classes", "target", "group", "category", "type")
 _METADATA_WORDS = {
     *("cluster", "y", "z", "value", "lat", "latitude", "lon", "long", "lng", "longitude", "col"),
-    *(
-        "elevation",
-        "altitude",
-        "sex",
-        "gender",
-        "weight",
-        "median",
-        "sd",
-        "std",
-        *_LABEL_WORDS,
-        *_SUMMARY_WORDS,
-    ),
+    *("elevation", "altitude", "sex", "gender", "weight", "median", "sd", "std"),
+    *_LABEL_WORDS,
+    *_SUMMARY_WORDS,
 }
 _STAGE_WORDS = {"baseline", "pre", "post", "before", "after", "start", "end", "initial", "final"}
 _UNIT_WORDS = {
@@ -44,11 +35,8 @@ DIGITS = re.compile(r"\d+(?:\.\d+)?")
 
 def names_ids(name: str) -> bool:
     """Such as `id`, `StationID`, `subject`, or the empty header that R and pandas write."""
-    if names_index(name):
-        return True
-    return not is_numbered(name) and (
-        bool(_ID_WORDS & set(_words(name))) or name.lower() in _CURVE_WORDS
-    )
+    has_id_word = not _ID_WORDS.isdisjoint(_words(name)) or name.lower() in _CURVE_WORDS
+    return names_index(name) or (has_id_word and not is_numbered(name))
 
 
 def names_index(name: str) -> bool:
@@ -62,7 +50,7 @@ def names_curve(name: str) -> bool:
 
 
 def names_counter(name: str) -> bool:
-    """Such as `V1`, whose number is only its turn."""
+    """Such as `V1`, whose number only counts the columns and is no position."""
     return is_numbered(name) and _first_word(name) in _COUNTER_WORDS
 
 
@@ -82,7 +70,7 @@ def names_calendar(name: str) -> bool:
 
 
 def label_rank(name: str) -> int | None:
-    """For such as `label` or `Class name`. The lower, the surer."""
+    """For a name such as `label` or `Class name`: the lower, the likelier it heads labels."""
     words = [] if is_numbered(name) else _words(name)
     return next((rank for rank, word in enumerate(_LABEL_WORDS) if word in words), None)
 

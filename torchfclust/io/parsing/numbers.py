@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from torchfclust.errors import InputError
 from torchfclust.io.options import give
-from torchfclust.io.read_report import Account
+from torchfclust.io.read_report import ReadReport
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -33,7 +33,7 @@ _SWAP_MARKS = str.maketrans(".,", ",.")
 
 @contextmanager
 def plain_allocator() -> Iterator[None]:
-    """Arrow's own reserves 1 GB for good at its first use, which counts against a memory cap."""
+    """Use malloc: Arrow's allocator permanently reserves 1 GB, which counts against memory caps."""
     before = pa.default_memory_pool()
     pa.set_memory_pool(pa.system_memory_pool())
     try:
@@ -43,8 +43,8 @@ def plain_allocator() -> Iterator[None]:
 
 
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
-    return _NUMBER.fullmatch(cell) is not None or _is_number(cell, ",")
+    """Whether it is a number, with either decimal mark."""
+    return bool(_NUMBER.fullmatch(cell) or _NUMBER.fullmatch(_with_point(cell, ",")))
 
 
 def is_missing(cell: str) -> bool:
@@ -55,8 +55,8 @@ def is_text(cell: str) -> bool:
     return not (is_number(cell) or is_missing(cell))
 
 
-def _is_number(cell: str, decimal: str) -> bool:
-    return _NUMBER.fullmatch(cell if decimal == "." else cell.translate(_SWAP_MARKS)) is not None
+def _with_point(cell: str, decimal: str) -> str:
+    return cell if decimal == "." else cell.translate(_SWAP_MARKS)
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,10 @@ class Notation:
 
     def parse(self, cells: Sequence[str]) -> tuple[Floats, Flags]:
         """The values, with NaN for all else, and which cells are neither a number nor missing."""
-        return self.parse_pointed(pa.array(list(map(self._pointed, cells)), pa.string()))
+        respelled = [_with_point(cell, self.decimal) for cell in cells]
+        return self.parse_with_point(pa.array(respelled, pa.string()))
 
-    def parse_pointed(self, cells: pa.Array) -> tuple[Floats, Flags]:
+    def parse_with_point(self, cells: pa.Array) -> tuple[Floats, Flags]:
         """The same, for cells in which any decimal comma has changed places with the point."""
         cells = pc.utf8_trim_whitespace(cells)
         cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), self._words), None, cells)
@@ -83,21 +84,19 @@ class Notation:
         is_word = pc.and_(cells.is_valid(), values.is_null())
         return np.array(values), np.array(is_word)
 
-    def _pointed(self, cell: str) -> str:
-        return cell if self.decimal == "." else cell.translate(_SWAP_MARKS)
-
     @cached_property
     def _words(self) -> pa.Array:
-        # A number among them is compared by value, and in the measurements alone.
+        # A numeric code such as -999 is left out: `measurements` compares it by value.
         words = {*_MISSING_WORDS, *(word.lower() for word in self.missing if not is_number(word))}
-        return pa.array(list(map(self._pointed, words)))
+        return pa.array([_with_point(word, self.decimal) for word in words])
 
 
-def decimal_mark(cells: Iterable[str], separator: str, account: Account) -> str:
-    """The mark that a sample of a table's cells bears out."""
+def decimal_mark(cells: Iterable[str], separator: str, report: ReadReport) -> str:
+    """The decimal mark that a sample of a table's cells is consistent with."""
     numbers = [cell for cell in cells if is_number(cell)]
     marked = [cell for cell in numbers if "." in cell or "," in cell]
-    points, commas = (sum(not _is_number(cell, other) for cell in marked) for other in ",.")
+    points = sum(not _NUMBER.fullmatch(_with_point(cell, ",")) for cell in marked)
+    commas = sum(not _NUMBER.fullmatch(cell) for cell in marked)
     if points or commas or not marked:
         return "," if commas > points else "."
     # Every marked number is like 1,234 or 1.234.
@@ -109,5 +108,5 @@ def decimal_mark(cells: Iterable[str], separator: str, account: Account) -> str:
     if separator != "," and len(marked) < len(numbers):
         raise InputError(f"{doubt}; give {give('decimal', ',')} or {give('decimal', '.')}")
     chosen, other = (".", ",") if separator == "," or mark == "." else (",", ".")
-    account.doubt(f"{doubt}; the decimal mark is taken as {chosen!r}, not {give('decimal', other)}")
+    report.notice(f"{doubt}; the decimal mark is taken as {chosen!r}, not {give('decimal', other)}")
     return chosen

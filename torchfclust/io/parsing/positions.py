@@ -20,12 +20,12 @@ class Positions(NamedTuple):
     values: Floats
     kind: str
     unit: str = ""
-    is_ambiguous: bool = False  # another reading, such as month first, is as good
+    is_ambiguous: bool = False  # the dates are as valid with the month first as the day
 
 
 @lru_cache(maxsize=4096)
-def family(name: str) -> str | None:
-    """The same for names that can be points of one grid, and None for a plain word."""
+def pattern(name: str) -> str | None:
+    """Such as "t_#" or "date": shared by the points of one grid, and None for a plain word."""
     if is_number(name):
         return "#"
     if times.is_date(name):
@@ -46,17 +46,19 @@ def could_be_a_time(name: str) -> bool:
 
 
 def positions(texts: Sequence[str], decimal: str, dates: str | None) -> Positions | None:
-    """None unless the texts are all of one kind."""
+    """The position that each text names, or None unless they are all of one kind."""
     if all(map(is_number, texts)):
         # A spreadsheet leaves a header as it was typed, whatever mark the values get.
         tries = (Notation(mark).parse(texts)[0] for mark in (decimal, ".", ","))
         return next((Positions(each, "number") for each in tries if np.isfinite(each).all()), None)
-    kind = family(texts[0])
-    if kind in (None, "weekday") or any(family(text) != kind for text in texts):
+    kind = pattern(texts[0])
+    if kind in (None, "weekday") or any(pattern(text) != kind for text in texts):
         return None
     if kind == "date":
         days = times.as_days(texts, dates)
-        return _likeliest([Positions(each, "date", "days since 1970") for each in days])
+        if not (days := list(filter(is_monotone, days)) or days):
+            return None
+        return Positions(days[0], "date", "days since 1970", (days[0] != days[-1]).any())
     if kind == "month":
         return Positions(np.array(list(map(times.month_number, texts)), float), "month", "months")
     if all(map(times.is_clock, texts)):
@@ -68,15 +70,8 @@ def positions(texts: Sequence[str], decimal: str, dates: str | None) -> Position
     return _series(texts)
 
 
-def _likeliest(readings: list[Positions]) -> Positions | None:
-    readings = [each for each in readings if is_monotone(each.values)] or readings
-    if not readings:
-        return None
-    return readings[0]._replace(is_ambiguous=(readings[0].values != readings[-1].values).any())
-
-
 def _series(texts: Sequence[str]) -> Positions | None:
-    """Names that differ in one number, and in nothing else but for a zero's lack of a unit."""
+    """Positions from names that differ only in one number. A zero may lack the unit."""
     found = [re.findall(rf"-?{names.DIGITS.pattern}", text) for text in texts]
     stems = {
         names.DIGITS.sub("", text).replace("-", "") for text in texts if re.search("[1-9]", text)

@@ -12,7 +12,7 @@ from torchfclust.errors import InputError
 from torchfclust.io.options import WHITESPACE
 from torchfclust.io.parsing.numbers import is_text
 
-# What stands for a separator and a line break inside a cell.
+# Placeholders for a separator and a line break inside a cell, so that rows can be split naively.
 HIDDEN_SEPARATOR, _HIDDEN_BREAK = "\x01", "\x02"
 
 _DECLARED = re.compile(r'"?sep=([^\w\s]|\t)"?\W*', re.IGNORECASE)
@@ -61,7 +61,7 @@ class Records:
         return self.shown(self.rows[row].split(self.separator))
 
     def shown(self, cells: list[str]) -> list[str]:
-        """As they were written, less any padding."""
+        """The cells as they were written: placeholders restored, and padding stripped."""
         text = "".join(cells)
         if HIDDEN_SEPARATOR in text or _HIDDEN_BREAK in text:
             unhidden = str.maketrans(HIDDEN_SEPARATOR + _HIDDEN_BREAK, self.separator + "\n")
@@ -88,13 +88,13 @@ def split_lines(lines: list[str], separator: str | None, skip: int) -> Records:
 
 
 def spread(items: Sequence[T], most: int) -> Sequence[T]:
-    """A sample from all over."""
-    # An odd step does not keep to every other line, which may be blank.
+    """At most `most` items, evenly spaced."""
+    # The step is odd, since an even one could hit only the blank lines of a double-spaced file.
     return items[:: -(-len(items) // most) | 1]
 
 
 def commonest(counts: Iterable[int]) -> int:
-    """Of equally common ones, the largest."""
+    """The mode, with ties going to the largest."""
     tally = Counter(counts)
     return max(tally, key=lambda count: (tally[count], count))
 
@@ -113,10 +113,9 @@ def _likeliest_separator(lines: list[str]) -> str:
         cells = [cell.strip() for row in rows if len(row) > 1 for cell in row[:_SAMPLE_CELLS]]
         numeric = (1 - sum(map(is_text, cells)) / len(cells)) * len(widths) / len(rows)
         score = numeric + widths.count(commonest(widths)) / len(rows)
-        # Spaces stand in names too, so they must set more numbers free than a mark does.
-        if score > best_score and (
-            separator != WHITESPACE or not best_score or numeric > best_numeric
-        ):
+        # Names contain spaces too, so spaces win only if splitting at them yields more numbers.
+        is_eligible = separator != WHITESPACE or not best_score or numeric > best_numeric
+        if is_eligible and score > best_score:
             best, best_score, best_numeric = separator, score, numeric
     return best
 
@@ -133,7 +132,7 @@ def _unquoted(line: str, number: int, later: Iterator[str], records: Records) ->
         marks = records.separator
         return next(csv.reader(lines, delimiter=marks, skipinitialspace=True, strict=strict))
 
-    # R quotes the names alone, which need not send the numbers through the csv module.
+    # R quotes only the names, so the slow csv module gets the line only up to its last quote.
     end = line.find(records.separator, line.rfind('"'))
     quoted, rest = (line[:-1], "\n") if end < 0 else (line[:end], line[end:])
     try:

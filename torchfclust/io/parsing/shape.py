@@ -1,4 +1,4 @@
-"""What a table's values suggest, where its names leave a doubt."""
+"""Heuristics on a table's values, for where its names leave the layout ambiguous."""
 
 import warnings
 from enum import IntEnum
@@ -12,28 +12,28 @@ ENOUGH_ROWS = 8
 
 
 class Order(IntEnum):
-    """Whether rows that are near each other are more alike, as the points of a curve are."""
+    """The evidence that nearby rows are more alike than distant ones, as a curve's points are."""
 
     NONE = 0
-    LOOSE = 1  # only from afar, as with noisy curves, but also with rows sorted by class
+    LOOSE = 1  # only at long lags, as with noisy curves, but also with rows sorted by class
     LIKELY = 2  # as with curves that wiggle fast, or once the noise is averaged out
     SMOOTH = 3
 
 
 def order_downwards(values: Floats) -> Order:
-    if _parts_with_distance(values, 2, share=0.8):
+    if _diverges(values, 2, share=0.8):
         return Order.SMOOTH
     sizes = {len(values) // blocks for blocks in (16, 32)} - {0, 1}
     averaged = (
         _mean(values[: len(values) // size * size].reshape(-1, size, values.shape[1]))
         for size in sizes
     )
-    if _parts_with_distance(values, 2, share=0.7, margin=0.25, luck=1.0) or any(
-        _parts_with_distance(each, 2, share=0.8, margin=0.15) for each in averaged
+    if _diverges(values, 2, share=0.7, margin=0.25, chance=1.0) or any(
+        _diverges(each, 2, share=0.8, margin=0.15) for each in averaged
     ):
         return Order.LIKELY
     lags = {len(values) // 8, len(values) // 3} - {0, 1, 2}
-    return Order(any(_parts_with_distance(values, lag, share=0.7) for lag in lags))
+    return Order(any(_diverges(values, lag, share=0.7) for lag in lags))
 
 
 def is_monotone(values: Floats) -> bool:
@@ -65,22 +65,20 @@ def lies_among(row: Floats, curves: Floats) -> bool:
 
 
 def is_coded(column: Floats, neighbour: Floats) -> bool:
-    """Whether a column holds classes or numbered curves, beside one that holds measurements."""
+    """Whether a column holds integer labels or ids, judged against a neighbour of measurements."""
     column, neighbour = column[~np.isnan(column)], neighbour[np.isfinite(neighbour)]
-    codes, readings = len(np.unique(column)), len(np.unique(neighbour))
-    if codes < 2 or len(neighbour) < 3 or not is_whole(column):
+    sizes = np.unique(column, return_counts=True)[1]
+    if len(sizes) < 2 or len(neighbour) < 3 or not is_whole(column):
         return False
     fractions = np.mean(neighbour != np.round(neighbour))
     is_long = len(column) >= ENOUGH_ROWS
     if fractions >= (0.7 if is_long else 1):
         return True
     # Ids rise, and so do the classes of a sorted table, each of which has several curves.
-    sizes = np.unique(column, return_counts=True)[1]
     is_sorted = (np.diff(column) >= 0).all() and (sizes.max() == 1 or sizes.min() > 1)
     rises_alone = is_sorted and np.mean(np.diff(neighbour) < 0) > 0.2
-    return is_long and (
-        is_counter(column) or bool(rises_alone) or (codes <= 10 and readings > 5 * codes)
-    )
+    has_few_values = len(sizes) <= 10 and len(np.unique(neighbour)) > 5 * len(sizes)
+    return is_long and (is_counter(column) or bool(rises_alone) or has_few_values)
 
 
 def stands_out(values: Floats) -> Flags:
@@ -90,20 +88,20 @@ def stands_out(values: Floats) -> Flags:
         level = np.nanmedian(levels)
         is_far = np.abs(levels - level) > 10 * np.nanmedian(np.abs(values - level))
         usual = values[:, np.argsort(np.nanmean(values % 1 > 0, 0))[len(levels) // 2]]
-    if is_whole(values[np.isfinite(values)]):  # counts are rough, and often mostly zero
+    if is_whole(values[np.isfinite(values)]):  # counts are noisy, and often mostly zero
         return is_far & (np.abs(levels - level) > 10)
     return is_far | np.array([is_coded(column, usual) for column in values.T])
 
 
 def _mean(values: Floats) -> Floats:
-    """Along the second axis, of what is not missing."""
+    """The mean of the finite values along the second axis."""
     is_seen = np.isfinite(values)
     with np.errstate(all="ignore"):
         return np.where(is_seen, values, 0).sum(1) / is_seen.sum(1)
 
 
-def _parts_with_distance(
-    values: Floats, lag: int, share: float, margin: float = 0.0, luck: float = 1.6
+def _diverges(
+    values: Floats, lag: int, share: float, margin: float = 0.0, chance: float = 1.6
 ) -> bool:
     """Whether most rows are further from the row `lag` away than from the next."""
     if len(values) <= lag or not values.size:
@@ -114,7 +112,7 @@ def _parts_with_distance(
     ratios = ratios[~np.isnan(ratios) & (ratios != 1)]
     if len(ratios) < len(far):
         return False
-    # Few rows must agree more, and by a wider margin.
-    beyond_chance = min(1.0, 0.5 + luck / len(ratios) ** 0.5)
+    # With few rows, a larger share must agree, and by a wider margin, to rule out chance.
+    beyond_chance = min(1.0, 0.5 + chance / len(ratios) ** 0.5)
     agreeing = np.mean(ratios > 1) >= max(share, beyond_chance)
     return bool(agreeing and np.median(ratios) > 1 + max(margin, 1 / len(ratios)))

@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +13,8 @@ from torchfclust.io.parsing.cells import Cells
 from torchfclust.io.parsing.numbers import Flags, Floats, Indices, is_number
 from torchfclust.io.read_report import quoted
 
-_GLANCE_ROWS = 500
-_GLANCE_CELLS = 100_000
+_PREVIEW_ROWS = 500
+_PREVIEW_CELLS = 100_000
 
 
 @dataclass(frozen=True)
@@ -22,15 +22,16 @@ class Table:
     """Rows and columns count from 0 within the view, and the header is row −1.
 
     Attributes:
-        rows, columns: which of the cells' are in view. `rows` starts with any header.
-        is_turned: whether this table's rows are the cells' columns.
+        rows, columns: the indices of the cells in view. `rows` starts with any header.
+        is_transposed: whether this table's rows are the cells' columns.
     """
 
     cells: Cells
     rows: Indices
     columns: Indices
     has_header: bool
-    is_turned: bool = False
+    is_transposed: bool = False
+    _columns_read: dict[int, list[str]] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.rows) - self.has_header
@@ -41,29 +42,28 @@ class Table:
 
     @cached_property
     def names(self) -> list[str]:
-        """Without a header, the columns' numbers in the file."""
+        """The header or, without one, the columns' numbers in the file, which suggest no role."""
         return self.row(-1) if self.has_header else [str(at + 1) for at in self.columns]
 
     def row(self, row: int) -> list[str]:
-        return self._line(self.rows[row + self.has_header], self.columns, not self.is_turned)
+        return self._line(self.rows[row + self.has_header], self.columns, not self.is_transposed)
 
     def column(self, column: int) -> list[str]:
         if column not in self._columns_read:
-            self._columns_read[column] = self._line(
-                self.columns[column], self._body, self.is_turned
-            )
+            cells = self._line(self.columns[column], self._body, self.is_transposed)
+            self._columns_read[column] = cells
         return self._columns_read[column]
 
     @cached_property
-    def glance(self) -> tuple[Floats, Flags]:
+    def preview(self) -> tuple[Floats, Flags]:
         """The first rows' values, and which cells are neither a number nor missing."""
-        count = min(_GLANCE_ROWS, max(20, _GLANCE_CELLS // self.width))
+        count = min(_PREVIEW_ROWS, max(20, _PREVIEW_CELLS // self.width))
         return self._parsed(self._body[:count], self.columns)
 
     @cached_property
     def is_text(self) -> Flags:
-        """Which columns hold more words than numbers, at a glance."""
-        values, is_word = self.glance
+        """Which columns hold more words than numbers, in the preview."""
+        values, is_word = self.preview
         return is_word.sum(0) > (~np.isnan(values)).sum(0)
 
     def numbers(self, columns: Sequence[int]) -> Floats:
@@ -75,12 +75,15 @@ class Table:
             raise self._not_a_number(row, columns[at], is_infinite=not is_word[row, at])
         return values
 
+    def is_unique(self, column: int) -> bool:
+        return len(set(self.column(column))) == len(self)
+
     def find(self, name: str) -> int:
-        """By name or, where no name is a number, by its number from 1."""
-        for spelling in (str, str.casefold, _as_value):
-            found = [at for at, own in enumerate(self.names) if spelling(own) == spelling(name)]
-            if found:
-                return found[0]
+        """A column by its name or, where no name is a number, by its number from 1."""
+        for normalize in (str, str.casefold, _as_value):
+            for at, own in enumerate(self.names):
+                if normalize(own) == normalize(name):
+                    return at
         numbers = [str(at + 1) for at in self.columns]
         if name in numbers and not any(map(is_number, self.names)):
             return numbers.index(name)
@@ -105,15 +108,15 @@ class Table:
             return self
         return replace(self, columns=self.columns[list(kept)])
 
-    def turned(self, *, has_header: bool) -> "Table":
-        return Table(self.cells, self.columns, self.rows, has_header, not self.is_turned)
+    def transposed(self, *, has_header: bool) -> "Table":
+        return Table(self.cells, self.columns, self.rows, has_header, not self.is_transposed)
 
     def row_name(self, row: int) -> str:
         """Such as "row 3", as a spreadsheet counts."""
-        return self._name(self.rows[row + self.has_header], not self.is_turned)
+        return self._name(self.rows[row + self.has_header], not self.is_transposed)
 
     def column_name(self, column: int) -> str:
-        return self._name(self.columns[column], self.is_turned)
+        return self._name(self.columns[column], self.is_transposed)
 
     def title(self, column: int) -> str:
         """The column's name in quotes, or else its number."""
@@ -128,10 +131,6 @@ class Table:
     def _body(self) -> Indices:
         return self.rows[int(self.has_header) :]
 
-    @cached_property
-    def _columns_read(self) -> dict[int, list[str]]:
-        return {}
-
     def _line(self, at: int, along: Indices, is_row: bool) -> list[str]:
         if not is_row:
             return self.cells.column(at, along)
@@ -142,7 +141,7 @@ class Table:
         return f"row {self.cells.row_number(at)}" if is_row else f"column {at + 1}"
 
     def _parsed(self, rows: Indices, columns: Indices) -> tuple[Floats, Flags]:
-        if not self.is_turned:
+        if not self.is_transposed:
             return self.cells.numbers(rows, columns)
         values, is_word = self.cells.numbers(columns, rows)
         return values.T, is_word.T
@@ -157,7 +156,7 @@ class Table:
         return range(min(start, stop), max(start, stop) + 1)
 
     def _not_a_number(self, row: int, column: int, *, is_infinite: bool) -> InputError:
-        under = f"under {self.title(column)} " * (self.has_header and not self.is_turned)
+        under = f"under {self.title(column)} " * (self.has_header and not self.is_transposed)
         if is_infinite:
             problem = "is infinite; write a missing value as NA or leave it empty"
         elif is_number(self.row(row)[column]):

@@ -65,12 +65,12 @@ def month_number(text: str) -> int | None:
 def as_days(texts: Sequence[str], order: str | None) -> list[Floats]:
     """Days since 1970, for each order of day and month under which all the dates exist."""
     parts = [found.groups("0:00") for found in map(_DATE.fullmatch, texts) if found]
-    readings = []
+    candidates = []
     for each in [order] if order else ["day-first", "month-first"]:
         with suppress(ValueError):
             days = {day: _day_number(day, each) for day in {day for day, _ in parts}}
-            readings.append(np.array([days[day] + _seconds(time) / _DAY for day, time in parts]))
-    return readings
+            candidates.append(np.array([days[day] + _seconds(time) / _DAY for day, time in parts]))
+    return candidates
 
 
 def since_first(days: Floats) -> tuple[Floats, str]:
@@ -80,10 +80,8 @@ def since_first(days: Floats) -> tuple[Floats, str]:
         months = np.array(12 * (dates.year - dates.year[0]) + dates.month - dates.month[0], float)
         return (months, "months") if (months % 12).any() else (months / 12, "years")
     seconds = np.array((dates - dates[0]).total_seconds())
-    fitting = (
-        unit for unit in ("days", "hours", "minutes") if not (seconds % _UNITS[unit][0]).any()
-    )
-    unit = next(fitting, "seconds")
+    whole = (unit for unit in ("days", "hours", "minutes") if not (seconds % _UNITS[unit][0]).any())
+    unit = next(whole, "seconds")
     return seconds / _UNITS[unit][0], unit
 
 
@@ -95,28 +93,24 @@ def from_clock(texts: Sequence[str]) -> tuple[Floats, str]:
 
 
 def from_durations(texts: Sequence[str]) -> list[tuple[Floats, str]]:
-    """In the smallest of their units, if they have several. An `m` is minutes or months."""
+    """Durations of mixed units, in the smallest: once with `m` as minutes, and once as months."""
     terms = [
         [(float(a or d), (b or c).lower()) for a, b, c, d in DURATION.findall(text)]
         for text in texts
     ]
     spellings = {unit for each in terms for _, unit in each}
-    is_bare = [
-        not each and re.search("[1-9]", text) for each, text in zip(terms, texts, strict=True)
-    ]
-    if len(spellings) < 2 or any(is_bare):
+    without_unit = [text for each, text in zip(terms, texts, strict=True) if not each]
+    if len(spellings) < 2 or any(re.search("[1-9]", text) for text in without_unit):
         return []
     signs = [-1 if re.match(r"[-−]\d", text) else 1 for text in texts]
-    readings = []
+    candidates = []
     for m in ("minutes", "months"):
         units = {spelling: _unit(spelling) or m for spelling in spellings}
-        smallest = min(units.values(), key=lambda unit: _UNITS[unit][0])
-        scale = {
-            own: round(_UNITS[unit][0] / _UNITS[smallest][0], 6) for own, unit in units.items()
-        }
+        shortest, smallest = min((_UNITS[unit][0], unit) for unit in units.values())
+        scale = {own: round(_UNITS[unit][0] / shortest, 6) for own, unit in units.items()}
         totals = [sum(amount * scale[unit] for amount, unit in each) for each in terms]
-        readings.append((np.array(totals, float) * signs, smallest))
-    return readings
+        candidates.append((np.array(totals, float) * signs, smallest))
+    return candidates
 
 
 def _unit(spelling: str) -> str | None:
@@ -139,7 +133,7 @@ def _day_number(text: str, order: str) -> int:
 
 
 def _seconds(time: str) -> float:
-    """Since midnight, in UTC if a zone is given."""
+    """Seconds since midnight, in UTC if a zone is given."""
     found = _TIME.fullmatch(time)
     if found is None:
         raise ValueError(time)

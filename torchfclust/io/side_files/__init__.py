@@ -1,1 +1,1 @@
-"""Metadata, places, covariates and neighbours from further files, joined by id."""
+"""Side files: metadata, coordinates, covariates and neighbours, joined to the curves by id."""

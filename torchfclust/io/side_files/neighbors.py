@@ -3,13 +3,16 @@
 import re
 from collections.abc import Iterator, Sequence
 from itertools import compress, takewhile
+from pathlib import Path
 
 from torchfclust.errors import InputError
+from torchfclust.io.formats.detect import open_records
+from torchfclust.io.options import Options
 from torchfclust.io.parsing import names
 from torchfclust.io.parsing.numbers import is_missing
 from torchfclust.io.parsing.records import Records
-from torchfclust.io.read_report import Account, quoted
-from torchfclust.io.side_files.by_id import key
+from torchfclust.io.read_report import ReadReport, quoted
+from torchfclust.io.side_files.tables import id_key
 
 Rows = dict[int, list[str]]
 """Cells by their row's number in the file."""
@@ -19,19 +22,30 @@ _WEIGHT = re.compile(r"w|weights?|dist(ance)?|length|count|n", re.IGNORECASE)
 _IS_LINK = {"0": False, "0.0": False, "FALSE": False, "1": True, "1.0": True, "TRUE": True}
 
 
-def neighbors_of(records: Records, ids: Sequence[str], account: Account) -> list[list[int]]:
+def read_neighbors(
+    path: Path, ids: Sequence[str], options: Options, report: ReadReport
+) -> list[list[int]]:
     """Each curve's neighbours' row numbers. A pair need be given only one way round."""
-    curve_of = {key(name): row for row, name in enumerate(ids)}
+    if path.suffix.lower() == ".gal":  # its neighbour counts would be mistaken for ids
+        raise InputError(f"{path}: GAL files are not read; give a table of pairs of ids")
+    with report.of_file(path, keeps_facts=False) as own:
+        records = open_records(path, options.conventions(), own)
+    with report.of_file(path) as own:
+        return _neighbors(records, ids, own)
+
+
+def _neighbors(records: Records, ids: Sequence[str], report: ReadReport) -> list[list[int]]:
+    curve_of = {id_key(name): row for row, name in enumerate(ids)}
     rows = {
         number: cells
         for at, number in enumerate(records.numbers)
-        if any(cells := list(map(key, records.cells(at))))
+        if any(cells := list(map(id_key, records.cells(at))))
         and (cells[0] in curve_of or not cells[0].startswith("#"))
     }
     if not rows:
         raise InputError("the file is empty")
     neighbors: list[set[int]] = [set() for _ in ids]
-    lists = _from_matrix(rows, curve_of) or _without_header(rows, curve_of, account)
+    lists = _from_matrix(rows, curve_of) or _without_header(rows, curve_of, report)
     for number, cells in lists.items():
         curve, *others = _curves_in(cells, number, curve_of)
         for other in set(others) - {curve}:
@@ -40,9 +54,9 @@ def neighbors_of(records: Records, ids: Sequence[str], account: Account) -> list
     if not any(neighbors):
         raise InputError(f"no row names two of the curves, whose ids are {quoted(ids, 3)}")
     pairs = sum(map(len, neighbors)) // 2
-    account.fact(f"{pairs:,} pair{'s' * (pairs > 1)} of neighbours")
+    report.fact(f"{pairs:,} pair{'s' * (pairs > 1)} of neighbours")
     if alone := [name for name, others in zip(ids, neighbors, strict=True) if not others]:
-        account.doubt(f"these curves have no neighbour: {quoted(alone)}")
+        report.notice(f"these curves have no neighbour: {quoted(alone)}")
     return list(map(sorted, neighbors))
 
 
@@ -63,14 +77,14 @@ def _from_matrix(rows: Rows, curve_of: dict[str, int]) -> Rows | None:
     }
 
 
-def _without_header(rows: Rows, curve_of: dict[str, int], account: Account) -> Rows:
-    """Cells of weights, remarks and row numbers are emptied."""
+def _without_header(rows: Rows, curve_of: dict[str, int], report: ReadReport) -> Rows:
+    """The rows below any header, with the cells of weights, remarks and row numbers emptied."""
     above = list(takewhile(lambda number: not _has_any(rows[number], curve_of), rows))
     body = {number: cells for number, cells in rows.items() if number > max(above, default=0)}
     if not above:
         return body
     titles = quoted((" ".join(rows[number]).strip() for number in above), 3)
-    (account.doubt if above[1:] else account.fact)(f"passed over, above the ids: {titles}")
+    (report.notice if above[1:] else report.fact)(f"passed over, above the ids: {titles}")
     header = rows[above[-1]]
     unused = [
         at
@@ -78,10 +92,8 @@ def _without_header(rows: Rows, curve_of: dict[str, int], account: Account) -> R
         if _WEIGHT.fullmatch(name)
         or (name and not any(_has_any(cells[at:][:1], curve_of) for cells in body.values()))
     ]
-    if unused:
-        account.doubt(
-            f"not used, as every pair counts alike: {quoted(header[at] for at in unused)}"
-        )
+    if ignored := [header[at] for at in unused]:
+        report.notice(f"not used, as every pair counts alike: {quoted(ignored)}")
     unused += [0] * (names.names_index(header[0]) and len(header) - len(unused) > 2)
     return {
         number: ["" if at in unused else cell for at, cell in enumerate(cells)]

@@ -1,4 +1,4 @@
-"""Side files, places, covariates and neighbours, each joined by id."""
+"""Side files of metadata, coordinates, covariates and neighbours, each joined by id."""
 
 import pytest
 
