@@ -13,8 +13,8 @@ from torchfclust.errors import InputError
 
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
-# By the controller's name, which version 2 leaves empty: the files of the limit and of its use,
-# and the prefix of the statistics that count the groups below too.
+# For cgroups v2 (no controller name) and v1: the files that hold the limit and the usage, and the
+# prefix of the statistics that include descendant groups.
 _CGROUP_FILES = {
     "": ("memory.max", "memory.current", ""),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
@@ -23,14 +23,14 @@ _PROCESS_LIMITS = {
     "Max address space": ("VmSize", "under the address-space limit (ulimit -v)"),
     "Max data size": ("VmData", "under the data limit (ulimit -d)"),
 }
-# Not worth a look, which `fit_many` would take for each of its data sets.
+# Smaller requests are not checked, or `fit_many` would read /proc for each of its data sets.
 _NEGLIGIBLE_BYTES = 2**24
 # On a CPU, torch raises a plain RuntimeError.
 _SIGNS_OF_EXHAUSTION = ("DefaultCPUAllocator", "bad_alloc", "out of memory")
 
 
 class OutOfMemoryError(MemoryError, RuntimeError):
-    """Of the kinds that NumPy and torch raise, with a message that says what to do."""
+    """Caught wherever NumPy's or torch's own error would be, but its message says what to do."""
 
 
 class Available(NamedTuple):
@@ -57,7 +57,7 @@ def fits(needed: float, device: torch.device | str = "cpu") -> bool:
 
 
 def available(device: torch.device | str = "cpu") -> Available:
-    """Under the tightest limit. It is infinite where the system does not tell."""
+    """The free memory under the tightest limit. It is infinite where the system does not tell."""
     device = torch.device(device)
     limits = _on_gpu(device) if device.type == "cuda" else _on_host()
     return min(limits, default=Available(math.inf, ""))
@@ -117,7 +117,7 @@ def _under_cgroups() -> Iterator[Available]:
         for group in (_CGROUPS / controller / part for part in (own, *own.parents)):
             limit, used = ("".join(_lines(group / name)) for name in files)
             if limit.isdecimal() and used.isdecimal():
-                # Cached files count as used, but make way.
+                # The page cache counts as used, but the kernel frees it on demand.
                 counts = _numbers(group / "memory.stat")
                 cached = sum(counts.get(f"{prefix}{age}_file", 0) for age in ("active", "inactive"))
                 yield Available(int(limit) - int(used) + cached, "under the cgroup's limit")

@@ -34,7 +34,7 @@ class Gamma(Prior):
 
 @dataclass(frozen=True)
 class InverseGamma(Prior):
-    """The law of 1/x for x ~ Gamma(shape, rate)."""
+    """The distribution of 1/x for x ~ Gamma(shape, rate)."""
 
     shape: float
     rate: float
@@ -48,21 +48,21 @@ class Beta(Prior):
     b: float
 
     def log_density_at_odds(self, log_odds: Tensor) -> Tensor:
-        """The density of x, given as log(x / (1 − x))."""
+        """The log density of x, computed from log(x / (1 − x)) to stay accurate near 0 and 1."""
         constant = math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
         return (self.a - 1) * logsigmoid(log_odds) + (self.b - 1) * logsigmoid(-log_odds) + constant
 
 
 @dataclass(frozen=True)
 class Poisson(Prior):
-    """Of a whole number."""
+    """A prior for a count."""
 
     mean: float
 
 
 @dataclass(frozen=True)
 class InverseWishart(Prior):
-    """Of a covariance matrix, with `scale` times the identity as its scale matrix."""
+    """A prior for a covariance matrix, with `scale` times the identity as its scale matrix."""
 
     degrees: float
     scale: float

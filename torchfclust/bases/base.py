@@ -1,13 +1,14 @@
 """What the models ask of a wavelet basis, and the basis that is just a matrix."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 
 class Basis(ABC):
-    """A square, orthonormal transform, in which a constant lands wholly at level 0.
+    """A square, orthonormal transform, under which a constant curve is zero outside level 0.
 
     Attributes:
         levels: (m,) each coefficient's level, 0 for a scaling coefficient.
@@ -29,9 +30,9 @@ class Basis(ABC):
         """(m, part) zeros and ones: the points that each scaling coefficient averages."""
         return torch.ones(self.length, 1, dtype=torch.float64)
 
-    @property
+    @cached_property
     def spans(self) -> Tensor:
-        """(m, 2) roughly where each coefficient looks, from 0 to m, as if points had width 1."""
+        """(m, 2) the ends of each basis function's approximate support, on a scale of 0 to m."""
         edges = [torch.linspace(0, self.length, size + 1) for size in self.levels.bincount()]
         return torch.cat([level.unfold(0, 2, 1) for level in edges])
 

@@ -2,7 +2,7 @@
 
 A filter's even and odd taps are built by delays and rotations, each of which keeps it orthonormal
 to its own shifts. So any angles give an orthonormal filter, and a gradient step cannot spoil it.
-The angles add up to π / 4, which makes the wavelet blind to a constant.
+The angles add up to π / 4, which gives the wavelet one vanishing moment.
 """
 
 import math

@@ -31,30 +31,21 @@ class LiftedBasis(MatrixBasis):
             finer = np.union1d(edges, (edges[:-1] + edges[1:]) // 2)
             parent = np.searchsorted(edges, finer[:-1], side="right") - 1
             divided = np.flatnonzero(np.diff(edges) > 1)
-            predicted = _predict(
-                functions, _centers(position, edges), _centers(position, finer), parent
-            )
+            predicted = _predict(functions, position, edges, finer, parent)
             functions = np.hstack([predicted, _haar(finer, parent)[:, divided]])
             levels += [levels[-1] + 1] * len(divided)
             spans += zip(edges[divided], edges[divided + 1], strict=True)
             edges = finer
         matrix, triangle = torch.linalg.qr(torch.from_numpy(functions))
         super().__init__(matrix * triangle.diagonal().sign(), torch.tensor(levels))
-        self._spans = torch.tensor(np.array(spans)).float()
-
-    @property
-    def spans(self) -> Tensor:
-        return self._spans
-
-
-def _centers(position: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    return np.add.reduceat(position, edges[:-1]) / np.diff(edges)
+        self.spans = torch.tensor(np.array(spans)).float()
 
 
 def _predict(
-    means: np.ndarray, centers: np.ndarray, finer_centers: np.ndarray, parent: np.ndarray
+    means: np.ndarray, x: np.ndarray, edges: np.ndarray, finer: np.ndarray, parent: np.ndarray
 ) -> np.ndarray:
-    """From functions' means over the cells (cell, function) to those over the finer cells."""
+    """From functions' means over the cells (cell, function) to those over the `finer` cells."""
+    centers, finer_centers = (np.add.reduceat(x, at[:-1]) / np.diff(at) for at in (edges, finer))
     if len(centers) == 1:
         return means[parent]
     left, right = np.maximum(parent - 1, 0), np.minimum(parent + 1, len(centers) - 1)

@@ -10,7 +10,7 @@ _SAME_POSITION = 1e-6
 
 
 def separate_positions(x: Tensor) -> Tensor:
-    """In order. Knots at 0.3 and at 0.1 + 0.2 would let a spline swing wildly between others."""
+    """The sorted positions without near copies, such as 0.3 and 0.1 + 0.2, unstable as knots."""
     distinct = x.unique()
     gaps = distinct.diff(prepend=distinct.new_full((1,), -torch.inf))
     return distinct[gaps > _SAME_POSITION * (distinct[-1] - distinct[0])]
@@ -29,11 +29,10 @@ class SplineBasis:
 
     @classmethod
     def orthonormal_on(cls, x: Tensor, size: int) -> "SplineBasis":
-        """Over positions of which at least `size` differ, the mean of S S' is the identity."""
+        """`size` functions that are orthonormal over x, which needs that many distinct values."""
         distinct, times = x.unique(return_counts=True)
-        knots = torch.from_numpy(
-            np.quantile(separate_positions(x).numpy(), np.linspace(0, 1, size))
-        )
+        quantiles = np.linspace(0, 1, size)
+        knots = torch.from_numpy(np.quantile(separate_positions(x).numpy(), quantiles))
         cardinal = cls(knots, torch.eye(size, dtype=torch.float64))(distinct)
         triangle = torch.linalg.qr(cardinal * (times / len(x)).sqrt()[:, None], mode="r").R
         return cls(knots, torch.linalg.inv(triangle))

@@ -1,4 +1,4 @@
-"""A basis for each part of curves that were joined end to end, so that no wavelet spans a seam."""
+"""A basis for each part of curves joined end to end, so that no wavelet crosses a join."""
 
 from collections.abc import Sequence
 
@@ -9,12 +9,14 @@ from torchfclust.bases.base import Basis
 
 
 class StackedBasis(Basis):
-    """The parts' coefficients, one part after another. Their levels share their numbers."""
+    """The parts' coefficients, one part after another. Levels are numbered alike in all parts."""
 
     def __init__(self, bases: Sequence[Basis]) -> None:
         self._bases, self._lengths = bases, [basis.length for basis in bases]
         self.length = sum(self._lengths)
         self.levels = torch.cat([basis.levels for basis in bases])
+        starts = [sum(self._lengths[:at]) for at in range(len(bases))]
+        self.spans = torch.cat([basis.spans + at for basis, at in zip(bases, starts, strict=True)])
 
     def analyze(self, curves: Tensor) -> Tensor:
         pairs = zip(self._bases, curves.split(self._lengths, -1), strict=True)
@@ -27,9 +29,3 @@ class StackedBasis(Basis):
     @property
     def parts(self) -> Tensor:
         return torch.block_diag(*(basis.parts for basis in self._bases))
-
-    @property
-    def spans(self) -> Tensor:
-        return torch.cat(
-            [basis.spans + sum(self._lengths[:at]) for at, basis in enumerate(self._bases)]
-        )

@@ -24,8 +24,8 @@ from torchfclust.checks import whole_number
 from torchfclust.errors import InputError
 
 # Up to this length one matrix product is the fastest. Its cost for a point grows with the length,
-# so finer levels apply one small matrix to each stretch of this many points.
-_LONGEST_DENSE, _STRETCH = 256, 32
+# so finer levels apply one small matrix to each block of this many points.
+_LONGEST_DENSE, _BLOCK = 256, 32
 
 
 class WaveletBasis(Basis):
@@ -43,7 +43,8 @@ class WaveletBasis(Basis):
     def __init__(self, length: int, wavelet: str | Sequence[float] | Tensor = "sym8") -> None:
         self.length = whole_number("the curve length", length, 1)
         self._low_pass = low_pass_filter(wavelet)
-        self._overhang = len(self._low_pass) // 2 - 1
+        # A step needs this many extra points at each end, from the periodic continuation.
+        self._margin = len(self._low_pass) // 2 - 1
         self._matrices: dict[tuple[str, torch.device, torch.dtype], Tensor] = {}
         self._filter_banks: dict[torch.device, WaveletTensorTuple] = {}
         lengths = [self.length >> halvings for halvings in range(self.length.bit_length() - 1)]
@@ -54,11 +55,11 @@ class WaveletBasis(Basis):
     def analyze(self, curves: Tensor) -> Tensor:
         """Curves (..., m) to coefficients (..., m)."""
         self._check(curves)
-        # A matrix that was kept would hold on to the first pass's graph.
+        # A cached matrix would keep the first pass's autograd graph, so a learned filter convolves.
         if self._low_pass.requires_grad:
             whole = _cascade_down(curves.double(), self._halve, 1)
             return torch.cat(whole, -1).to(curves)
-        smooth, *details = _cascade_down(curves, self._halve_by_stretches, _LONGEST_DENSE)
+        smooth, *details = _cascade_down(curves, self._halve_by_blocks, _LONGEST_DENSE)
         coarse = smooth @ self._matrix(self._dense, curves)
         return torch.cat([coarse, *details], -1) if details else coarse
 
@@ -72,7 +73,7 @@ class WaveletBasis(Basis):
         if not self._fine_sizes:
             return coefficients @ dense.mT
         coarse, *levels = coefficients.split([len(dense), *self._fine_sizes], -1)
-        return _cascade_up(coarse @ dense.mT, levels, self._double_by_stretches)
+        return _cascade_up(coarse @ dense.mT, levels, self._double_by_blocks)
 
     def _check(self, tensor: Tensor) -> None:
         if tensor.shape[-1:] != (self.length,) or not tensor.is_floating_point():
@@ -89,22 +90,22 @@ class WaveletBasis(Basis):
         return self._matrices[key]
 
     def _dense(self) -> Tensor:
-        """The whole transform of what the finer levels leave."""
+        """The matrix of all coarse levels, applied to the smooth that the fine levels leave."""
         identity = torch.eye(self.length - sum(self._fine_sizes), dtype=torch.float64)
         return torch.cat(_cascade_down(identity, self._halve, 1), 1)
 
-    def _stretch_down(self) -> Tensor:
-        """(2, point, coefficient) from a stretch with its overhangs, to its smooth and detail."""
-        identity = torch.eye(_STRETCH + 2 * self._overhang, dtype=torch.float64)
+    def _block_down(self) -> Tensor:
+        """(2, point, coefficient) from a block with its margins, to its smooth and detail."""
+        identity = torch.eye(_BLOCK + 2 * self._margin, dtype=torch.float64)
         return torch.stack(self._step_down(identity))
 
-    def _stretch_up(self) -> Tensor:
-        """(coefficient, point) from the smooth and then the detail, each with its overhangs."""
-        identity = torch.eye(_STRETCH + 4 * self._overhang, dtype=torch.float64)
+    def _block_up(self) -> Tensor:
+        """(coefficient, point) from the smooth and then the detail, each with its margins."""
+        identity = torch.eye(_BLOCK + 4 * self._margin, dtype=torch.float64)
         return self._step_up(*identity.chunk(2, 1))
 
     def _filters(self, like: Tensor) -> Any:
-        """Kept on each device: ptwt would copy PyWavelets' filters there at every level.
+        """The filter bank, cached by device: ptwt would copy it there at every level.
 
         Its annotations refuse its own `WaveletTensorTuple`, hence `Any`.
         """
@@ -116,33 +117,32 @@ class WaveletBasis(Basis):
             self._filter_banks[like.device] = bank
         return self._filter_banks[like.device]
 
-    def _halve_by_stretches(self, signal: Tensor) -> tuple[Tensor, Tensor]:
-        stretches, half = _stretches(signal, _STRETCH, self._overhang), signal.shape[-1] // 2
-        low, high = self._matrix(self._stretch_down, signal)
-        return (stretches @ low).flatten(-2)[..., :half], (stretches @ high).flatten(-2)[..., :half]
+    def _halve_by_blocks(self, signal: Tensor) -> tuple[Tensor, Tensor]:
+        blocks, half = _blocks(signal, _BLOCK, self._margin), signal.shape[-1] // 2
+        low, high = self._matrix(self._block_down, signal)
+        return (blocks @ low).flatten(-2)[..., :half], (blocks @ high).flatten(-2)[..., :half]
 
-    def _double_by_stretches(self, smooth: Tensor, detail: Tensor) -> Tensor:
-        both = [_stretches(part, _STRETCH // 2, self._overhang) for part in (smooth, detail)]
-        signal = torch.cat(both, -1) @ self._matrix(self._stretch_up, smooth)
+    def _double_by_blocks(self, smooth: Tensor, detail: Tensor) -> Tensor:
+        both = [_blocks(part, _BLOCK // 2, self._margin) for part in (smooth, detail)]
+        signal = torch.cat(both, -1) @ self._matrix(self._block_up, smooth)
         return signal.flatten(-2)[..., : 2 * smooth.shape[-1]]
 
     # The convolutions run in float64, which also keeps them clear of TF32 on a GPU.
 
     def _halve(self, signal: Tensor) -> tuple[Tensor, Tensor]:
-        return self._step_down(_wrap(signal, self._overhang, self._overhang))
+        return self._step_down(_wrap(signal, self._margin))
 
     def _double(self, smooth: Tensor, detail: Tensor) -> Tensor:
-        overhangs = self._overhang, self._overhang
-        return self._step_up(_wrap(smooth, *overhangs), _wrap(detail, *overhangs))
+        return self._step_up(_wrap(smooth, self._margin), _wrap(detail, self._margin))
 
     def _step_down(self, wrapped: Tensor) -> tuple[Tensor, Tensor]:
         smooth, detail = ptwt.wavedec(wrapped, self._filters(wrapped), mode="zero", level=1)
-        kept = slice(self._overhang, wrapped.shape[-1] // 2)
+        kept = slice(self._margin, wrapped.shape[-1] // 2)
         return smooth[..., kept], detail[..., kept]
 
     def _step_up(self, smooth: Tensor, detail: Tensor) -> Tensor:
         signal = ptwt.waverec([smooth, detail], self._filters(smooth))
-        return signal[..., self._overhang : 2 * smooth.shape[-1] - 3 * self._overhang]
+        return signal[..., self._margin : 2 * smooth.shape[-1] - 3 * self._margin]
 
 
 def low_pass_filter(wavelet: Any) -> Tensor:
@@ -179,7 +179,7 @@ def _is_orthonormal(low_pass: Tensor) -> bool:
 def _cascade_down(
     smooth: Tensor, halve: Callable[[Tensor], tuple[Tensor, Tensor]], longest: int
 ) -> list[Tensor]:
-    """What is left once it is at most so long, and then the details from coarse to fine."""
+    """Halve until at most `longest` points remain. Returns those, then details, coarse to fine."""
     fine_to_coarse = []
     while smooth.shape[-1] > longest:
         if smooth.shape[-1] % 2:
@@ -201,23 +201,23 @@ def _cascade_up(
     return smooth.contiguous()
 
 
-def _wrap(signal: Tensor, before: int, after: int) -> Tensor:
+def _wrap(signal: Tensor, margin: int, extra: int = 0) -> Tensor:
     """Continue (..., length) periodically at both ends, more than once round if need be."""
     length = signal.shape[-1]
-    ends = torch.arange(-before, after, device=signal.device) % length
-    return torch.cat([signal[..., ends[:before]], signal, signal[..., ends[before:]]], -1)
+    ends = torch.arange(-margin, margin + extra, device=signal.device) % length
+    return torch.cat([signal[..., ends[:margin]], signal, signal[..., ends[margin:]]], -1)
 
 
-def _stretches(signal: Tensor, step: int, overhang: int) -> Tensor:
-    """Cut a periodic (..., length) into overlapping (..., stretch, step + 2 overhang)."""
-    wrapped = _wrap(signal, overhang, overhang + -signal.shape[-1] % step)
-    return wrapped.unfold(-1, step + 2 * overhang, step).contiguous()
+def _blocks(signal: Tensor, step: int, margin: int) -> Tensor:
+    """Cut a periodic (..., length) into overlapping (..., block, step + 2 margin)."""
+    wrapped = _wrap(signal, margin, extra=-signal.shape[-1] % step)
+    return wrapped.unfold(-1, step + 2 * margin, step).contiguous()
 
 
 def _rotate(head: Tensor, last: Tensor, direction: int) -> tuple[Tensor, Tensor]:
-    """Turn the plane of the head's mean and the last point, so that a constant leaves the last."""
+    """Rotate in the plane of the head's mean and the last point, so a constant's last is zero."""
     root = math.sqrt(head.shape[-1])
     angle = direction * math.atan2(1, root)
     level = head.sum(-1, keepdim=True) / root
-    turned = math.cos(angle) * level + math.sin(angle) * last
-    return head + (turned - level) / root, math.cos(angle) * last - math.sin(angle) * level
+    rotated = math.cos(angle) * level + math.sin(angle) * last
+    return head + (rotated - level) / root, math.cos(angle) * last - math.sin(angle) * level

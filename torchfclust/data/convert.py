@@ -13,7 +13,7 @@ from torchfclust.errors import InputError
 
 Data = Curves | Profiles
 
-# With less of the table filled, the curves have grids of their own, not gaps in a common one.
+# If less than this share of the (curve, distinct x) table is observed, there is no common grid.
 _LEAST_FILLED = 0.5
 
 
@@ -51,7 +51,7 @@ def grid_fault(profiles: Profiles) -> str | None:
 
 
 def sparsity_fault(profiles: Profiles) -> str | None:
-    """Why profiles of one predictor have grids of their own, or None if they have gaps in one."""
+    """Why profiles of one predictor are too sparse for a common grid, or None if they are not."""
     grid, point = profiles.x.unique(return_inverse=True)
     filled = len((profiles.curve * len(grid) + point.flatten()).unique()) / len(profiles)
     if filled < _LEAST_FILLED * len(grid):
@@ -69,7 +69,7 @@ def to_fields(data: Data) -> dict[str, Any]:
 
 
 def from_fields(fields: dict[str, Any]) -> Data:
-    """The container takes the table of values as its own, without a copy."""
+    """The inverse of `to_fields`. A tensor of values is shared with the container, not copied."""
     if "values" not in fields:
         return Profiles(**fields)
     if isinstance(fields["values"], Tensor):
@@ -89,7 +89,7 @@ def _on_common_grid(profiles: Profiles) -> Curves:
         grid=grid,
         ids=profiles.ids,
         coords=profiles.coords,
-        # In full, as two x can be alike in their first 15 digits.
+        # Every digit is kept, as two x can be alike in their first 15 digits.
         columns=[repr(x).removesuffix(".0") for x in grid.tolist()],
         geographic=profiles.geographic,
         known_labels=profiles.known_labels,

@@ -6,20 +6,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchfclust.checks import flag, whole_number
-from torchfclust.data.fields import (
-    checked_coords,
-    checked_grid,
-    checked_metadata,
-    checked_names,
-    checked_notes,
-    checked_numbers,
-)
+from torchfclust.checks import whole_number
+from torchfclust.data.fields import CurveSet, checked_grid, checked_names, checked_numbers
 from torchfclust.data.tiles import count_gaps
 from torchfclust.errors import InputError
 
 
-class Curves:
+class Curves(CurveSet):
     """n curves sampled at the same m points. Everything is copied to float64 CPU tensors.
 
     Args:
@@ -35,13 +28,11 @@ class Curves:
         covariate_names: the default is "covariate 1", "covariate 2", ...
         known_labels: each curve's class, kept as text, for the report to compare with the
             clusters. No model reads it.
-        metadata: other columns by name, kept as text and carried into the results.
+        metadata: other columns by name, kept as text and copied to the results.
 
     Attributes:
-        account: for curves from `read_curves`, what it understood of the file, in a few lines.
+        account: the read report, in which `read_curves` says how it interpreted the file.
     """
-
-    account: str | None = None
 
     def __init__(
         self,
@@ -67,25 +58,20 @@ class Curves:
         self.ids = checked_names("ids", range(n) if ids is None else ids, n)
         spelled_grid = (f"{position:.15g}" for position in self.grid.tolist())
         self.columns = checked_names("columns", spelled_grid if columns is None else columns, m)
-        self.geographic = flag("geographic", geographic)
-        self.coords = checked_coords(coords, self.ids, geographic)
+        self._set_coords(coords, geographic)
         self.neighbors = None if neighbors is None else _neighbors(neighbors, n)
         self.covariates = (
             None if covariates is None else checked_numbers("covariates", covariates, (n, "p", m))
         )
         self.covariate_names = _covariate_names(covariate_names, self.covariates)
         self.parts = _parts(parts, m)
-        self.known_labels = (
-            None if known_labels is None else checked_notes("known labels", known_labels, n)
-        )
-        self.metadata = checked_metadata(metadata, n)
-        self._reject_infinite_values()
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __repr__(self) -> str:
-        return f"Curves({self.describe()})"
+        self._set_metadata(known_labels, metadata)
+        if (is_infinite := np.isinf(self.values.numpy())).any():
+            row, column = divmod(int(is_infinite.argmax()), m)
+            raise InputError(
+                f"curve {self.ids[row]!r} is infinite in column {self.columns[column]!r}; "
+                "mark a missing value with NaN or an empty cell"
+            )
 
     @property
     def empty_ids(self) -> list[str]:
@@ -105,7 +91,7 @@ class Curves:
         gaps = f", {values} missing ({missing / (n * m):.1%})" if missing else ""
         return f"{n:,} curves of {m:,} points{gaps}"
 
-    # What follows is what `Profiles` offers too, so that a run need not tell the two apart.
+    # `Profiles` has the following methods too, so that a run need not tell the two apart.
 
     def as_table(self) -> Tensor:
         """(n, m) on the grid, with NaN for what is unknown."""
@@ -120,25 +106,10 @@ class Curves:
         count = max(1, most_values // len(self.grid))
         for first in range(0, len(self), count):
             rows = slice(first, first + count)
-            coords, covariates = (
-                None if part is None else part[rows] for part in (self.coords, self.covariates)
-            )
-            yield Curves(
-                self.values[rows],
-                grid=self.grid,
-                ids=self.ids[rows],
-                coords=coords,
-                covariates=covariates,
-            )
-
-    def _reject_infinite_values(self) -> None:
-        is_infinite = np.isinf(self.values.numpy())
-        if is_infinite.any():
-            row, column = divmod(int(is_infinite.argmax()), len(self.grid))
-            raise InputError(
-                f"curve {self.ids[row]!r} is infinite in column {self.columns[column]!r}; "
-                "mark a missing value with NaN or an empty cell"
-            )
+            values, ids = self.values[rows], self.ids[rows]
+            coords = None if self.coords is None else self.coords[rows]
+            covariates = None if self.covariates is None else self.covariates[rows]
+            yield Curves(values, self.grid, ids, coords, covariates=covariates)
 
 
 def _covariate_names(source: Iterable[Any] | None, covariates: Tensor | None) -> tuple[str, ...]:

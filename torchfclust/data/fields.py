@@ -1,7 +1,8 @@
-"""Checks for the containers' fields. Each returns a copy in the form kept, or names the fault."""
+"""What both containers share, and checks that return a field's stored form or name the fault."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,55 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchfclust.checks import flag
 from torchfclust.errors import InputError
 
 
+class CurveSet(ABC):
+    """The base of `Curves` and `Profiles`: what is known of each curve besides its values."""
+
+    account: str | None = None
+    ids: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.describe()})"
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    def _set_coords(self, source: Any, geographic: bool) -> None:
+        self.geographic, n = flag("geographic", geographic), len(self)
+        self.coords = None if source is None else checked_numbers("coords", source, (n, "d"))
+        if not geographic:
+            return
+        if self.coords is None or self.coords.shape[1] != 2:
+            raise InputError("geographic coords have two columns: latitude, then longitude")
+        for row in (self.coords[:, 0].abs() > 90).nonzero()[:1, 0].tolist():
+            raise InputError(
+                f"curve {self.ids[row]!r} has latitude {self.coords[row, 0]:g}, which is not "
+                "between -90 and 90: latitude comes first, then longitude"
+            )
+
+    def _set_metadata(self, labels: Iterable[Any] | None, metadata: Any) -> None:
+        n = len(self)
+        self.known_labels = None if labels is None else _checked_texts("known labels", labels, n)
+        if metadata is not None and not hasattr(metadata, "items"):
+            raise InputError("metadata must map each column's name to a value for each curve")
+        self.metadata = {
+            str(name): _checked_texts(f"values of {name!r}", column, n)
+            for name, column in (() if metadata is None else metadata.items())
+        }
+
+
 class Spare(np.ndarray):
-    """An array that nothing else holds, so that a container can keep it without a copy."""
+    """Marks an array that no one else will change, so that a container may keep it uncopied."""
 
 
 def spare(values: Tensor) -> Spare:
-    """For a container to share. Whoever else holds these values must leave them alone."""
+    """Let a container share the memory of `values`, which the caller must then leave unchanged."""
     return values.numpy().view(Spare)
 
 
@@ -36,9 +77,8 @@ def checked_numbers(name: str, source: Any, shape: tuple[int | str, ...]) -> Ten
     try:
         if np.iscomplexobj(source):
             raise TypeError("they are complex")
-        array = np.array(
-            source, dtype=np.float64, order="C", copy=None if isinstance(source, Spare) else True
-        )
+        copy = None if isinstance(source, Spare) else True
+        array = np.array(source, dtype=np.float64, order="C", copy=copy)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a regular array of real numbers: {error}") from error
     if np.ma.is_masked(source):
@@ -58,44 +98,11 @@ def checked_grid(source: Any, m: int) -> Tensor:
     grid = checked_numbers("grid", source, (m,))
     if not grid.isfinite().all():
         raise InputError("the grid must be finite")
-    backward = (grid.diff() <= 0).nonzero()
-    if len(backward):
-        at = int(backward[0])
+    for at in (grid.diff() <= 0).nonzero()[:1, 0].tolist():
         raise InputError(
             f"the grid must be strictly increasing, but {grid[at + 1]:g} follows {grid[at]:g}"
         )
     return grid
-
-
-def checked_coords(source: Any, ids: Sequence[str], geographic: bool) -> Tensor | None:
-    coords = None if source is None else checked_numbers("coords", source, (len(ids), "d"))
-    if not geographic:
-        return coords
-    if coords is None or coords.shape[1] != 2:
-        raise InputError("geographic coords have two columns: latitude, then longitude")
-    for row in (coords[:, 0].abs() > 90).nonzero()[:1, 0].tolist():
-        raise InputError(
-            f"curve {ids[row]!r} has latitude {coords[row, 0]:g}, which is not "
-            "between -90 and 90: latitude comes first, then longitude"
-        )
-    return coords
-
-
-def checked_notes(kind: str, source: Iterable[Any], count: int) -> tuple[str, ...]:
-    """A text for each curve. None and NaN, for what is not known, become the empty text."""
-    notes = _listed(kind, source, count)
-    return tuple("" if pd.isna(note) is True else str(note) for note in notes)
-
-
-def checked_metadata(source: Mapping[Any, Any] | None, count: int) -> dict[str, tuple[str, ...]]:
-    if source is None:
-        return {}
-    if not hasattr(source, "items"):
-        raise InputError("metadata must map each column's name to a value for each curve")
-    return {
-        str(name): checked_notes(f"values of {name!r}", column, count)
-        for name, column in source.items()
-    }
 
 
 def checked_names(kind: str, source: Iterable[Any], count: int) -> tuple[str, ...]:
@@ -104,6 +111,12 @@ def checked_names(kind: str, source: Iterable[Any], count: int) -> tuple[str, ..
         repeated = [repr(name) for name, times in Counter(names).items() if times > 1]
         raise InputError(f"{kind} must be distinct, but these repeat: {list_some(repeated)}")
     return names
+
+
+def _checked_texts(kind: str, source: Iterable[Any], count: int) -> tuple[str, ...]:
+    """A text for each curve. None and NaN, for what is not known, become the empty text."""
+    cells = _listed(kind, source, count)
+    return tuple("" if pd.isna(cell) is True else str(cell) for cell in cells)
 
 
 def _listed(kind: str, source: Iterable[Any], count: int) -> list[Any]:

@@ -18,7 +18,7 @@ class Observations(NamedTuple):
 
     @classmethod
     def every(cls, curves: Data) -> "Observations":
-        """In the order of the curves' values, with NaN where a response is missing."""
+        """Every point, in the order of the curves' values, with NaN where a response is missing."""
         if isinstance(curves, Profiles):
             curve, x, y = curves.curve, curves.x, curves.y
         else:

@@ -18,14 +18,13 @@ def distances(curves: Curves) -> Tensor:
     if unknown:
         names = list_some([curves.ids[row] for row in unknown])
         raise InputError(f"these curves have coordinates that are not finite: {names}")
+    points = curves.coords
+    if curves.geographic:  # onto the unit sphere, where the distances are chords
+        latitude, longitude = points.deg2rad().T
+        ring = latitude.cos()
+        points = torch.stack([ring * longitude.cos(), ring * longitude.sin(), latitude.sin()], 1)
+    # The default mode goes through a matrix product, which rounds short distances away.
+    straight = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
     if not curves.geographic:
-        return _euclidean(curves.coords)
-    latitude, longitude = curves.coords.deg2rad().T
-    ring = latitude.cos()
-    on_sphere = torch.stack([ring * longitude.cos(), ring * longitude.sin(), latitude.sin()], 1)
-    return 2 * _EARTH_RADIUS_KM * (_euclidean(on_sphere) / 2).clamp(max=1).asin()
-
-
-def _euclidean(points: Tensor) -> Tensor:
-    # The default goes through a matrix product, which loses the short distances.
-    return torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+        return straight
+    return 2 * _EARTH_RADIUS_KM * (straight / 2).clamp(max=1).asin()

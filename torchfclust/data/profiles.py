@@ -8,27 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfclust.checks import flag
-from torchfclust.data.fields import (
-    checked_coords,
-    checked_grid,
-    checked_metadata,
-    checked_notes,
-    checked_numbers,
-)
+from torchfclust.data.fields import CurveSet, checked_grid, checked_numbers
 from torchfclust.errors import InputError
 
 _GRID_POINTS = 100
 
 
-class Profiles:
+class Profiles(CurveSet):
     """Observations of n curves, in any order. Everything is copied to float64 CPU tensors.
 
     Args:
         ids: for each observation, its curve's name, kept as text.
         x: each observation's position, or (observation, predictor).
         y: each observation's value, or (observation, response), with NaN for what is missing.
-        grid: where results give their curves. The default is the distinct x or, if there are more
+        grid: where fitted curves are evaluated. The default is the distinct x or, if there are more
             than 100, that many evenly spaced points. With several predictors it is
             (m, predictor), and by default up to 100 of the observed positions.
         coords, geographic, known_labels, metadata: as for `Curves`, with a row for each curve.
@@ -38,8 +31,6 @@ class Profiles:
         curve: for each observation, its curve's number in that order.
         account: as for `Curves`.
     """
-
-    account: str | None = None
 
     def __init__(
         self,
@@ -68,18 +59,8 @@ class Profiles:
                     f"{self.ids[self.curve[row]]!r}; only y can be missing, as NaN"
                 )
         self.grid = _default_grid(self.x) if grid is None else _checked_grid(grid, self.x)
-        self.geographic = flag("geographic", geographic)
-        self.coords = checked_coords(coords, self.ids, geographic)
-        self.known_labels = (
-            None if known_labels is None else checked_notes("known labels", known_labels, len(self))
-        )
-        self.metadata = checked_metadata(metadata, len(self))
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-    def __repr__(self) -> str:
-        return f"Profiles({self.describe()})"
+        self._set_coords(coords, geographic)
+        self._set_metadata(known_labels, metadata)
 
     @property
     def values(self) -> Tensor:
@@ -109,19 +90,19 @@ class Profiles:
         missing = self.n_missing
         gaps = f", {missing:,} value{'s' * (missing > 1)} missing" if missing else ""
         columns = "".join(
-            f", {side.shape[1]} {name}"
-            for name, side in (("predictors", self.x), ("responses", self.y))
-            if side.ndim > 1
+            f", {part.shape[1]} {name}"
+            for name, part in (("predictors", self.x), ("responses", self.y))
+            if part.ndim > 1
         )
         curves = f"{len(self):,} curve{'s' * (len(self) > 1)}"
         return f"{curves} of {points} points, each on its own grid{columns}{gaps}"
 
     def as_table(self) -> Tensor:
         """(n, response × m) the curves on the grid, joined by straight lines or, with several
-        predictors, at the nearest point. Good only for a start."""
+        predictors, at the nearest point. It is only accurate enough to initialise a chain."""
         table = np.full((len(self), self.y[0].numel(), len(self.grid)), np.nan)
         for row in range(len(self)):
-            x, responses = (side.numpy() for side in self.line(row))
+            x, responses = (part.numpy() for part in self.line(row))
             for column, y in enumerate(responses.reshape(len(x), -1).T):
                 if (seen := ~np.isnan(y)).any():
                     table[row, column] = _interpolate(self.grid.numpy(), x[seen], y[seen])

@@ -45,8 +45,8 @@ def stack(sets: Mapping[Any, Any] | Sequence[Any]) -> Curves:
         known_labels=first.known_labels and [*first.known_labels, *unknown],
         metadata={name: [*column, *unknown] for name, column in first.metadata.items()},
     )
-    if accounts := [curves.account for curves in named.values() if curves.account]:
-        stacked.account = "\n".join([f"{stacked.describe()}, stacked from:", *accounts])
+    if reports := [curves.account for curves in named.values() if curves.account]:
+        stacked.account = "\n".join([f"{stacked.describe()}, stacked from:", *reports])
     return stacked
 
 

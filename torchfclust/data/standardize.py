@@ -1,4 +1,4 @@
-"""Units, samples of rows, stand-ins for gaps and a first idea of the noise, of curves (n, m)."""
+"""For curves (n, m): standardisation, subsampling, gap filling and a sample of the noise."""
 
 import math
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfclust.data.tiles import has_gap, row_tiles
 
+# The nearest neighbours of at most _PROBES curves are sought among at most _REFERENCES.
 _PROBES = 256
 _REFERENCES = 2048
 # Mean squared differences below this, in standardised units, are rounding.
@@ -44,7 +45,7 @@ class Units(NamedTuple):
 
 
 def some_rows(values: Tensor, most: int) -> Tensor:
-    """At most so many rows, spread over the table without a period that its order could share."""
+    """A fixed random sample of rows. Every k-th row could follow a period in their order."""
     if len(values) <= most:
         return values
     generator = torch.Generator().manual_seed(0)
@@ -52,27 +53,23 @@ def some_rows(values: Tensor, most: int) -> Tensor:
 
 
 def fill_gaps(values: Tensor) -> Tensor:
-    """Bridge gaps with straight lines and hold the ends level. An empty curve becomes zero."""
+    """Interpolate gaps linearly, and extend the ends as constants. An empty curve becomes zero."""
     rows = has_gap(values).nonzero()[:, 0]
     if not len(rows):
         return values
-    return values.index_copy(0, rows, _bridged(values[rows]))
-
-
-def count_distinct(rows: Tensor) -> int:
-    # Adding zero takes the sign off a zero.
-    return len({row.tobytes() for row in (rows + 0.0).numpy()})
-
-
-def _bridged(values: Tensor) -> Tensor:
-    missing, m = values.isnan(), values.shape[1]
-    position = torch.arange(m)
+    incomplete, m = values[rows], values.shape[1]
+    missing, position = incomplete.isnan(), torch.arange(m)
     before = torch.where(missing, -1, position).cummax(1).values
     after = torch.where(missing, m, position).flip(1).cummin(1).values.flip(1)
     before, after = torch.where(before < 0, after, before), torch.where(after == m, before, after)
-    left, right = (values.gather(1, side.clamp(0, m - 1)) for side in (before, after))
+    left, right = (incomplete.gather(1, end.clamp(0, m - 1)) for end in (before, after))
     along = (position - before) / (after - before).clamp(min=1)
-    return left.lerp(right, along.to(values)).nan_to_num(0.0)
+    return values.index_copy(0, rows, left.lerp(right, along.to(values)).nan_to_num(0.0))
+
+
+def count_distinct(rows: Tensor) -> int:
+    # Adding zero turns −0.0 into 0.0, whose bytes differ.
+    return len({row.tobytes() for row in (rows + 0.0).numpy()})
 
 
 def neighbor_differences(standardized: Tensor) -> Tensor:

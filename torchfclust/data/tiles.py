@@ -1,4 +1,4 @@
-"""Passes over a table of curves (n, m) that need no second table of its size."""
+"""Passes over a table of curves (n, m) in tiles of a few rows, to keep temporaries small."""
 
 from collections.abc import Callable, Sequence
 
@@ -35,7 +35,7 @@ def map_tiles(convert: Callable[[Tensor], Tensor], tiles: Sequence[Tensor], dim:
 
 
 def has_gap(values: Tensor) -> Tensor:
-    """(...,) for curves (..., m). A maximum keeps a NaN, and needs no mask."""
+    """(...,) whether each curve (..., m) has a NaN. A maximum propagates NaN, so needs no mask."""
     return values.amax(-1).isnan()
 
 
