@@ -41,6 +41,9 @@ CLAIMS = {
     "many.md": lambda results, **_: len(results.labels) == 3 and not results.errors,
     "model-choice.md": lambda factor, **_: factor.log < -3 * factor.error,
     "nested-mixture.md": finds(files.CAST_CLASSES),
+    "own-model.md": lambda posterior, classes, check, two, **_: (
+        agree(posterior.labels, classes) and check.passed and agree(two.labels, [0, 1] * 20)
+    ),
     "results.md": lambda labels, **_: agree(labels, files.CLASSES),
     "spatial-partition.md": finds(files.REGIONS),
     "spline-mixture.md": finds(files.VISIT_CLASSES),

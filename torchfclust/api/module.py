@@ -57,7 +57,7 @@ class GibbsModule(ChainsModule):
 
     def on_train_start(self) -> None:
         run = self._chains
-        run.detach()  # an earlier Trainer's sampler would count twice
+        run.detach()  # or an earlier Trainer's sampler would count against free memory
         trainer, self._was_sharded = self.trainer, False
         if trainer.world_size > 1:
             self._ranks = Group(trainer.local_rank, trainer.num_devices)

@@ -224,7 +224,7 @@ def _handing_over_draws(run: Chains) -> Iterator[None]:
     try:
         yield
     except (KeyboardInterrupt, OSError, FloatingPointError) as error:
-        if run.draws and run.ranks is ALONE:  # or else some are with ranks that are lost
+        if run.draws and run.ranks is ALONE:  # with ranks, the others hold some of the draws
             vars(error)["posterior"] = run.posterior()
             error.add_note(
                 f"The {run.draws:,} draws so far are this exception's `posterior`; "

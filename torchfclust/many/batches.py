@@ -27,7 +27,7 @@ _MOST_PADDING = 1.3
 _KEPT_DRAWS = 128
 # Ctrl-C waits for the fused engine's call to end.
 _MOST_SCANS_AT_ONCE = 100
-# A small data set has few ways to split, and warm-up has tried them.
+# After warm-up, split-merge finds little that is new in a small data set, so it runs seldom.
 _SPLIT_MERGE_EVERY = 4
 
 

@@ -67,7 +67,7 @@ def fit_sets(
             bar.update(len(names))
 
     for name in finished:
-        rows[name].pop("error", None)  # it was fitted when more memory was free
+        rows[name].pop("error", None)  # it is refused now, but was fitted when more was free
     results = collect({name: row | finished.get(name, {}) for name, row in rows.items()})
     if results.errors:
         name, error = next(iter(results.errors.items()))

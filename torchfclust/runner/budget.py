@@ -18,7 +18,7 @@ from torchfclust.runner.settings import FIRST_CONVERGENCE_CHECK, RunSettings
 
 _SMALLER_DATA = "fit fewer curves or points"
 _MORE_MEMORY = "free some memory, or resume on a larger machine or another device"
-# A value in float64 and the masks that check it; a curve's id.
+# For each value, its float64 and the masks that check it; and for each curve, its id.
 _VALUE_BYTES, _ID_BYTES = 11, 64
 # What the summaries take for each curve, and for each kept label.
 _SUMMARY_BYTES, _LABEL_BYTES = 256, 14
@@ -37,7 +37,7 @@ def explained() -> Iterator[None]:
 
 
 def checked_data(source: Any) -> Data:
-    """`as_data`, unless there is no room for the copy that it makes of a table."""
+    """`as_data`, unless there is not enough free memory for the copy that it makes of a table."""
     shape: tuple[int, ...] = getattr(source, "shape", ())
     if len(shape) == 2:
         n, m = shape
@@ -82,10 +82,11 @@ def _needs(curves: Data, model: Model, settings: RunSettings, chains: int) -> di
         sampler = model.memory_needed(curves, math.ceil(chains / ranks))
     sampler += min(sampler, _MOST_WORKING_BYTES)
     if planning.may_fuse(curves, model, settings):
-        # Its copy of the data, and each thread's scratch, take about two bytes an operation.
+        # The fused engine's copy of the data, and each thread's scratch space, take about two
+        # bytes for each operation of a scan.
         copies = 1 + min(torch.get_num_threads(), chains)
         sampler += _NUMBA_BYTES + int(2 * copies * (model.scan_cost(curves, {}) or 0))
-    # The summaries begin once the sampler is gone.
+    # The summaries are made after the sampler is freed, so only the larger of the two counts.
     summaries = _SUMMARY_BYTES * n + _LABEL_BYTES * history.labels_kept(chains, n, draws)
     if settings.device.startswith("cuda"):
         return {settings.device: sampler, "cpu": summaries}

@@ -53,7 +53,7 @@ class Chains:
         self.calibration, self.reason = calibration, reason
         self.sweep = 0
         self.converged = self.settled = False
-        # Of every replica. While the fused engine runs, it lacks what that engine does not read.
+        # It includes any tempered replicas. The fused engine leaves out what it does not read.
         self.state: State = {}
         self.tuning = Tuning()
         # The engine that the run began with, and how its latest draws were made.
@@ -159,6 +159,22 @@ class Chains:
         elif self._engine:
             self.state, self._saved_streams = self._whole_state(), self._streams()
             self._engine = None
+
+    @contextmanager
+    def detached_after(
+        self, ranks: Ranks, then: Callable[[], None] = lambda: None
+    ) -> Iterator[None]:
+        """However the block ends, `detach` and call `then`, unless the ranks are out of step."""
+        can_talk = True
+        try:
+            yield
+        except BaseException as error:
+            can_talk = ranks.are_in_step_after(error)
+            raise
+        finally:
+            if can_talk:
+                self.detach()
+                then()
 
     def advance(
         self, sweeps: int, must_stop: Callable[[], bool] = lambda: False

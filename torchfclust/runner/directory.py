@@ -95,7 +95,7 @@ class BaseDirectory:
     def read_config(self) -> tuple[Model, RunSettings]:
         config = read_config(self.config)
         storage.require_known_format(config.pop("format_version", None), str(self.config))
-        config.setdefault("engine", "tensor")  # the only one, for a run that does not say
+        config.setdefault("engine", "tensor")  # runs without this key had no other engine
         try:
             return model_from_dict(config.pop("model", None) or {}), RunSettings(**config)
         except InputError as error:

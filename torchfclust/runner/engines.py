@@ -97,11 +97,7 @@ class Engine(ABC):
 
     @abstractmethod
     def sweep(
-        self,
-        state: State,
-        generator: Generator,
-        plan: Plan,
-        when: When,
+        self, state: State, generator: Generator, plan: Plan, when: When
     ) -> tuple[State, Moves]:
         """The new state, and the moves that were made."""
 
@@ -128,11 +124,7 @@ class TensorEngine(Engine):
         self._compiled: dict[Any, Compiled[Any]] = {}
 
     def sweep(
-        self,
-        state: State,
-        generator: Generator,
-        plan: Plan,
-        when: When,
+        self, state: State, generator: Generator, plan: Plan, when: When
     ) -> tuple[State, Moves]:
         number, _, is_warming, is_settled = when
         if plan.ladder not in self._steppers:
@@ -193,18 +185,14 @@ class FusedEngine(Engine):
         self._next = 0, Plan()
 
     def sweep(
-        self,
-        state: State,
-        generator: Generator,
-        plan: Plan,
-        when: When,
+        self, state: State, generator: Generator, plan: Plan, when: When
     ) -> tuple[State, Moves]:
         if when.number == 0:
             state = self._fused.start(state, generator)
         if plan.search_effort:
             state = self._fused.search(state, generator, plan.search_effort)
         if not (self._ahead and state is self._latest.state and self._next == (when.number, plan)):
-            # Together they are no more work than one sweep may be, so Ctrl-C is answered as soon.
+            # One call does no more work than the longest sweep may, so that Ctrl-C is not delayed.
             affordable = self.limits.passes // (plan.scans * len(plan.ladder))
             count = 1 if plan.search_effort else max(min(when.ahead, affordable), 1)
             seeds = self._seeds(when.number, count, len(state["labels"]) // len(plan.ladder))
@@ -220,7 +208,7 @@ class FusedEngine(Engine):
         own = np.random.SeedSequence([self._seed, number]).generate_state(1)[0]
         with on_one_thread():
             whole = self._fused.complete(state, random.seeded(int(own)))
-            # A view would keep, and save, the other sweeps of its call.
+            # Copies, since a view would keep the other sweeps of its call in memory and on disk.
             return _contiguous({name: value.clone() for name, value in whole.items()})
 
     def _seeds(self, first: int, sweeps: int, chains: int) -> Tensor:

@@ -44,17 +44,10 @@ def _sample_unsaved(chains: Chains, progress: bool, ranks: Ranks) -> None:
         ExitStack() as stack,
     ):
         bar = stack.enter_context(closing(Progress(chains))) if progress else None
-        can_talk = True
-        try:
+        with chains.detached_after(ranks):
             if ranks is not ALONE:
                 chains.attach(placement.device_of_rank(device, ranks.local_rank), ranks)
             while not (chains.finished or is_signalled()):
                 watched = chains.advance(SWEEPS_PER_STEP, is_signalled)
                 if bar:
                     bar.show(float(watched["n_clusters"].mean()))
-        except BaseException as error:
-            can_talk = ranks.are_in_step_after(error)
-            raise
-        finally:
-            if can_talk:
-                chains.detach()

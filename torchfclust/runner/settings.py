@@ -63,7 +63,7 @@ class RunSettings:
 
     @property
     def rank_count(self) -> int:
-        """Until it is settled, "auto" is one."""
+        """ "auto" counts as one until `placement.placed` replaces it."""
         return self.ranks if isinstance(self.ranks, int) else 1
 
 

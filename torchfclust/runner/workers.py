@@ -54,7 +54,7 @@ def started(chains: Chains) -> Iterator[Ranks]:
 def joined(place: Place) -> Iterator[Group]:
     """Join the others over loopback, and leave this process as it was found."""
     device, threads = resolve_device(place.device), torch.get_num_threads()
-    # Lightning sets the second variable, and the threads with it, unless it is set.
+    # Unless OMP_NUM_THREADS is set, Lightning changes the number of threads.
     with _environment(GLOO_SOCKET_IFNAME=_LOOPBACK, OMP_NUM_THREADS=str(place.threads)):
         try:
             torch.set_num_threads(place.threads)

@@ -9,7 +9,7 @@ from torchfclust.data.tiles import has_gap
 # The default start has up to 16 clusters, and slots to spare.
 _FEWEST_SLOTS, _MOST_STARTING_SLOTS = 8, 20
 _FEWEST_TILE_ROWS = 250
-# A value's float64 copies, masks and stand-ins, while default priors are taken from it.
+# For each value, the copies and masks that are held while empirical-Bayes estimates are made.
 _ESTIMATE_BYTES = 96
 
 

@@ -28,7 +28,7 @@ _MOST_AXES = 8
 # A search tries these in turn. Splits come more often, as they are the harder to find by chance.
 _DISTURBANCES = ((SPLIT,), (MERGE, SPLIT), (SPLIT,), (MERGE,))
 _TRIES, _SCANS_OF_A_SEARCH, _WEIGHED_SCANS = 64, 35, 10
-# The estimate of a mode's log mass is good to about this much.
+# A mode must gain this much in log mass, which is about the error of its estimate.
 _CLEARLY_BETTER = 3.0
 
 
@@ -63,7 +63,7 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
         evidence: int,
     ) -> None:
         self.sampler, self._threads = sampler, jit.Threads()
-        # Only the complete curves are tempered.
+        # Only the complete curves are tempered, so it helps little unless they are the majority.
         self.can_temper = 2 * int(has_gap.sum()) <= len(has_gap)
         problem = Problem(
             features,
@@ -221,8 +221,8 @@ def as_floats(values: Tensor) -> jit.Floats:
 
 
 def _partition_prior(model: MixtureModel, n: int) -> FusedPrior:
-    law = model.partition_law(n, torch.ones(1, dtype=torch.float64))
-    table = law.log_count_weights(torch.zeros(1, n if law.discount < 0 else 0).double())[0]
-    prior = model.concentration
-    shape, rate = (prior.shape, prior.rate) if isinstance(prior, Gamma) else (0, 0)
-    return FusedPrior(float(law.discount), float(shape), float(rate), as_floats(table))
+    prior = model.partition_law(n, torch.ones(1, dtype=torch.float64))
+    table = prior.log_count_weights(torch.zeros(1, n if prior.discount < 0 else 0).double())[0]
+    hyperprior = model.concentration
+    shape, rate = (hyperprior.shape, hyperprior.rate) if isinstance(hyperprior, Gamma) else (0, 0)
+    return FusedPrior(float(prior.discount), float(shape), float(rate), as_floats(table))

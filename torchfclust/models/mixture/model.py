@@ -20,7 +20,7 @@ from torchfclust.priors import Gamma
 
 _DEFAULT_DISCOUNT = 0.25
 _DEFAULT_COMPONENTS = 3.0
-# A concentration set by `expected_clusters` is known to about half its size.
+# A concentration set by `expected_clusters` has a prior standard deviation of half its mean.
 _ELICITED_SHAPE = 4.0
 # A prior that expects exactly one cluster would allow no other number.
 _FEWEST_EXPECTED = 1.1

@@ -38,7 +38,8 @@ from torchfclust.priors import Gamma
 _SLOTS_FOR_EACH_PROPOSAL = 6
 _MOST_PROPOSALS = 16
 _CANDIDATES_FOR_EACH_PROPOSAL = 10
-# Chains are settled if their cluster sizes differ by this share of the curves: mostly, and at most.
+# Chains agree closely if their sorted cluster sizes are within these shares of the curves of the
+# median chain's: the first on average, and the second for every chain.
 _SETTLED_SHARE, _STRAY_SHARE = 0.002, 0.02
 _FEWEST_CHAINS_TO_AGREE = 4
 
@@ -135,7 +136,7 @@ class MixtureSampler(Sampler):
         partition = Partition(state["labels"], state["statistics"])
         problem = features, partition, evidence, family, self.partition_prior(state)
         if predictive:
-            # About half of the slots are spare or go to a merge as its second cluster.
+            # Each proposal needs two slots: two clusters to merge, or one to split and a spare.
             proposals = min(max(1, slots // 2), _MOST_PROPOSALS)
             candidates = self._anchors.draw(
                 chains, _CANDIDATES_FOR_EACH_PROPOSAL * proposals, generator
@@ -153,10 +154,10 @@ class MixtureSampler(Sampler):
         return partition._asdict(), info.evidence, moves
 
     def draw_concentration(self, state: State, generator: Generator) -> State:
-        law, prior = self.partition_prior(state), self._settings.concentration
-        if not (isinstance(prior, Gamma) and isinstance(law, PitmanYorLaw)):
+        prior, hyperprior = self.partition_prior(state), self._settings.concentration
+        if not (isinstance(hyperprior, Gamma) and isinstance(prior, PitmanYorLaw)):
             return {}
-        return {"concentration": draw_concentration(law, counts_of(state), prior, generator)}
+        return {"concentration": draw_concentration(prior, counts_of(state), hyperprior, generator)}
 
     def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
         """Keep slots to spare in every chain. After warm-up they only grow, so this ends."""
@@ -180,7 +181,7 @@ class MixtureSampler(Sampler):
         sizes = counts_of(state).sort(1).values
         strays = (sizes - sizes.median(0).values).abs().sum(1) / 2
         agree = strays.mean() <= _SETTLED_SHARE * self.n and strays.max() <= _STRAY_SHARE * self.n
-        # Only a merge frees a curve that was left alone, so one such chain keeps split-merge on.
+        # Only a merge can remove a singleton, so the chains must have equally many clusters too.
         agree &= ((sizes > 0) == (sizes[0] > 0)).all()
         return len(sizes) >= _FEWEST_CHAINS_TO_AGREE and bool(agree)
 

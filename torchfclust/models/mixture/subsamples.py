@@ -54,7 +54,7 @@ def warmed_labels(
     for stage in range(len(sizes)):
         sampler = fit.bound_to(subsamples[stage])
         labels = fit.swept(sampler, labels, max(_FIRST_SWEEPS // 3**stage, _FEWEST_SWEEPS))
-        labels = fit.carried(sampler, labels, subsamples[stage + 1])
+        labels = fit.extended(sampler, labels, subsamples[stage + 1])
     return labels
 
 
@@ -89,13 +89,13 @@ class _Subsampler:
             state = sampler.adapt(state, self.generator, warming_up=True)
         return _renumbered(state["labels"])
 
-    def carried(self, sampler: MixtureSampler, labels: Tensor, rows: Tensor) -> Tensor:
+    def extended(self, sampler: MixtureSampler, labels: Tensor, rows: Tensor) -> Tensor:
         """Labels (chain, row) for other curves, drawn given the clusters that `labels` form."""
         atoms = sampler.draw_atoms(sampler.init(labels, self.generator), self.generator)
         drawn = []
         # A batch at a time, so that there is never a second copy of all the curves.
         for batch in rows.tensor_split(len(rows) // sampler.n):
-            # Repeated labels keep the clusters' shares, which is all that the draw reads of them.
+            # The draw reads only the clusters' shares from these labels, and repeating keeps them.
             other, repeated = self.bound_to(batch), labels[:, torch.arange(len(batch)) % sampler.n]
             state = other.init(repeated, self.generator)
             for _ in range(_STEPS_WITH_GAPS if state["imputed"].numel() else 1):

@@ -51,9 +51,9 @@ class Tempered:
 
     def adapt(self, state: State, generator: Generator, *, warming_up: bool) -> State:
         """`Sampler.adapt`, with any new atoms drawn at their replica's power."""
-        lent = self._with_powers(state)
-        adapted = self.sampler.adapt(lent, generator, warming_up=warming_up)
-        return state if adapted is lent else _without_powers(adapted)
+        powered = self._with_powers(state)
+        adapted = self.sampler.adapt(powered, generator, warming_up=warming_up)
+        return state if adapted is powered else _without_powers(adapted)
 
     def swap(self, state: State, generator: Generator) -> tuple[State, Tensor]:
         """Metropolis swaps with the atoms integrated out, so redraw those afterwards.

@@ -91,7 +91,7 @@ def _load_tensors(path: Path) -> Any:
 
 def _verify(file: IO[bytes]) -> None:
     with zipfile.ZipFile(file) as archive:
-        # No checksum covers this bit, and with it torch leaves a tensor's memory as it finds it.
+        # No checksum covers this bit, and if it is set torch gives uninitialised memory.
         if any(entry.external_attr & _FOLDER_ATTRIBUTE for entry in archive.infolist()):
             raise zipfile.BadZipFile("an entry is marked as a folder")
         if archive.testzip() is not None:

@@ -61,7 +61,7 @@ def fuse(graph: fx.GraphModule) -> Callable[..., Sequence[Tensor]]:
         "guard_filter_fn": torch.compiler.skip_all_guards_unsafe,
         "size_asserts": False,
     }
-    # Calling the kernels from C++ saves time that on a GPU the CUDA graph saves.
+    # On a CPU, calling the kernels from C++ avoids Python's overhead. A GPU has its CUDA graph.
     options["cpp_wrapper"] = next(iter(graph.graph.nodes)).meta["val"].is_cpu
     return torch.compile(graph, fullgraph=True, dynamic=False, options=options)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 _LONGEST_AXIS = 32
-# Below this, a call out to the library costs less than the code takes to compile.
+# Below this size, a rewrite would take longer to compile than it would ever save.
 _FEWEST_VALUES = 2**13
 
 

@@ -67,7 +67,7 @@ class Group(Ranks):
         self.local_rank, self.local_size = local_rank, local_size
         self._shared_error: BaseException | None = None
         with explained():
-            # Small talk stays on the CPU, and out of the way of Lightning's own.
+            # A group of its own keeps our small messages on the CPU, apart from Lightning's.
             self._cpu_group = dist.new_group(backend="gloo")
 
     def everyone(self, own: Value) -> list[Value]:

@@ -67,16 +67,8 @@ def train(
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        can_talk = True
-        try:
+        with chains.detached_after(ranks, lambda: checkpoints.save(trainer)):
             trainer.fit(ChainsModule(chains, must_stop=is_signalled, ranks=ranks))
-        except BaseException as error:
-            can_talk = ranks.are_in_step_after(error)
-            raise
-        finally:
-            if can_talk:
-                chains.detach()
-                checkpoints.save(trainer)
     return figures
 
 

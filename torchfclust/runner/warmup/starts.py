@@ -24,7 +24,7 @@ Start = str | Tensor
 _KMEANS_RUNS = 4
 _KMEANS_SAMPLE = 2000
 _MOST_START_CLUSTERS = 16
-# Gives a curve with too few points a line all the same.
+# A small ridge penalty, so that a line can be fitted even to a curve of one point.
 _RIDGE = 1e-3
 
 

@@ -19,15 +19,16 @@ from torchfclust.posterior.diagnostics.verdict import is_nearly_constant
 from torchfclust.runner.distributed.sharding import Sharding
 from torchfclust.runner.engines import Engine, Limits, Plan
 
-# As shares of warm-up. The first window only leaves the start behind.
+# As shares of warm-up. The first window is burn-in, and is not measured.
 _WINDOW_ENDS = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 _SHORTEST_WARMUP, _FEWEST_DRAWS, _MOST_DRAWS = 100, 10, 300
-# In sweeps. The default 700 draws of 8 chains are then worth 900 independent ones, or too few.
+# Autocorrelation times, in sweeps. At the first, the default 700 draws of 8 chains are worth 900
+# independent ones. At the second they are too few to pass the diagnostics.
 _WANTED_TIME, _HOPELESS_TIME = 6, 64
 _MOST_GROWTH = 6
-# Chains that take longer than this many scans to forget may be stuck in a poor mode.
+# Chains whose autocorrelation time is more scans than this may be stuck in a poor mode.
 _SCANS_OF_A_STUCK_CHAIN = 60
-# A search costs a few dozen scans, so it is for data that can afford several in a sweep.
+# A search costs a few dozen scans, so only data that can afford this many in a sweep get one.
 _PASSES_FOR_A_SEARCH, _MOST_EFFORT = 6, 4
 _RUNGS, _WANTED_SWAP_RATE = 4, 0.4
 _PROBED_CURVES, _USUAL_CLUSTERS = 32, 9
@@ -68,7 +69,7 @@ class Tuning:
             return replace(self, window=window)
         own = {name: value.cpu() for name, value in window.items()}
         whole = sharding.join(sharding.ranks.everyone(own))
-        # A scan's cost grows with the clusters, which the limits could only guess.
+        # A scan's cost grows with the clusters, which was unknown when the limits were set.
         crowding = max(float(whole["clusters"].mean()) / _USUAL_CLUSTERS, 1)
         limits = replace(engine.limits, passes=max(int(engine.limits.passes / crowding), 1))
         return self._replanned(whole, limits, len(ahead) - 1, n)
@@ -100,12 +101,12 @@ class Tuning:
         if len(ladder) > 1 and windows_left:
             ladder = _respaced(ladder, window["swaps"].sum((0, 1)))
         elif len(ladder) > 1 and time * len(ladder) > untempered_time:
-            ladder, time = UNTEMPERED, untempered_time  # it did not repay its replicas
-        # Tempering is tried last: more scans are the cheaper cure, for as long as they are one.
+            ladder, time = UNTEMPERED, untempered_time  # the gain was less than the cost
+        # Tempering costs more than extra scans, so it is tried only when those are not enough.
         elif limits.can_temper and windows_left == 2 and limits.passes >= _RUNGS:
             ladder = _first_ladder(n) if is_hopeless else ladder
 
-        # Scans fall slowly, as one window can miss the rare moves that take longest.
+        # The scans fall by at most a third, as one window can miss rare moves between modes.
         wanted = max(time / _WANTED_TIME, min(time, limits.cheap_scans), plan.scans * 2 // 3)
         most = min(most, _MOST_GROWTH * plan.scans, limits.passes // len(ladder))
         scans = max(1, min(math.ceil(wanted), most))
