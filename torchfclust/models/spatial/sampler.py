@@ -24,7 +24,7 @@ from torch import Generator, Tensor
 from torchfclust import random
 from torchfclust.data import Curves, Data, as_curves
 from torchfclust.errors import InputError
-from torchfclust.interface import Calibration, Moves, Sampler, State
+from torchfclust.interface import Calibration, Moves, Sampler, State, UnsupportedError
 from torchfclust.kernels.allocation.slots import indicator, occupied_first, packed_places, pick
 from torchfclust.kernels.metropolis import accepts
 from torchfclust.models.spatial import new_sites
@@ -239,6 +239,12 @@ class SpatialSampler(Sampler):
         place = partial(new_sites.place, self.parts, self._curves, self._calibration)
         for state in states:
             yield torch.cat([place(state, batch) for batch in batches], 2)
+
+    def log_likelihood_of(self, labels: Tensor, state: State) -> Tensor:
+        raise UnsupportedError(
+            "SpatialPartition has no score for a partition alone; modal_partition() gives the "
+            "partition drawn most often"
+        )
 
     def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
         if new is not None:
