@@ -46,7 +46,7 @@ def test_the_mean_precision_is_the_wisharts(form):
         block = np.ix_(rows, rows)
         scale = np.linalg.inv((total + values @ values.T)[block])
         expected[block] = stats.wishart(5 + len(rows) - 1 + 8, scale).mean()
-    np.testing.assert_allclose(sampler.mean_precision([state]), expected, atol=1e-12)
+    np.testing.assert_allclose(sampler.estimates([state])["precision"], expected, atol=1e-12)
 
 
 def test_the_links_are_nearer_the_truth_than_the_samples_own(posterior):
