@@ -104,7 +104,7 @@ def test_bayes_factors_that_cannot_be_had_say_so():
         assert sharp.bayes_factor(blind).error == np.inf
     for other, cause in (
         (quick_fit(values + 1, FIXED_MODEL, warmup=0, draws=1), "same curves"),
-        (quick_fit(values, tfc.SubspaceMixture(), warmup=0, draws=1), "WaveletMixture"),
+        (quick_fit(values, tfc.SubspaceMixture(), warmup=0, draws=1), "SubspaceMixture does not"),
         (quick_fit(values, FIXED_MODEL, warmup=0, draws=1), "128 kept states"),
     ):
         with pytest.raises(tfc.InputError, match=cause):
