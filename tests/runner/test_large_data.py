@@ -11,6 +11,7 @@ from tests.support.simulations import punctured, quick_fit, three_waves
 from torchfclust import kernels, memory, random
 from torchfclust.data.convert import from_fields, to_fields
 from torchfclust.data.standardize import Units
+from torchfclust.kernels.split_merge import anchors as anchor_kernels
 from torchfclust.models.empirical.spectrum import Spectrum
 from torchfclust.posterior.estimate import moves
 from torchfclust.posterior.estimate.objective import Objective
@@ -112,8 +113,8 @@ def test_saved_values_are_taken_up_without_a_copy_but_a_users_are_copied():
 def test_the_wavelet_sampler_holds_the_curves_once(gappy, most_bytes, monkeypatch):
     """In bytes for each value: 4 of features, 1 of the mask and, with gaps, 2 for the anchors."""
     monkeypatch.setattr("torchfclust.data.tiles.TILE_VALUES", 2**12)
-    monkeypatch.setattr("torchfclust.kernels.split_merge.anchors._TILE_ROWS", 50)
-    monkeypatch.setattr("torchfclust.kernels.split_merge.anchors._REFERENCES", 32)
+    monkeypatch.setattr(anchor_kernels, "_TILE_ROWS", 50)
+    monkeypatch.setattr(anchor_kernels, "_REFERENCES", 32)
     monkeypatch.setattr("torchfclust.models.wavelet.observations._MOST_PRECISE_POINTS", 0)
     values = scale_benchmark.simulate(scale_benchmark.Size(4000, 128, 1), "wavelet", gappy)
     run = intake.prepare(tfc.Curves(values), tfc.WaveletMixture(), RunSettings(chains=1))

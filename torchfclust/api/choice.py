@@ -17,14 +17,13 @@ from torch import Tensor
 
 from torchfclust.data import Data, Profiles
 from torchfclust.data.convert import grid_fault, sparsity_fault
-from torchfclust.data.observations import Observations
 from torchfclust.data.standardize import Units
 from torchfclust.data.tiles import has_gap, map_tiles, row_tiles
 from torchfclust.interface import Model
 from torchfclust.models.empirical.preliminary import preliminary_fit
 from torchfclust.models.empirical.spectrum import Spectrum
 from torchfclust.models.nested import NestedMixture
-from torchfclust.models.nested.points.ranges import narrow_curves
+from torchfclust.models.nested.points.ranges import narrow_curves, observations_of
 from torchfclust.models.spline import SplineMixture
 from torchfclust.models.subspace import SubspaceMixture
 from torchfclust.models.wavelet import WaveletMixture
@@ -53,7 +52,7 @@ def choose_model(curves: Data) -> tuple[Model, str]:
 
 
 def _for_profiles(profiles: Profiles) -> tuple[Model, str]:
-    observations, n = Observations.of(profiles), len(profiles)
+    observations, n = observations_of(profiles), len(profiles)
     if profiles.is_multivariate:
         return NestedMixture(), "It is the model that takes several predictors or responses."
     if n - len(profiles.empty_ids) == 1:

@@ -6,6 +6,7 @@ A right sampler leaves the joint distribution of parameters and data as it was.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -51,7 +52,10 @@ class GewekeResult:
 
     def __str__(self) -> str:
         if self.stuck:
-            return f"Failed: the sweeps hardly change {', '.join(self.stuck)}."
+            return (
+                f"Not passed: the sweeps hardly change {', '.join(self.stuck)}. Either a move is "
+                "missing, or the priors are so vague that the data allow no change: narrow them."
+            )
         name, p = min(self.p_values.items(), key=lambda item: item[1])
         return f"{'Passed' if self else 'Failed'}: the smallest p-value is {p:.2g}, for {name}."
 
@@ -76,7 +80,7 @@ def geweke_test(
         model: one that can simulate.
         summarize: takes a state and its simulated data, and returns quantities (chain,) by name,
             which must not depend on how the clusters are numbered. By default they describe the
-            labels, the data, the two together, and the state's entries of shape (chain,).
+            labels, the data, the two together, and the state's random entries of shape (chain,).
         chains: the independent replicates.
         sweeps: of each chain, each on fresh data.
 
@@ -86,15 +90,12 @@ def geweke_test(
     Raises:
         InputError: the model cannot simulate, or a summary is not finite.
     """
+    chains, sweeps = whole_number("chains", chains, 100), whole_number("sweeps", sweeps, 1)
     settings = RunSettings(chains=chains, seed=seed, device="cpu", engine="tensor", draws=1)
     problem = intake.prepare(curves, model, settings).problem
-    sampler, sweeps = (
-        problem.bind(torch.device("cpu"), torch.float64),
-        whole_number("sweeps", sweeps, 1),
-    )
-    return compare(
-        sampler, summarize or _summaries, whole_number("chains", chains, 100), sweeps, seed
-    )
+    sampler = problem.bind(torch.device("cpu"), torch.float64)
+    summarize = summarize or partial(_summaries, sampler.simulate_state(100, random.seeded(seed)))
+    return compare(sampler, summarize, chains, sweeps, seed)
 
 
 def compare(
@@ -133,7 +134,7 @@ def compare(
     return GewekeResult(corrected, moved, tuple(stuck))
 
 
-def _summaries(state: State, data: Tensor) -> dict[str, Tensor]:
+def _summaries(prior: State, state: State, data: Tensor) -> dict[str, Tensor]:
     chains, labels = len(data), state["labels"]
     together = (labels[..., :, None] == labels[..., None, :]).double()
     sizes = together.sum(-1).view(chains, -1)
@@ -150,7 +151,12 @@ def _summaries(state: State, data: Tensor) -> dict[str, Tensor]:
         curves = values.view(*labels.shape, -1)
         distances = (curves[:, :, None] - curves[:, None]).abs().mean(3)
         summaries["distance within clusters"] = (distances * together).sum((1, 2))
-    return summaries | {name: value for name, value in state.items() if value.shape == (chains,)}
+    # An entry that the prior does not vary is a fixed setting, or a place for a cached result.
+    return summaries | {
+        name: state[name]
+        for name, drawn in prior.items()
+        if drawn.ndim == 1 and (drawn != drawn[0]).any()
+    }
 
 
 def _share_differing(first: Tensor, second: Tensor) -> float:

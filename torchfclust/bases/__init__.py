@@ -5,5 +5,3 @@ from torchfclust.bases.lifting import LiftedBasis
 from torchfclust.bases.spline import SplineBasis
 from torchfclust.bases.stacked import StackedBasis
 from torchfclust.bases.wavelet import WaveletBasis
-
-__all__ = ["Basis", "LiftedBasis", "MatrixBasis", "SplineBasis", "StackedBasis", "WaveletBasis"]

@@ -5,26 +5,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
 import torchfclust as tfc
 from torchfclust.cli import file_flags
 from torchfclust.errors import InputError, Notice
-
-_RUN_OPTIONS = (
-    "chains",
-    "warmup",
-    "draws",
-    "seed",
-    "device",
-    "checkpoint_every",
-    "until_converged",
-    "engine",
-    "compile",
-    "ranks",
-    "shard",
-)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -52,13 +39,14 @@ def _settings(options: argparse.Namespace) -> dict[str, Any]:
     """The arguments of a fit: the config's, then the flags'."""
     import torchfclust.api  # noqa: F401  # it registers the built-in models
     from torchfclust.runner.checkpoint.config import model_from_dict, read_config
+    from torchfclust.runner.settings import RunSettings
 
     settings = read_config(options.config) if options.config else {}
     settings.pop("format_version", None)
     described = settings.pop("model", None) or {}
     if options.model and described.setdefault("name", options.model) != options.model:
         raise InputError(f"--model is {options.model}, but the config's is {described['name']}")
-    given = {name: getattr(options, name, None) for name in _RUN_OPTIONS}
+    given = {each.name: getattr(options, each.name, None) for each in fields(RunSettings)}
     settings |= {name: value for name, value in given.items() if value is not None}
     model = model_from_dict(described) if described else None
     return settings | {
@@ -206,7 +194,7 @@ def _parser() -> argparse.ArgumentParser:
     resume.add_argument("--draws", type=int, metavar="N", help="a new total, to extend the run")
     predict.add_argument("--quiet", action="store_true", help="do not say how the file is read")
     for sub in (fit, inspect, predict):
-        file_flags.add_further_files(sub)
+        file_flags.add_side_files(sub)
     for sub in (fit, inspect, predict, many):
         file_flags.add_reading_flags(sub)
     for sub in (fit, demo):

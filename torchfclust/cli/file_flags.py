@@ -47,7 +47,7 @@ def data_sets(options: argparse.Namespace) -> "dict[str, Path | Data]":
     }
 
 
-def add_further_files(parser: argparse.ArgumentParser) -> None:
+def add_side_files(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("side files, matched with the curves by id")
 
     def add(flag: str, text: str, **more: Any) -> None:

@@ -5,5 +5,3 @@ from torchfclust.data.curves import Curves
 from torchfclust.data.fields import list_some
 from torchfclust.data.profiles import Profiles
 from torchfclust.data.stacking import stack
-
-__all__ = ["Curves", "Data", "Profiles", "as_curves", "as_data", "list_some", "stack"]

@@ -4,7 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from importlib import import_module
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import torch
@@ -51,7 +51,8 @@ class Model(Settings, ABC, Generic[DataT]):
         repays_compiling: whether `compile="auto"` should compile a long run on a GPU.
         posterior_type: a subclass of `Posterior`, for results of the model's own.
         history_type: a subclass of the runner's `History`, to keep other draws than the usual.
-        report_template: a Jinja template that extends "page.html", to place and caption `figures`.
+        report_package: one whose report.py has `figures`, and whose report.html extends the
+            Jinja template "page.html" to place and caption them.
     """
 
     name: ClassVar[str]
@@ -63,7 +64,7 @@ class Model(Settings, ABC, Generic[DataT]):
     repays_compiling: ClassVar[bool] = False
     posterior_type: ClassVar[type | None] = None
     history_type: ClassVar[type | None] = None
-    report_template: ClassVar[Path | None] = None
+    report_package: ClassVar[str | None] = None
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -110,14 +111,9 @@ class Model(Settings, ABC, Generic[DataT]):
         return is_too_sharp(calibration, n)
 
     def warm_start(
-        self,
-        problem: "Problem",
-        labels: Tensor,
-        device: torch.device,
-        dtype: torch.dtype,
-        generator: Generator,
+        self, problem: "Problem", labels: Tensor, sampler: Any, generator: Generator
     ) -> Tensor:
-        """Better starting labels (chain, n) than these, both on the CPU, as is the generator."""
+        """Better starting labels (chain, n) than these. All are on the CPU but the sampler."""
         return labels
 
     def remarks(self) -> list[str]:
@@ -129,7 +125,8 @@ class Model(Settings, ABC, Generic[DataT]):
 
         One with the name of a common figure replaces it, and None leaves that figure out.
         """
-        return {}
+        package = self.report_package  # imported only now, as Matplotlib takes a second
+        return import_module(f"{package}.report").figures(posterior) if package else {}
 
     @optional("sharding its curves", "shard the chains")
     def columns_of_curves(self, curves: DataT) -> dict[str, Tensor]:

@@ -1,5 +1,3 @@
 """Read curves from files."""
 
 from torchfclust.io.read import read_curves
-
-__all__ = ["read_curves"]

@@ -60,10 +60,8 @@ def sample(runs: list[Chains], seed: int, device: torch.device) -> list[Draws]:
     first = runs[0]
     if first.model.batch_key(first.curves) is None:
         return [_sample_alone(first, device)]
-    if (
-        device.type == "cpu"
-        and planning.engine(first.problem, replace(first.settings, device=device)) == "fused"
-    ):
+    settings = replace(first.settings, device=device)
+    if device.type == "cpu" and planning.engine(first.problem, settings) == "fused":
         generator = random.seeded(seed)
         fused = list(takewhile(bool, (_sample_fused(run, generator) for run in runs)))
         if len(fused) == len(runs):
@@ -91,12 +89,8 @@ def _sample_fused(run: Chains, generator: Generator) -> Draws | None:
 
 
 def _sample_padded(runs: list[Chains], seed: int, device: torch.device) -> list[Draws]:
-    first = runs[0]
-    settings, generator, on_cpu = (
-        first.settings,
-        random.seeded(seed, device),
-        random.seeded(seed + 2**31),
-    )
+    first, settings = runs[0], runs[0].settings
+    generator, on_cpu = random.seeded(seed, device), random.seeded(seed + 2**31)
     problems, n = [run.problem for run in runs], max(len(run.curves) for run in runs)
     sampler: Any = first.model.bind_many(problems, settings.chains, device, DTYPES[settings.dtype])
     starts = [start_labels(settings.init, run.curves, settings.chains, on_cpu) for run in runs]

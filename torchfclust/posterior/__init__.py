@@ -2,5 +2,3 @@
 
 from torchfclust.posterior.result import Posterior
 from torchfclust.posterior.samples import Samples
-
-__all__ = ["Posterior", "Samples"]

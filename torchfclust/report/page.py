@@ -4,6 +4,8 @@ import base64
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
+from importlib.resources import files
+from importlib.resources.abc import Traversable
 from itertools import islice
 from os import PathLike
 from pathlib import Path
@@ -37,8 +39,9 @@ def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
     """Write the page that a run directory holds as report.html."""
     summary, sureness = summarize(posterior), doubts(posterior).own
     doubtful = sureness.argsort(stable=True)[: int((sureness < _DOUBTFUL_BELOW).sum())]
+    package = posterior.model.report_package
     page = render(
-        posterior.model.report_template or "page.html",
+        files(package) / "report.html" if package else "page.html",
         **summary,
         posterior=posterior,
         remarks=posterior.model.remarks() + _stacking(posterior),
@@ -60,7 +63,7 @@ def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
     write_text(Path(path), page)
 
 
-def render(template: str | Path, **values: Any) -> str:
+def render(template: str | Traversable, **values: Any) -> str:
     """One of this folder's templates by name, or a file that may extend them."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("torchfclust", "report"),
@@ -71,11 +74,14 @@ def render(template: str | Path, **values: Any) -> str:
     )
     environment.filters["count"] = "{:,}".format
     environment.filters["list_some"] = list_some
-    if isinstance(template, Path):
-        page = environment.from_string(template.read_text("utf-8"))
-    else:
+    macros: Any = environment.get_template("macros.html").make_module(values)
+    if isinstance(template, str):
         page = environment.get_template(template)
-    return page.render(values, torchfclust=__version__)
+    else:
+        page = environment.from_string(template.read_text("utf-8"))
+    return page.render(
+        values, torchfclust=__version__, picture=macros.picture, number=macros.number
+    )
 
 
 def _stacking(posterior: Posterior) -> list[str]:

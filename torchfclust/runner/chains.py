@@ -268,8 +268,7 @@ class Chains:
             labels = start_labels(settings.init, self.curves, settings.chains, on_cpu)
             if isinstance(settings.init, Tensor) or not settings.warmup:
                 return labels
-            device, dtype = generator.device, DTYPES[settings.dtype]
-            return self.model.warm_start(self.problem, labels, device, dtype, on_cpu)
+            return self.model.warm_start(self.problem, labels, sampler, on_cpu)
 
         with full_precision():
             if sharding.kind != "chains":

@@ -36,7 +36,7 @@ def warmed(curves, model, labels=None):
     if labels is None:
         labels = start_labels("spread", curves, CHAINS, generator)
     problem = Problem(curves, model, model.calibrate(curves))
-    return model.warm_start(problem, labels, CPU, torch.float32, generator)
+    return model.warm_start(problem, labels, problem.bind(CPU, torch.float32), generator)
 
 
 @pytest.mark.parametrize("gaps", [False, True], ids=["complete", "gaps"])

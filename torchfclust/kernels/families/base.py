@@ -1,5 +1,6 @@
 """What split-merge needs to know about a kind of cluster."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from torch import Generator, Tensor
@@ -29,6 +30,18 @@ class ClusterFamily(Protocol):
 
         They only shape proposals, so they may depend on nothing that a move changes.
         """
+
+
+class IndependentClusters:
+    """Two methods of a `ClusterFamily` whose `evidence` is each cluster's own log marginal."""
+
+    evidence: Callable[..., Tensor]
+
+    def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
+        return self.evidence(statistics)
+
+    def log_marginal(self, evidence: Tensor) -> Tensor:
+        return evidence[:, 0]
 
 
 class TemperedFamily(NamedTuple):

@@ -19,6 +19,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.kernels.allocation.features import scores
+from torchfclust.kernels.families.base import IndependentClusters
 from torchfclust.kernels.linalg import (
     cholesky,
     inverse_of,
@@ -50,7 +51,7 @@ class Gaussians(NamedTuple):
 
 
 @dataclass(frozen=True)
-class NormalInverseWishart:
+class NormalInverseWishart(IndependentClusters):
     """A `ClusterFamily`. `scale` is float64 (chain or 1, d, d)."""
 
     mean_precision: float
@@ -77,12 +78,6 @@ class NormalInverseWishart:
             - d * count * math.log(math.pi)
         )
         return (gammas + twice_rest / 2)[..., None]
-
-    def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
-        return self.evidence(statistics)
-
-    def log_marginal(self, evidence: Tensor) -> Tensor:
-        return evidence[:, 0]
 
     def fit_roughly(self, statistics: Tensor) -> Tensor:
         count, means, factor = self._posterior(statistics.double())

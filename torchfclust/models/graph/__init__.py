@@ -2,5 +2,3 @@
 
 from torchfclust.models.graph.model import GraphPartition
 from torchfclust.models.graph.posterior import GraphPosterior
-
-__all__ = ["GraphPartition", "GraphPosterior"]

@@ -9,8 +9,7 @@ For the n variables' values y in each sample, with C the centre that `wishart` d
 """
 
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -60,7 +59,7 @@ class GraphPartition(MixtureModel[Curves]):
 
     name: ClassVar[str] = "graph"
     posterior_type = GraphPosterior
-    report_template = Path(__file__).with_name("report.html")
+    report_package = __package__
 
     form: str | None = None
     equal_loadings: bool = False
@@ -131,8 +130,3 @@ class GraphPartition(MixtureModel[Curves]):
     ) -> GraphSampler:
         weights = WeightPrior(self.equal_loadings)
         return GraphSampler(self, curves, calibration, device, weights, self.standardize)
-
-    def figures(self, posterior: Any) -> dict[str, Any]:
-        from torchfclust.models.graph.report import figures  # Matplotlib is slow to import
-
-        return figures(posterior)

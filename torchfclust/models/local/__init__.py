@@ -2,5 +2,3 @@
 
 from torchfclust.models.local.model import LocalFeatureMixture
 from torchfclust.models.local.posterior import LocalPosterior
-
-__all__ = ["LocalFeatureMixture", "LocalPosterior"]

@@ -9,7 +9,6 @@ For curve i and a detail coefficient t at level j, which is 0 for the coarsest:
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -63,7 +62,7 @@ class LocalFeatureMixture(Model[Curves]):
     """
 
     name: ClassVar[str] = "local"
-    report_template = Path(__file__).with_name("report.html")
+    report_package = __package__
     history_type = TieHistory
     draws_partitions = False
 
@@ -147,11 +146,6 @@ class LocalFeatureMixture(Model[Curves]):
         decays = self.slab_decay, self.inclusion_decay
         levels = LevelPrior(data.levels, slab, decays, self.inclusion, self.finest_level)
         return LocalSampler(data, levels, Concentration(self.concentration, device), noise)
-
-    def figures(self, posterior: Any) -> dict[str, Any]:
-        from torchfclust.models.local.report import figures  # Matplotlib is slow to import
-
-        return figures(posterior)
 
     def scan_cost(self, curves: Curves, calibration: Calibration) -> float | None:
         """In vector operations: each value weighs every cluster, and each gap moves every level."""

@@ -9,7 +9,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
@@ -21,6 +21,7 @@ from torchfclust.data.standardize import Units, fill_gaps
 from torchfclust.errors import InputError
 from torchfclust.interface import Calibration, Moves, State, optional
 from torchfclust.kernels.allocation.slots import pick
+from torchfclust.kernels.families.base import IndependentClusters
 from torchfclust.models.mixture.model import MixtureModel
 from torchfclust.models.mixture.sampler import MixtureSampler, counts_of
 
@@ -90,17 +91,15 @@ class ConjugateMixture(MixtureModel[Curves]):
         return self.log_marginal(sums) - self.log_marginal(sums.new_zeros(sums.shape[-1]))
 
 
-class _Family(NamedTuple):
+@dataclass
+class _Family(IndependentClusters):
     """The model as the `ClusterFamily` that split-merge takes."""
 
     model: ConjugateMixture
     generator: Generator
 
-    def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
+    def evidence(self, statistics: Tensor) -> Tensor:
         return self.model._evidence(statistics)[..., None]
-
-    def log_marginal(self, evidence: Tensor) -> Tensor:
-        return evidence[:, 0]
 
     def fit_roughly(self, statistics: Tensor) -> Tensor:
         # A random fit is valid too: a split and its reverse merge draw it in the same way.
@@ -147,7 +146,7 @@ class ConjugateSampler(MixtureSampler):
 
     def draw_partition(self, state: State, generator: Generator) -> tuple[State, Moves]:
         family = _Family(self.model, generator)
-        evidence = family.propose_evidence(state["statistics"], generator)
+        evidence = family.evidence(state["statistics"])
         partition, _, moves = self.split_or_merge(state, self._data, evidence, family, generator)
         return partition, moves
 
@@ -156,9 +155,6 @@ class ConjugateSampler(MixtureSampler):
 
     def log_marginal(self, state: State) -> Tensor:
         return self.model._evidence(state["statistics"]).sum(1)
-
-    def log_joint(self, state: State) -> Tensor:
-        return self.log_marginal(state) + self.log_partition_prior(state)
 
     def log_likelihoods(self, states: list[State], curves: Data) -> Iterator[Tensor]:
         new, evidence = self.model._features(curves.values), self.model._evidence

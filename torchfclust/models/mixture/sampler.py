@@ -27,10 +27,9 @@ from torchfclust.kernels.allocation.shard import WHOLE, PartialShard
 from torchfclust.kernels.allocation.slots import occupied_first, packed_places, pick, slot_counts
 from torchfclust.kernels.families.base import TemperedFamily
 from torchfclust.kernels.partition_priors.exchangeable import PartitionPrior
-from torchfclust.kernels.split_merge.anchors import AnchorSource
+from torchfclust.kernels.split_merge.anchors import AnchorSource, SharedAnchors
 from torchfclust.kernels.split_merge.move import disjoint_pairs
 from torchfclust.kernels.split_merge.sequential import Predictive, sequential_split_merge
-from torchfclust.kernels.split_merge.shared_anchors import SharedAnchors
 from torchfclust.models.mixture.model import MixtureModel
 from torchfclust.models.mixture.tempering import Tempered
 from torchfclust.priors import Gamma
@@ -90,7 +89,8 @@ class MixtureSampler(Sampler):
     ) -> tuple[State, Moves]: ...
 
     def count_slots(self, state: State) -> int:
-        return counts_of(state).shape[1]
+        # The fused engine leaves the statistics out.
+        return counts_of(state).shape[1] if "statistics" in state else self.n
 
     def tempered(self, ladder: Ladder) -> Tempered:
         if not self.can_temper:
@@ -184,6 +184,9 @@ class MixtureSampler(Sampler):
         # Only a merge can remove a singleton, so the chains must have equally many clusters too.
         agree &= ((sizes > 0) == (sizes[0] > 0)).all()
         return len(sizes) >= _FEWEST_CHAINS_TO_AGREE and bool(agree)
+
+    def log_joint(self, state: State) -> Tensor:
+        return self.log_marginal(state) + self.log_partition_prior(state)
 
     def trace(self, state: State) -> dict[str, Tensor]:
         return {

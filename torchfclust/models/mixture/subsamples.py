@@ -31,8 +31,7 @@ _STEPS_WITH_GAPS = 6
 def warmed_labels(
     problem: Problem,
     labels: Tensor,
-    device: torch.device,
-    dtype: torch.dtype,
+    sampler: MixtureSampler,
     generator: Generator,
     scaled: Collection[str] = (),
 ) -> Tensor:
@@ -42,7 +41,7 @@ def warmed_labels(
         labels: (chain, n) on the CPU, as is the result, which numbers each chain's clusters from 0.
         scaled: the calibration's entries that must shrink in proportion to a subsample.
     """
-    curves, model, calibration = problem
+    (curves, model, calibration), device, dtype = problem, sampler.device, sampler.dtype
     sizes = subsample_sizes(len(curves))
     if not (sizes and isinstance(curves, Curves)):
         return labels

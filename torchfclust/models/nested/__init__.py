@@ -2,5 +2,3 @@
 
 from torchfclust.models.nested.model import NestedMixture
 from torchfclust.models.nested.posterior import NestedPosterior
-
-__all__ = ["NestedMixture", "NestedPosterior"]

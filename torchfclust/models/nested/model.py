@@ -9,8 +9,7 @@ With common atoms, (θ_lk, Σ_lk) does not depend on k.
 """
 
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -59,13 +58,13 @@ class NestedMixture(MixtureModel[Data]):
         center_variance: the prior covariance of θ₀ over that of the points; 0 fixes θ₀.
         resolution: differences in y below this, in its units, do not part curves; one number, or
             one for each response. By default it is measured, and is 0 for independent points.
-        blur: whether a reading stands for a small cell around it, which repeated values need.
+        blur: whether an observation stands for a small cell around it, which repeated values need.
         standardize: whether each column is centred and scaled, or else θ₀₀ = 0 and Σ₀₀ = I.
     """
 
     name: ClassVar[str] = "nested"
     posterior_type = NestedPosterior
-    report_template = Path(__file__).with_name("report.html")
+    report_package = __package__
     takes_profiles: ClassVar[bool] = True
     fewest_curves: ClassVar[int] = 1
     default_concentration: ClassVar[Gamma] = Gamma(3.0, 3.0)
@@ -171,11 +170,6 @@ class NestedMixture(MixtureModel[Data]):
         priors = self.base_measure(calibration, device), self.atom_concentration
         weights = CommonWeights if self.atoms == "common" else OwnWeights
         return NestedSampler(self, curves, calibration, device, dtype, *priors, weights)
-
-    def figures(self, posterior: Any) -> dict[str, Any]:
-        from torchfclust.models.nested.report import figures  # Matplotlib is slow to import
-
-        return figures(posterior)
 
     def memory_needed(self, curves: Data, chains: int) -> int:
         points, d = curves.values.numel(), 2

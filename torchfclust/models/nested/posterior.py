@@ -159,7 +159,7 @@ class NestedPosterior(Posterior):
 
     def _slots(self, state: State, rows: Tensor | None) -> Tensor:
         if rows is None:
-            return bands.homes(self.labels, state["labels"], self.n_clusters)
+            return bands.matching_slots(self.labels, state["labels"], self.n_clusters)
         return state["labels"][:, rows]
 
 

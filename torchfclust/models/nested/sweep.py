@@ -233,7 +233,7 @@ class NestedSweep(MixtureSampler):
         return points.sum((1, 2)) + seating.sum(1)
 
     def log_joint(self, state: State) -> Tensor:
-        total = self.log_marginal(state) + self.log_partition_prior(state)
+        total = super().log_joint(state)
         if isinstance(prior := self._atom_concentration, Gamma):
             total += prior.log_density(state["atom_concentration"])
         return total + self.base.log_density(state)

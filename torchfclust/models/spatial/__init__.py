@@ -2,5 +2,3 @@
 
 from torchfclust.models.spatial.model import SpatialPartition
 from torchfclust.models.spatial.posterior import SpatialPosterior
-
-__all__ = ["SpatialPartition", "SpatialPosterior"]

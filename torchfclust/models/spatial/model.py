@@ -10,7 +10,6 @@ For site s in region r, with covariates x_si and wavelet transform W:
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -68,7 +67,7 @@ class SpatialPartition(Model[Curves]):
 
     name: ClassVar[str] = "spatial"
     posterior_type = SpatialPosterior
-    report_template = Path(__file__).with_name("report.html")
+    report_package = __package__
     reads_covariates: ClassVar[bool] = True
 
     wavelet: basis_choice.Wavelet | None = None
@@ -154,11 +153,6 @@ class SpatialPartition(Model[Curves]):
     ) -> SpatialSampler:
         parts_on = partial(self._parts, curves, calibration)
         return SpatialSampler(parts_on, curves, calibration, self.pilots, device)
-
-    def figures(self, posterior: Any) -> dict[str, Any]:
-        from torchfclust.models.spatial.report import figures  # Matplotlib is slow to import
-
-        return figures(posterior)
 
     def remarks(self) -> list[str]:
         cells = "steps between neighbours" if self.distance == "steps" else "the coordinates"

@@ -104,7 +104,7 @@ class SpatialPosterior(Posterior):
         partition, level = self._or_own(labels), fraction("level", level)
         drawn = []
         for state in self._samples.some_states(_EFFECT_STATES):
-            slots = bands.homes(partition, state["labels"], int(partition.max()) + 1)
+            slots = bands.matching_slots(partition, state["labels"], int(partition.max()) + 1)
             drawn.append(pick(self._sampler.effect_curves(state), slots))
         mean, lower, upper = bands.mean_and_band(torch.cat(drawn).numpy(), level)
         terms = ("intercept", *self.curves.covariate_names)

@@ -10,8 +10,7 @@ For curve i in cluster k, with S_i the p natural cubic splines at its own points
 
 import math
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 
@@ -52,7 +51,7 @@ class SplineMixture(MixtureModel[Data]):
     """
 
     name: ClassVar[str] = "spline"
-    report_template = Path(__file__).with_name("report.html")
+    report_package = __package__
     takes_profiles: ClassVar[bool] = True
     # Many clusters with small effects mimic one with large effects; this favours the one.
     default_concentration: ClassVar[Gamma] = Gamma(2.0, 40.0)
@@ -129,11 +128,6 @@ class SplineMixture(MixtureModel[Data]):
         self, curves: Data, calibration: Calibration, device: torch.device, dtype: torch.dtype
     ) -> SplineSampler:
         return SplineSampler(self, curves, calibration, device)
-
-    def figures(self, posterior: Any) -> dict[str, Any]:
-        from torchfclust.models.spline.report import figures  # Matplotlib is slow to import
-
-        return figures(posterior)
 
     def remarks(self) -> list[str]:
         return [f"The natural cubic splines have {self.knots} knots."]

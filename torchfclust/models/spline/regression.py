@@ -16,6 +16,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfclust import random
+from torchfclust.kernels.families.base import IndependentClusters
 from torchfclust.kernels.families.nig import LOG_TWO_PI
 from torchfclust.kernels.linalg import (
     cholesky,
@@ -49,7 +50,7 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Regression:
+class Regression(IndependentClusters):
     """A `ClusterFamily`. `between` is (chain, p, p)."""
 
     between: Tensor
@@ -70,12 +71,6 @@ class Regression:
         occam = log_determinant(factor) + self._prior[1] + terms.volume
         fit = self.integrate_variance(terms.points, residual)
         return ((fit - occam / 2) * (terms.curves > 0))[..., None]
-
-    def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
-        return self.evidence(statistics)
-
-    def log_marginal(self, evidence: Tensor) -> Tensor:
-        return evidence[:, 0]
 
     def fit_roughly(self, statistics: Tensor) -> Tensor:
         terms, factor, whitened, residual = self._posterior(statistics)

@@ -144,7 +144,7 @@ class SplineSampler(MixtureSampler):
     def log_joint(self, state: State) -> Tensor:
         priors = self._between.log_density(state["between"])
         priors = priors + self._within.log_density(state["within"])
-        return self.log_marginal(state) + self.log_partition_prior(state) + priors
+        return super().log_joint(state) + priors
 
     def trace(self, state: State) -> dict[str, Tensor]:
         variance = _mean_variance(state)

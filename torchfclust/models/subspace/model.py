@@ -8,7 +8,6 @@ For curve i in cluster k, with a point of d unit-variance scores:
 """
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import torch
@@ -64,7 +63,7 @@ class SubspaceMixture(MixtureModel[Curves]):
     """
 
     name: ClassVar[str] = "subspace"
-    report_template = Path(__file__).with_name("report.html")
+    report_package = __package__
     # In a few dimensions a cluster is cheap to open; this keeps a small Gaussian sample whole.
     default_concentration: ClassVar[Gamma] = Gamma(2.0, 40.0)
 
@@ -136,20 +135,10 @@ class SubspaceMixture(MixtureModel[Curves]):
         return SubspaceSampler(self, self.wavelet, curves, calibration, device, dtype)
 
     def warm_start(
-        self,
-        problem: Problem,
-        labels: Tensor,
-        device: torch.device,
-        dtype: torch.dtype,
-        generator: Generator,
+        self, problem: Problem, labels: Tensor, sampler: Any, generator: Generator
     ) -> Tensor:
         # Ψ is added to a cluster's sum of squares, and would swamp that of a subsample.
-        return warmed_labels(problem, labels, device, dtype, generator, scaled=["scale"])
-
-    def figures(self, posterior: Any) -> dict[str, Any]:
-        from torchfclust.models.subspace.report import figures  # Matplotlib is slow to import
-
-        return figures(posterior)
+        return warmed_labels(problem, labels, sampler, generator, scaled=["scale"])
 
     def scan_cost(self, curves: Curves, calibration: Calibration) -> float | None:
         d = len(calibration["scale"]) if calibration else (self.rank or directions.MOST_LEADING) + 1

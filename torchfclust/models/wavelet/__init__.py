@@ -2,5 +2,3 @@
 
 from torchfclust.models.wavelet.model import WaveletMixture
 from torchfclust.models.wavelet.settings import Besov, Offsets, SpatialOffset
-
-__all__ = ["Besov", "Offsets", "SpatialOffset", "WaveletMixture"]

@@ -10,7 +10,6 @@ For curve i in cluster k, with wavelet coefficients d_it and coefficient t at le
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import torch
@@ -68,7 +67,7 @@ class WaveletMixture(WaveletSettings):
     """
 
     name: ClassVar[str] = "wavelet"
-    report_template = Path(__file__).with_name("report.html")
+    report_package = __package__
     repays_compiling = True
 
     def resolve(self, curves: Curves) -> Self:
@@ -119,16 +118,11 @@ class WaveletMixture(WaveletSettings):
         return WaveletSampler(*problem)
 
     def warm_start(
-        self,
-        problem: Problem,
-        labels: Tensor,
-        device: torch.device,
-        dtype: torch.dtype,
-        generator: Generator,
+        self, problem: Problem, labels: Tensor, sampler: Any, generator: Generator
     ) -> Tensor:
         if self._has_offsets:
             return labels
-        return warmed_labels(problem, labels, device, dtype, generator)
+        return warmed_labels(problem, labels, sampler, generator)
 
     def batch_key(self, curves: Curves) -> Hashable:
         is_small = max(curves.values.shape) <= _LARGEST_SHARING_A_BATCH and len(curves.parts) == 1
@@ -140,11 +134,6 @@ class WaveletMixture(WaveletSettings):
         self, problems: Sequence[Problem], chains: int, device: torch.device, dtype: torch.dtype
     ) -> PaddedSampler:
         return PaddedSampler(problems, chains, device, dtype)
-
-    def figures(self, posterior: Any) -> dict[str, Any]:
-        from torchfclust.models.wavelet.report import figures  # Matplotlib is slow to import
-
-        return figures(posterior)
 
     def scan_cost(self, curves: Curves, calibration: Calibration) -> float | None:
         if self._has_offsets:

@@ -92,7 +92,7 @@ def cluster_curves(
     repeats = math.ceil(wanted / (len(states) * chains))
     drawn = np.empty(0)
     for at, state in enumerate(states):
-        slots = homes(partition, state["labels"], k).repeat(1, repeats)
+        slots = matching_slots(partition, state["labels"], k).repeat(1, repeats)
         both = sampler.draw_cluster_curves(state, slots, generator)
         if not at:
             drawn = np.empty((2, len(states), chains * repeats, k, *both[0].shape[2:]))
@@ -129,7 +129,7 @@ def mean_and_band(drawn: np.ndarray, level: float) -> tuple[Tensor, Tensor, Tens
     return torch.from_numpy(drawn.mean(0)), lower, upper
 
 
-def homes(partition: Tensor, labels: Tensor, k: int) -> Tensor:
+def matching_slots(partition: Tensor, labels: Tensor, k: int) -> Tensor:
     """The slot (chain, k) of the labels (chain, n) that holds most of each cluster's curves."""
     chain, slot, cluster, curves = torch.from_numpy(contingency(partition, labels))
     overlap = torch.zeros(len(labels), int(labels.max()) + 1, k, dtype=torch.long)

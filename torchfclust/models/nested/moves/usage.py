@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfclust.kernels import Features
 from torchfclust.kernels.allocation.slots import slot_counts
+from torchfclust.kernels.families.base import IndependentClusters
 from torchfclust.models.nested.points.chunks import Chunks
 from torchfclust.models.nested.priors.weights import AtomWeights
 
@@ -15,7 +16,7 @@ _SMOOTHING = 0.5
 
 
 @dataclass(frozen=True)
-class Usage:
+class Usage(IndependentClusters):
     """A `ClusterFamily`. A curve's features are its number of points at each atom, then 1."""
 
     weights: AtomWeights
@@ -26,11 +27,8 @@ class Usage:
         counts = slot_counts((curve * places + components)[:, chunks.place], chunks.n * places)
         return Features(pad(counts.unflatten(1, (-1, places)), (0, 1), value=1.0))
 
-    def propose_evidence(self, statistics: Tensor, generator: Generator) -> Tensor:
+    def evidence(self, statistics: Tensor) -> Tensor:
         return self.weights.log_probability(statistics[..., :-1])[..., None]
-
-    def log_marginal(self, evidence: Tensor) -> Tensor:
-        return evidence[:, 0]
 
     def fit_roughly(self, statistics: Tensor) -> Tensor:
         return pad((statistics[..., :-1] + _SMOOTHING).log().log_softmax(-1), (0, 1))
