@@ -1,6 +1,6 @@
 """Measure our samplers on real curves, and beside their peers, on whatever device there is.
 
-A full run takes about 20 minutes on two cores, and writes its tables into docs/speed.md.
+A full run takes up to an hour on two cores, and writes its tables into docs/speed.md.
 """
 
 import argparse
