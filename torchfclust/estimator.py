@@ -1,5 +1,6 @@
 """The library as a scikit-learn clusterer."""
 
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torchfclust.api import runs
 from torchfclust.checks import whole_number
 from torchfclust.data import Curves, Profiles, as_curves
-from torchfclust.interface import Model
+from torchfclust.interface import Model, UnsupportedError
 from torchfclust.runner.settings import DEFAULT_DRAWS, RunSettings
 
 
@@ -27,7 +28,7 @@ class FunctionalClustering(ClusterMixin, BaseEstimator):
     Attributes:
         labels_: (n,) where 0 is the largest cluster.
         n_clusters_: their number.
-        cluster_centers_: (cluster, m) the clusters' mean curves.
+        cluster_centers_: (cluster, m) the clusters' mean curves, if the model has them.
         posterior_: the `Posterior`, with everything else.
     """
 
@@ -69,8 +70,9 @@ class FunctionalClustering(ClusterMixin, BaseEstimator):
         is_free = self.n_clusters is None
         labels = posterior.labels if is_free else posterior.partition(n_clusters=self.n_clusters)
         self.labels_ = labels.numpy()
-        self.cluster_centers_ = posterior.cluster_curves(labels=labels).mean.numpy()
-        self.n_clusters_ = len(self.cluster_centers_)
+        self.n_clusters_ = int(labels.max()) + 1
+        with suppress(UnsupportedError):
+            self.cluster_centers_ = posterior.cluster_curves(labels=labels).mean.numpy()
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:

@@ -147,7 +147,7 @@ def test_a_resolved_config_repeats_its_run(data, tmp_path, without_figures):
         (None, "chain: 4", [], "unknown setting 'chain'"),
         (None, "seed: 1\nseed: 2", [], "given twice"),
         (None, "model: subspace", ["--model", "wavelet"], "the config's is subspace"),
-        (None, "", ["--model", "kmeans"], "must be one of"),
+        (None, "", ["--model", "kmeans"], "no model named 'kmeans'"),
         (None, "", ["--chains", "many"], "--chains"),
         (None, "", ["--device", "cuda"], "no CUDA GPU"),
     ],

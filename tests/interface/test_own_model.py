@@ -26,6 +26,7 @@ from tests.support.pages import ROOT
 from tests.support.runs import assert_same
 from tests.support.simulations import punctured, quick_fit
 from torchfclust.cli import main
+from torchfclust.random import gamma
 
 COUNTS, CLASSES = daily_counts()
 COUNTS = punctured(COUNTS.numpy(), 0.03)
@@ -131,6 +132,13 @@ def test_the_geweke_test_passes_the_example_and_catches_planted_bugs(kind):
     assert result.passed == (kind is PoissonMixture), result
 
 
+@pytest.mark.exactness
+def test_the_geweke_test_reads_no_value_that_a_gap_hides():
+    counts = np.ones((5, 4))
+    counts[:3, 1:] = np.nan
+    assert tfc.geweke_test(counts, PoissonMixture())
+
+
 def test_values_that_the_family_cannot_take_are_refused_before_any_writing(tmp_path):
     class Careless(PoissonMixture):
         def statistics(self, values):
@@ -170,7 +178,7 @@ class Coins(tfc.Model):
 
 
 def test_the_core_methods_alone_give_a_saved_run_and_a_report(tmp_path):
-    model = Coins(note=(3, "four"))
+    model = Coins(note=((3, 4), "five"))
     first = tfc.fit(COUNTS, model, **BRIEF | {"draws": 15}, run_dir=tmp_path)
     assert first.traces["n_clusters"].unique().tolist() == [2]
     longer = tfc.resume(tmp_path, draws=40, progress=False)
@@ -207,6 +215,11 @@ class Undeclared(Coins):
         self.width = 3
 
 
+class Unbuildable(Coins):
+    def __init__(self):
+        pass
+
+
 class Impostor(Coins):
     name = "wavelet"
 
@@ -216,10 +229,12 @@ class Impostor(Coins):
     [
         (Coins(note=torch.ones(2)), "its note must be"),
         (Coins(note={"a": 1}), "its note must be"),
+        (Coins(note="1e5"), "its note must be"),
         (Undeclared(), "'width' must be a field"),
+        (Unbuildable(), "cannot be built from its fields"),
         (Impostor(), "another model is named 'wavelet'"),
     ],
-    ids=["tensor", "dictionary", "attribute", "name"],
+    ids=["tensor", "dictionary", "text", "attribute", "constructor", "name"],
 )
 def test_a_model_that_would_not_load_as_itself_replaces_nothing(
     model, cause, tmp_path, without_figures
@@ -264,7 +279,7 @@ def quick_chains(model):
 
 @pytest.mark.parametrize(
     ("state", "cause"),
-    [({}, 'holds "labels"'), ({"labels": torch.zeros(60).long()}, "chain axis first")],
+    [({}, "holds labels"), ({"labels": torch.zeros(60).long()}, "chain axis first")],
 )
 def test_a_malformed_state_is_named(state, cause, monkeypatch):
     monkeypatch.setattr(CoinSampler, "init", lambda *_: state)
@@ -277,3 +292,64 @@ def test_drawing_from_the_global_generator_gets_a_notice(monkeypatch):
     monkeypatch.setattr(CoinSampler, "step", lambda self, state, _: step(self, state, None))
     with torch.random.fork_rng(devices=[]), pytest.warns(tfc.Notice, match="global generator"):
         quick_fit(COUNTS, Coins())
+
+
+def writes_in_place(self, state, generator):
+    return {"labels": state["labels"].add_(1).remainder_(2)}, {}
+
+
+@pytest.mark.parametrize(
+    ("owner", "method", "wrong", "cause"),
+    [
+        (CoinSampler, "step", lambda self, state, _: state, "the state and its moves"),
+        (CoinSampler, "step", lambda self, state, _: (state, {"a": torch.ones(2, 4)}), "masks"),
+        (CoinSampler, "step", writes_in_place, "must not write"),
+        (CoinSampler, "trace", lambda *_: {"log_posterior": torch.ones(4)}, "holds .* n_clusters"),
+        (CoinSampler, "log_joint", lambda *_: torch.ones(4, 2), "one number for each chain"),
+        (Coins, "calibrate", lambda *_: {"scale": np.float64(2)}, "dictionary of tensors"),
+        (Coins, "bind", lambda *_: None, "must return a Sampler"),
+    ],
+)
+def test_a_wrong_method_is_named(owner, method, wrong, cause, monkeypatch):
+    monkeypatch.setattr(owner, method, wrong)
+    with pytest.raises(tfc.InputError, match=cause):
+        quick_fit(COUNTS, Coins())
+
+
+def test_a_default_that_a_missing_decorator_loses_gets_a_notice():
+    class Undecorated(Coins):
+        note: object = 9
+
+    with pytest.warns(tfc.Notice, match="default for note is ignored"):
+        quick_fit(COUNTS, Undecorated())
+
+
+def test_the_estimator_takes_a_model_without_bands():
+    estimator = tfc.FunctionalClustering(Coins(), chains=2, warmup=0, draws=4).fit(COUNTS)
+    assert estimator.n_clusters_ == len(set(estimator.labels_))
+
+
+class Bernoulli(tfc.ConjugateMixture):
+    """Under Beta(0.05, 0.05), a drawn probability often rounds to exactly 1."""
+
+    def statistics(self, values):
+        return torch.cat([values, 1 - values], -1)
+
+    def log_marginal(self, sums):
+        ones, zeros = (0.05 + sums).chunk(2, -1)
+        return (ones.lgamma() + zeros.lgamma() - (ones + zeros).lgamma()).sum(-1)
+
+    def draw_parameters(self, sums, generator):
+        ones, zeros = gamma(0.05 + sums, generator).chunk(2, -1)
+        return ones / (ones + zeros)
+
+    def natural(self, probability):
+        return torch.cat([probability.log(), (-probability).log1p()], -1)
+
+    def draw_curves(self, probability, generator):
+        return torch.bernoulli(probability, generator=generator)
+
+
+@pytest.mark.exactness
+def test_an_infinite_natural_parameter_does_no_harm():
+    assert tfc.geweke_test(np.ones((5, 4)), Bernoulli())

@@ -30,7 +30,7 @@ SETS = {f"gene {m}": gene(m, m)[0] for m in (11, 12, 17, 24)}
 
 def in_one_batch(model, sets, chains, device="cpu"):
     resolved = [(model.resolve(curves), curves) for curves in sets]
-    problems = [(own, curves, own.calibrate(curves)) for own, curves in resolved]
+    problems = [(curves, own, own.calibrate(curves)) for own, curves in resolved]
     return padded.PaddedSampler(problems, chains, torch.device(device), torch.float32)
 
 

@@ -53,7 +53,7 @@ def test_bad_model_settings(model, settings, cause):
         ({"dtype": "float16"}, "dtype must be"),
         ({"init": "ward"}, "init must be one of"),
         ({"init": [0, 1]}, r"labels of shape \(30,\)"),
-        ({"model": "wavelet"}, "model must be a model"),
+        ({"model": "wavelet"}, "model must be an instance of a Model"),
     ],
 )
 def test_bad_run_settings(settings, cause):

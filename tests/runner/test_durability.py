@@ -109,7 +109,7 @@ def test_a_signal_loses_no_sweep(number, hold, saved, fit, unbroken, tmp_path):
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, -15)])
 def test_a_signal_before_the_run_is_set_up_leaves_nothing(number, status, fit, tmp_path):
-    child = Child(command(*fit), hold=("torchfclust.models.WaveletMixture.calibrate", 1))
+    child = Child(command(*fit), hold=("torchfclust.WaveletMixture.calibrate", 1))
     assert child.signal(number).finish().status == status
     assert not (tmp_path / "new").exists()
 

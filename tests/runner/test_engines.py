@@ -17,6 +17,7 @@ import torchfclust as tfc
 from tests.support.runs import BRIEF, VALUES, assert_same
 from tests.support.simulations import three_waves
 from torchfclust.cli import main
+from torchfclust.interface import Problem
 from torchfclust.kernels.fused import jit
 from torchfclust.posterior.diagnostics.convergence import effective_sample_size
 from torchfclust.runner import planning
@@ -60,7 +61,7 @@ def test_small_data_on_a_cpu_get_the_fused_engine_where_it_applies(model, engine
 )
 def test_auto_goes_by_device_and_size(n, settings, engine):
     curves, chosen = tfc.Curves(torch.zeros(n, 64)), RunSettings(**{"device": "cpu"} | settings)
-    assert planning.engine(curves, WAVELET, {}, chosen) == engine
+    assert planning.engine(Problem(curves, WAVELET, {}), chosen) == engine
 
 
 @pytest.mark.parametrize(

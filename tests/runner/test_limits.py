@@ -76,8 +76,8 @@ def fit_under_a_trainer():
     ("attempt", "cause"),
     [
         (fit_a_view, "a copy of 1,000,000 curves of 1,000 points would need about 11.1 GB"),
-        (partial(fit_noise, (100, 50_000), None), "a first look at 100 curves"),
-        (partial(fit_noise, (100, 50_000), tfc.WaveletMixture(besov=True)), "a first look"),
+        (partial(fit_noise, (100, 50_000), None), "estimating priors from 100 curves"),
+        (partial(fit_noise, (100, 50_000), tfc.WaveletMixture(besov=True)), "estimating priors"),
         (partial(fit_noise, (50_000, 100), tfc.SplineMixture()), "one chain alone needs"),
         (partial(fit_noise, (3000, 16), tfc.LocalFeatureMixture()), "one chain alone needs"),
         (partial(fit_noise, (1000, 8), WAVELET, chains=32, draws=10**6), "would need about"),

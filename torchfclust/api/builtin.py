@@ -1,23 +1,12 @@
 """The built-in models. Importing a model's class registers it under its `name`."""
 
-from torchfclust.interface import Model
-from torchfclust.models.graph import GraphPartition
-from torchfclust.models.local import LocalFeatureMixture
-from torchfclust.models.nested import NestedMixture
-from torchfclust.models.spatial import SpatialPartition
-from torchfclust.models.spline import SplineMixture
-from torchfclust.models.subspace import SubspaceMixture
-from torchfclust.models.wavelet import WaveletMixture
+import torchfclust.models.graph
+import torchfclust.models.local
+import torchfclust.models.nested
+import torchfclust.models.spatial
+import torchfclust.models.spline
+import torchfclust.models.subspace
+import torchfclust.models.wavelet  # noqa: F401
+from torchfclust.interface import built_in_models
 
-MODELS: dict[str, type[Model]] = {
-    model.name: model
-    for model in (
-        WaveletMixture,
-        SubspaceMixture,
-        SplineMixture,
-        LocalFeatureMixture,
-        NestedMixture,
-        GraphPartition,
-        SpatialPartition,
-    )
-}
+MODELS = {model.name: model for model in built_in_models()}

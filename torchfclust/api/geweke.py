@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from scipy import stats
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.checks import whole_number
@@ -71,8 +71,8 @@ def geweke_test(
 ) -> GewekeResult:
     """Check on the CPU that a model's sweep leaves its posterior invariant.
 
-    A right sampler fails at most once in a thousand seeds. Passing proves nothing of a fault that
-    no summary feels, so use proper priors that the data do not swamp, and plant a bug once.
+    A right sampler gets too small a p-value about once in a thousand seeds. Passing says nothing of
+    a fault that no summary feels, so use priors that the data do not swamp, and plant a bug once.
 
     Args:
         curves: a few short curves, such as 5 of 4 points. They give the shape, the gaps and any
@@ -94,7 +94,8 @@ def geweke_test(
     settings = RunSettings(chains=chains, seed=seed, device="cpu", engine="tensor", draws=1)
     problem = intake.prepare(curves, model, settings).problem
     sampler = problem.bind(torch.device("cpu"), torch.float64)
-    summarize = summarize or partial(_summaries, sampler.simulate_state(100, random.seeded(seed)))
+    own = random.seeded(seed + 1)
+    summarize = summarize or partial(_summaries, sampler, sampler.simulate_state(100, own), own)
     return compare(sampler, summarize, chains, sweeps, seed)
 
 
@@ -111,7 +112,7 @@ def compare(
     state = start = sampler.simulate_state(chains, generator)
     for _ in range(sweeps):
         data = sampler.simulate_data(state, generator)
-        state, _ = sampler.observe(data).step(state, generator)
+        state, _ = sampler.observe(data).step(dict(state), generator)
     after, unmoved, unrelated = (summarize(each, data) for each in (state, start, other))
 
     p_values, moved, stuck = {}, {}, []
@@ -134,11 +135,14 @@ def compare(
     return GewekeResult(corrected, moved, tuple(stuck))
 
 
-def _summaries(prior: State, state: State, data: Tensor) -> dict[str, Tensor]:
+def _summaries(
+    sampler: Sampler, prior: State, generator: Generator, state: State, data: Tensor
+) -> dict[str, Tensor]:
     chains, labels = len(data), state["labels"]
     together = (labels[..., :, None] == labels[..., None, :]).double()
     sizes = together.sum(-1).view(chains, -1)
     values = data.double().nan_to_num(0.0).reshape(chains, -1)
+    replicate = sampler.simulate_data(state, generator).double()
     summaries = {
         "number of clusters": (1 / sizes).sum(1).round(),
         "largest cluster": sizes.amax(1),
@@ -146,6 +150,8 @@ def _summaries(prior: State, state: State, data: Tensor) -> dict[str, Tensor]:
         "first value": values[:, 0],
         "mean value": values.mean(1),
         "spread of the values": values.std(1),
+        # This feels parameters that follow the data too closely, or too loosely.
+        "distance from a replicate": (replicate - data).abs().flatten(1).nanmean(1),
     }
     if data.shape[:2] == labels.shape:
         curves = values.view(*labels.shape, -1)

@@ -183,7 +183,7 @@ def model_named(name: Any) -> type[Model]:
             f"there is no model named {name!r} in this process. If it is your own, define or "
             f"import its class first, in Python. Those on hand: {choices}"
         )
-    named = list(filter(_is_built_in, named)) or named
+    named = [each for each in built_in_models() if each in named] or named
     if len(modules := sorted({each.__module__ for each in named})) > 1:
         notify(
             f"{' and '.join(modules)} each define {name}; that of {named[-1].__module__} is used"
@@ -193,9 +193,10 @@ def model_named(name: Any) -> type[Model]:
 
 def built_in_with(trait: str, value: Any = True) -> str:
     """For advice in a message: the built-in models whose class attribute has this value."""
-    suited = (each for each in _DEFINED if _is_built_in(each) and getattr(each, trait) == value)
+    suited = (each for each in built_in_models() if getattr(each, trait) == value)
     return " or ".join(sorted(each.__name__ for each in suited))
 
 
-def _is_built_in(model: type[Model]) -> bool:
-    return model.__module__.startswith("torchfclust.") and not inspect.isabstract(model)
+def built_in_models() -> list[type[Model]]:
+    ours = (each for each in _DEFINED if each.__module__.startswith("torchfclust."))
+    return [each for each in ours if not inspect.isabstract(each)]

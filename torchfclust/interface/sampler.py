@@ -143,7 +143,7 @@ class Sampler(ABC):
 
     @optional("simulation")
     def simulate_data(self, state: State, generator: Generator) -> Tensor:
-        """(chain, ...) one data set for each chain, drawn from the likelihood."""
+        """(chain, ...) a data set from each chain's likelihood, with NaN for any unimputed gaps."""
 
     @optional("simulation")
     def observe(self, data: Tensor) -> Self:

@@ -141,7 +141,8 @@ class Chains:
             state = sharding.own(self.state)
         else:
             state = self._start(sampler, sharding, generator)
-            require_chains_first(state, len(range(settings.chains)[sharding.own_chains]), sampler)
+            chains = len(range(settings.chains)[sharding.own_chains])
+            require_chains_first(state, chains, f"{type(sampler).__name__}.init", "labels")
         if sharding.kind:
             kept = self.history.state_dict()
             self.history.load_state_dict(

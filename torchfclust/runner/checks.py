@@ -1,10 +1,10 @@
 """Checks on a running sampler, which may be a user's own."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchfclust.data import list_some
 from torchfclust.errors import InputError, notify
@@ -44,26 +44,34 @@ class FiniteCheck:
             )
 
 
-def require_chains_first(state: State, chains: int, sampler: Sampler) -> None:
-    """Of what the sampler's `init` gave."""
-    subject = f"the state that {type(sampler).__name__}.init returns"
-    if not (isinstance(state, dict) and "labels" in state):
-        raise InputError(f'{subject} must be a dictionary that holds "labels"')
-    for name, value in state.items():
+def require_chains_first(found: Any, chains: int, source: str, *names: str) -> None:
+    """That what a sampler's method gave is a dictionary of tensors with these names among them."""
+    if not (isinstance(found, dict) and found.keys() >= {*names}):
+        raise InputError(f"{source} must give a dictionary that holds {' and '.join(names)}")
+    for name, value in found.items():
         if not (isinstance(value, Tensor) and value.shape[:1] == (chains,)):
-            raise InputError(f"in {subject}, {name!r} must be a tensor with the chain axis first")
+            raise InputError(f"from {source}, {name!r} must be a tensor with the chain axis first")
 
 
-@contextmanager
-def without_global_draws(sampler: Sampler) -> Iterator[None]:
-    """`torch.distributions` takes no generator, so this is an easy mistake."""
-    before = torch.get_rng_state()
-    yield
-    if not torch.equal(before, torch.get_rng_state()):
-        notify(
-            f"PyTorch's global generator was used during {type(sampler).__name__}.step. Unless it "
-            "draws only from the generator that it is given, seeds and resuming are not exact"
-        )
+def checked_step(step: Any, sampler: Sampler, state: State, generator: Generator) -> Any:
+    """`step(state, generator)`, with a clear message for each mistake that is easy to make."""
+    name, chains, stream = type(sampler).__name__, len(state["labels"]), torch.get_rng_state()
+    copies = [(value, value.clone()) for value in state.values()]
+    result = step(state, generator)
+    if not (isinstance(result, tuple) and len(result) == 2):
+        raise InputError(f"{name}.step must return the state and its moves, as in `state, {{}}`")
+    require_chains_first(result[0], chains, f"{name}.step", "labels")
+    if any(mask.ndim != 2 for masks in result[1].values() for mask in masks):
+        raise InputError(f"the moves from {name}.step must be masks of shape (chain, proposal)")
+    if not all(value.allclose(copy, 0, 0, equal_nan=True) for value, copy in copies):
+        raise InputError(f"{name}.step must not write to the tensors of the state that it is given")
+    trace = sampler.trace(result[0])
+    require_chains_first(trace, chains, f"{name}.trace", "log_posterior", "n_clusters")
+    if any(value.ndim > 1 for value in trace.values()):
+        raise InputError(f"{name}.trace must give one number for each chain")
+    if not torch.equal(stream, torch.get_rng_state()):
+        notify(f"{name}.step used PyTorch's global generator, so seeds and resuming are not exact")
+    return result
 
 
 def peaks(state: State) -> State:

@@ -3,7 +3,6 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections import deque
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -29,7 +28,7 @@ from torchfclust.interface import (
 )
 from torchfclust.kernels.devices import on_one_thread
 from torchfclust.runner import planning
-from torchfclust.runner.checks import peaks, without_global_draws
+from torchfclust.runner.checks import checked_step, peaks
 from torchfclust.runner.compile.compiled import Compiled
 from torchfclust.runner.distributed.sharding import Sharding
 from torchfclust.runner.settings import RunSettings
@@ -137,9 +136,10 @@ class TensorEngine(Engine):
         if self._compiles and not is_warming:
             # A compiled scan always recounts, so there are only two to compile.
             step = self._once_compiled(split_merge, self._step_of(stepper, split_merge=split_merge))
-        with nullcontext() if number else without_global_draws(self.sampler):
-            for _ in range(min(plan.scans, _MOST_TENSOR_SCANS)):
-                state, moves = step(_contiguous(state), generator)
+        elif number == 0:
+            step = partial(checked_step, step, self.sampler)
+        for _ in range(min(plan.scans, _MOST_TENSOR_SCANS)):
+            state, moves = step(_contiguous(state), generator)
         if (number + 1) % ADAPT_EVERY == 0:
             if is_warming:
                 state = self.sampler.search(state, generator)

@@ -1,8 +1,10 @@
 """From the user's data, model and settings to what a run starts from."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
+
+import torch
 
 from torchfclust.data import Data, Profiles, list_some
 from torchfclust.data.convert import as_curves, grid_fault
@@ -41,9 +43,12 @@ def _calibrated(curves: Data, model: Model, settings: RunSettings) -> Problem:
         model = model.resolve(curves)
         require_shardable(curves, model, settings, settings.rank_count)
         budget.require_memory(curves, model, settings)
-        return Problem(curves, model, model.calibrate(curves))
+        found = model.calibrate(curves)
     except ArithmeticError as error:
         raise InputError("the values' squares overflow or vanish: rescale the data") from error
+    if not (isinstance(found, dict) and all(map(torch.is_tensor, found.values()))):
+        raise InputError(f"{type(model).__name__}.calibrate must return a dictionary of tensors")
+    return Problem(curves, model, found)
 
 
 def _settled(problem: Problem, settings: RunSettings) -> RunSettings:
@@ -61,6 +66,9 @@ def _settled(problem: Problem, settings: RunSettings) -> RunSettings:
 def require_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"model must be an instance of a Model, not {model!r}")
+    for field in fields(model):
+        if getattr(type(model), field.name, field.default) is not field.default:
+            notify(f"the default for {field.name} is ignored unless its class is a @dataclass too")
     return model
 
 

@@ -86,7 +86,7 @@ def _with_workers(chains: Chains, size: int) -> Iterator[Group]:
             worker.stdin.flush()
         # One that failed to start would leave the others waiting for it.
         if not all(worker.stdout and READY in worker.stdout for worker in workers):
-            raise ChildProcessError("a worker ended before it was ready")
+            raise ChildProcessError("a worker ended early; it must be able to import the model")
         with joined(first) as ranks:
             yield ranks
 

@@ -160,7 +160,7 @@ def converge_at_the_second_look():
     def verdict(call, original, posterior):
         return posterior.draws["labels"].shape == (4, 10, 30)
 
-    wrap("torchfclust.runner.chains._has_converged", verdict)
+    wrap("torchfclust.Posterior._has_converged", verdict)
 
 
 @both_kinds
@@ -250,7 +250,7 @@ def test_bad_input_on_any_rank_is_refused_on_all(tmp_path):
         "at least 2 curves",
         "use a multiple of 2",
         "use a multiple of 4",
-        "SplineMixture cannot shard its curves",
+        "SplineMixture does not support sharding its curves",
         "offsets cannot be sharded",
         "ranks is 4, but the launcher started 2",
         "is not part of a run",

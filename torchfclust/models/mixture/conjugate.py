@@ -59,7 +59,7 @@ class ConjugateMixture(MixtureModel[Curves]):
     def mean_curve(self, parameters: Tensor) -> Tensor:
         """(..., p) to the expected curve (..., m)."""
 
-    @optional("simulation")
+    @optional("bands or simulation")
     def draw_curves(self, parameters: Tensor, generator: Generator) -> Tensor:
         """A curve (..., m) from the likelihood at each of the parameters (..., p)."""
 
@@ -85,6 +85,10 @@ class ConjugateMixture(MixtureModel[Curves]):
             raise InputError(f"{name}.statistics gives values that are not finite{gaps}")
         return pad(statistics.double(), (0, 1), value=1.0)
 
+    def _natural(self, parameters: Tensor) -> Tensor:
+        # A drawn probability can round to 0, and its log times a statistic of 0 would be NaN.
+        return pad(self.natural(parameters).clamp(-1e100, 1e100), (0, 1))
+
     def _evidence(self, features: Tensor) -> Tensor:
         """The log marginal likelihood (...) of summed features (..., s + 1); zero for no curves."""
         sums = features[..., :-1]
@@ -104,7 +108,7 @@ class _Family(IndependentClusters):
     def fit_roughly(self, statistics: Tensor) -> Tensor:
         # A random fit is valid too: a split and its reverse merge draw it in the same way.
         parameters = self.model.draw_parameters(statistics[..., :-1], self.generator)
-        return pad(self.model.natural(parameters), (0, 1))
+        return self.model._natural(parameters)
 
 
 class ConjugateSampler(MixtureSampler):
@@ -141,7 +145,7 @@ class ConjugateSampler(MixtureSampler):
     def draw_labels(self, state: State, generator: Generator) -> Tensor:
         prior = self.partition_prior(state)
         log_weights = kernels.draw_slot_weights(counts_of(state), prior, generator)
-        natural = pad(self.model.natural(state["parameters"]), (0, 1))
+        natural = self.model._natural(state["parameters"])
         return kernels.allocate(self._data, state["labels"], log_weights, natural, generator)
 
     def draw_partition(self, state: State, generator: Generator) -> tuple[State, Moves]:
@@ -186,9 +190,10 @@ class ConjugateSampler(MixtureSampler):
         return state | self.draw_atoms(state, generator)
 
     def simulate_data(self, state: State, generator: Generator) -> Tensor:
-        return self.model.draw_curves(pick(state["parameters"], state["labels"]), generator)
+        curves = self.model.draw_curves(pick(state["parameters"], state["labels"]), generator)
+        return curves.double().masked_fill(self._values.isnan().to(self.device), torch.nan)
 
     def observe(self, data: Tensor) -> Self:
-        other, gaps = self.twin(), self._values.isnan().to(data.device)
-        other._data = kernels.Features(self.model._features(data.masked_fill(gaps, torch.nan)))
+        other = self.twin()
+        other._data = kernels.Features(self.model._features(data))
         return other

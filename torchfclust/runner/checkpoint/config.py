@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -78,13 +79,15 @@ def require_savable(model: Model) -> None:
             f"another model is named {model.name!r}: give {kind.__name__} its own name"
         )
     for name, value in _plain(model).items():
-        try:
-            _setting(name, yaml.load(yaml.safe_dump(value), _Loader), model.options)
-        except (yaml.YAMLError, InputError) as error:
-            raise InputError(
-                f"{kind.__name__} cannot be saved: its {name} must be a number, text, a flag, "
-                "None, a tuple of those, or a prior"
-            ) from error
+        with suppress(yaml.YAMLError, InputError):
+            read = _setting(name, yaml.load(yaml.safe_dump(value), _Loader), model.options)
+            if _plain(read) == value:
+                continue
+        raise InputError(
+            f"{kind.__name__} cannot be saved: its {name} must be a number, text that is no "
+            "number, a flag, None, a tuple of those, or a prior"
+        )
+    model_from_dict(model_to_dict(model))
 
 
 def _plain(value: Any) -> Any:
@@ -92,20 +95,24 @@ def _plain(value: Any) -> Any:
         return {_PRIOR_NAMES[type(value)]: asdict(value)}
     if isinstance(value, Settings):
         return {name: _plain(getattr(value, name)) for name in _field_names(type(value))}
-    return list(value) if isinstance(value, tuple) else value
+    return list(map(_plain, value)) if isinstance(value, tuple | list) else value
 
 
 def _build(kind: type, subject: str, given: dict[str, Any], options: Mapping[str, type]) -> Any:
     _require_known(f"{subject} has an", given, _field_names(kind))
-    return kind(**{name: _setting(name, value, options) for name, value in given.items()})
+    try:
+        return kind(**{name: _setting(name, value, options) for name, value in given.items()})
+    except TypeError as error:
+        raise InputError(f"{subject} cannot be built from its fields: {error}") from error
 
 
 def _setting(name: str, value: Any, options: Mapping[str, type]) -> Any:
     if not isinstance(value, dict):
-        return tuple(value) if isinstance(value, list) else value
-    return (
-        _build(options[name], name, value, {}) if name in options else _prior_from_dict(name, value)
-    )
+        is_list = isinstance(value, list)
+        return tuple(_setting(name, each, {}) for each in value) if is_list else value
+    if name in options:
+        return _build(options[name], name, value, {})
+    return _prior_from_dict(name, value)
 
 
 def _prior_from_dict(setting: str, description: dict[str, Any]) -> Prior:
