@@ -354,8 +354,8 @@ def poison(method, due, name, value):
 @pytest.mark.parametrize(
     ("fault", "sweep", "saved"),
     [
-        (("trace", 14, "noise", torch.inf), 23, [20]),
-        (("trace", 14, "log_posterior", torch.nan), 23, [20]),
+        (("trace", 15, "noise", torch.inf), 23, [20]),
+        (("trace", 15, "log_posterior", torch.nan), 23, [20]),
         (("draw_atoms", 24, "means", torch.nan), 23, [20]),
         (("draw_concentration", 4, "concentration", torch.nan), 10, []),
     ],

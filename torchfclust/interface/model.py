@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
+from itertools import filterfalse
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import torch
@@ -194,9 +195,9 @@ def model_named(name: Any) -> type[Model]:
 def built_in_with(trait: str, value: Any = True) -> str:
     """For advice in a message: the built-in models whose class attribute has this value."""
     suited = (each for each in built_in_models() if getattr(each, trait) == value)
-    return " or ".join(sorted(each.__name__ for each in suited))
+    return " or ".join(each.__name__ for each in suited)
 
 
 def built_in_models() -> list[type[Model]]:
     ours = (each for each in _DEFINED if each.__module__.startswith("torchfclust."))
-    return [each for each in ours if not inspect.isabstract(each)]
+    return sorted(filterfalse(inspect.isabstract, ours), key=lambda each: each.name)
