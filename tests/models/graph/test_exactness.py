@@ -207,9 +207,9 @@ class TestPlantedBugs:
 
     @pytest.mark.long
     def test_no_jacobian(self, monkeypatch):
-        right = hyperparameters._stretched
+        right = hyperparameters._scaled
         monkeypatch.setattr(
-            hyperparameters, "_stretched", lambda *given: right(*given)._replace(log_hastings=0)
+            hyperparameters, "_scaled", lambda *given: right(*given)._replace(log_hastings=0)
         )
         assert geweke(monkeypatch) < FAIL_BELOW
 
