@@ -18,8 +18,9 @@ def test_what_ranks_exchange_does_not_grow_with_the_curves(model):
         values, classes = three_waves(n)
         return counts.exchanges(model, tfc.Curves(values), classes)
 
-    plain, with_split_merge = exchanges(60)
-    assert [plain, with_split_merge] == exchanges(600)
+    # Up to 2,000 curves, the subspace mixture proposes splits in blocks, whose number grows.
+    plain, with_split_merge = exchanges(2100)
+    assert [plain, with_split_merge] == exchanges(21_000)
     assert 0 < plain.bytes < with_split_merge.bytes
 
 
