@@ -42,20 +42,28 @@ def grid_fault(profiles: Profiles) -> str | None:
     """Why the profiles cannot be laid out as `Curves`, or None if they can."""
     if profiles.is_multivariate:
         return "they have several predictors or responses"
-    grid, point = profiles.x.unique(return_inverse=True)
-    cells, counts = (profiles.curve * len(grid) + point).unique(return_counts=True)
+    grid, cells, counts = _filled_cells(profiles)
     for cell in cells[counts > 1][:1].tolist():
         row, at = divmod(cell, len(grid))
         return f"curve {profiles.ids[row]!r} has several values at x = {grid[at]:g}"
-    return sparsity_fault(profiles)
+    return _too_sparse(len(cells) / len(profiles), len(grid))
 
 
 def sparsity_fault(profiles: Profiles) -> str | None:
     """Why profiles of one predictor are too sparse for a common grid, or None if they are not."""
+    grid, cells, _ = _filled_cells(profiles)
+    return _too_sparse(len(cells) / len(profiles), len(grid))
+
+
+def _filled_cells(profiles: Profiles) -> tuple[Tensor, Tensor, Tensor]:
+    """The distinct x, the cells of the (curve, x) table that have values, and how many each has."""
     grid, point = profiles.x.unique(return_inverse=True)
-    filled = len((profiles.curve * len(grid) + point.flatten()).unique()) / len(profiles)
-    if filled < _LEAST_FILLED * len(grid):
-        return f"a curve has on average {filled:,.0f} of their {len(grid):,} different x"
+    return grid, *(profiles.curve * len(grid) + point.flatten()).unique(return_counts=True)
+
+
+def _too_sparse(filled: float, positions: int) -> str | None:
+    if filled < _LEAST_FILLED * positions:
+        return f"a curve has on average {filled:,.0f} of their {positions:,} different x"
     return None
 
 

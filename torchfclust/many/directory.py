@@ -14,6 +14,7 @@ from torchfclust.report.many import write_overview
 from torchfclust.report.tables import labels_of_many_csv, table_csv
 from torchfclust.runner import signals
 from torchfclust.runner.checkpoint import storage
+from torchfclust.runner.checkpoint.config import require_savable
 from torchfclust.runner.checkpoint.identity import (
     Identity,
     choices,
@@ -40,7 +41,8 @@ class ManyDirectory(BaseDirectory):
 
     @signals.deferred()
     def create(self, sets: Sets, model: Model, settings: RunSettings, *, overwrite: bool) -> None:
-        self.clear(model, overwrite=overwrite)
+        require_savable(model)
+        self.clear(overwrite=overwrite)
         self._identity = _identity(sets, model, settings)
         plain = {
             name: each if isinstance(each, str) else to_fields(each) for name, each in sets.items()

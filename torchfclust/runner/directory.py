@@ -74,9 +74,8 @@ class BaseDirectory:
         finally:
             lock.release()
 
-    def clear(self, model: Model, *, overwrite: bool) -> None:
+    def clear(self, *, overwrite: bool) -> None:
         """Make way for a new run. Cut short, it leaves what `overwrite` can still replace."""
-        require_savable(model)
         self.require_free(overwrite=overwrite)
         self.checkpoints.mkdir(exist_ok=True)
         for entry in self._entries():
@@ -138,7 +137,8 @@ class RunDirectory(BaseDirectory):
         return self.read_config()[1]
 
     def create(self, chains: Chains, *, overwrite: bool) -> None:
-        self.clear(chains.model, overwrite=overwrite)
+        require_savable(chains.model)
+        self.clear(overwrite=overwrite)
         start = chains.settings.init
         content = {
             "format_version": storage.FORMAT_VERSION,
