@@ -29,8 +29,9 @@ from torchfclust.models.mixture.sampler import (
     tempered,
     tempered_statistics,
 )
+from torchfclust.models.subspace.missing import MissingPoints
 from torchfclust.models.subspace.points import Points
-from torchfclust.models.subspace.pointwise import draw_pointwise
+from torchfclust.models.subspace.pointwise import curve_noise_variance, draw_pointwise
 from torchfclust.models.subspace.predictive import NewCurves
 from torchfclust.models.subspace.projection import Projection
 
@@ -161,21 +162,29 @@ class SubspaceSampler(MixtureSampler):
     def draw_cluster_curves(
         self, state: State, slots: Tensor, generator: Generator
     ) -> tuple[Tensor, Tensor]:
-        return draw_pointwise(self._values, self._center, state["labels"], slots, generator)
+        return draw_pointwise(self._values, state["labels"], slots, generator)
+
+    def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
+        points = MissingPoints(self._values, states)
+        if new is None:
+            return points.draw(generator)
+        return points.draw_new(as_curves(new).values, lambda of: self.predict(of, new), generator)
 
     def denoised(self, states: list[State]) -> Tensor:
         complete = self._values.masked_scatter(self._values.isnan(), self.imputed(states))
         return self.projection.denoise(complete)
 
     def imputed(self, states: list[State]) -> Tensor:
-        values = self._values[self._has_gap]
-        return self.projection.complete(values, mean_over_chains(states, "imputed"))[values.isnan()]
+        if not self._has_gap.any():
+            return self._values.new_empty(0)
+        return MissingPoints(self._values, states).mean()
 
     def estimates(self, states: list[State]) -> dict[str, Tensor]:
         scores = self._guessed_points.clone()
         scores[self._has_gap] = mean_over_chains(states, "imputed")
         layout = {"level": self.projection.basis.levels, "span": self.projection.basis.spans}
-        return {"scores": scores, "leverage": self.projection.leverage()} | layout
+        noise = {"curve_noise_variance": curve_noise_variance(self._values, states)}
+        return {"scores": scores, "leverage": self.projection.leverage()} | layout | noise
 
     def log_likelihoods(self, states: list[State], curves: Data) -> Iterator[Tensor]:
         new = NewCurves(as_curves(curves).values, self.projection, self.family, self._farthest)
