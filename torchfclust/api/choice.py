@@ -1,7 +1,6 @@
 """The default model.
 
-Curves on their own grids get the nested mixture if each has enough points to show a density, and
-splines if not.
+A long table is taken as the wide one. Curves on their own grids are left to `own_grids.py`.
 
 On a common grid, the wavelet mixture takes a cluster to be one curve plus white noise. Where that
 holds it uses every point, and finds small and subtle groups. Where it fails, it explains smooth
@@ -15,16 +14,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchfclust.data import Data, Profiles
-from torchfclust.data.convert import grid_fault, sparsity_fault
+from torchfclust.api.own_grids import choose_for_own_grids, has_own_grids
+from torchfclust.data import Data
+from torchfclust.data.convert import tabulated_if_dense
 from torchfclust.data.standardize import Units
 from torchfclust.data.tiles import has_gap, map_tiles, row_tiles
 from torchfclust.interface import Model
 from torchfclust.models.empirical.preliminary import preliminary_fit
 from torchfclust.models.empirical.spectrum import Spectrum
-from torchfclust.models.nested import NestedMixture
-from torchfclust.models.nested.points.ranges import narrow_curves, observations_of
-from torchfclust.models.spline import SplineMixture
 from torchfclust.models.subspace import SubspaceMixture
 from torchfclust.models.wavelet import WaveletMixture
 
@@ -32,14 +29,13 @@ from torchfclust.models.wavelet import WaveletMixture
 _WHITE_BELOW = 1.3
 # A few curves that the preliminary fit failed to set apart should not decide.
 _TRIMMED_SHARE = 0.03
-_FEWEST_POINTS_FOR_A_DENSITY = 20
-_MOST_NARROW_SHARE = 0.1
 
 
 def choose_model(curves: Data) -> tuple[Model, str]:
     """The model, and the reason in a sentence."""
-    if isinstance(curves, Profiles):
-        return _for_profiles(curves)
+    curves = tabulated_if_dense(curves)
+    if has_own_grids(curves):
+        return choose_for_own_grids(curves)
     preliminary = preliminary_fit(curves.values, directions=1)
     color = _color(_residuals(preliminary.values, preliminary.groups.labels))
     measured = (
@@ -49,28 +45,6 @@ def choose_model(curves: Data) -> tuple[Model, str]:
     if color < _WHITE_BELOW:
         return WaveletMixture(), f"Curves of one group differ by white noise alone: {measured}"
     return SubspaceMixture(), f"Curves of one group differ by more than white noise: {measured}"
-
-
-def _for_profiles(profiles: Profiles) -> tuple[Model, str]:
-    observations, n = observations_of(profiles), len(profiles)
-    if profiles.is_multivariate:
-        return NestedMixture(), "It is the model that takes several predictors or responses."
-    if n - len(profiles.empty_ids) == 1:
-        return NestedMixture(), "There is one curve, so it is estimated and nothing is clustered."
-    points = int(observations.curve.bincount(minlength=n).median())
-    typical = f"A typical curve has {points:,} point{'s' * (points != 1)} of its own"
-    if points < _FEWEST_POINTS_FOR_A_DENSITY:
-        return SplineMixture(), f"{typical}, and splines serve better where they are so few."
-    if not sparsity_fault(profiles):
-        others = "" if grid_fault(profiles) else " The models for a common grid take them too."
-        reason = "The curves share their positions, so x has no density to learn."
-        return SplineMixture(), reason + others
-    if (narrow := narrow_curves(observations, n).double().mean()) > _MOST_NARROW_SHARE:
-        return SplineMixture(), (
-            f"{narrow:.0%} of the curves cover only part of the range of x, for which "
-            "NestedMixture would set them apart."
-        )
-    return NestedMixture(), f"{typical}, which is enough to show their density."
 
 
 def _residuals(values: Tensor, labels: Tensor) -> Tensor:

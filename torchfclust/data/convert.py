@@ -4,17 +4,31 @@ import inspect
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchfclust.data.curves import Curves
 from torchfclust.data.fields import spare
 from torchfclust.data.profiles import Profiles
+from torchfclust.data.tiles import row_tiles
 from torchfclust.errors import InputError
 
 Data = Curves | Profiles
 
 # If less than this share of the (curve, distinct x) table is observed, there is no common grid.
 _LEAST_FILLED = 0.5
+
+
+class Tabulated(Curves):
+    """`Profiles` as a table, for a model that was chosen for them. Results keep their shape."""
+
+    def __init__(self, profiles: Profiles) -> None:
+        vars(self).update(vars(_on_common_grid(profiles)))
+        self.profiles = profiles
+
+    def at_observations(self, table: Tensor) -> Tensor:
+        """From (n, m) to a value for each of the profiles' observations."""
+        return table[self.profiles.curve, torch.searchsorted(self.grid, self.profiles.x)]
 
 
 def as_data(data: Any) -> Data:
@@ -38,37 +52,53 @@ def as_curves(data: Any) -> Curves:
     return Curves(data)
 
 
+def tabulated_if_dense(data: Data) -> Data:
+    """What the default model is chosen for, so that a long table gets that of the wide one."""
+    if not isinstance(data, Profiles) or len(data) - len(data.empty_ids) < 2:
+        return data
+    return data if grid_fault(data) or is_mostly_empty(data) else Tabulated(data)
+
+
+def as_profiles(data: Data) -> Profiles:
+    """With an observation for each cell of a table, row by row."""
+    if isinstance(data, Profiles):
+        return data
+    rows = torch.arange(len(data)).repeat_interleave(len(data.grid))
+    return Profiles(rows, data.grid.repeat(len(data)), data.values.flatten())
+
+
+def is_mostly_empty(data: Data) -> bool:
+    """Of the (curve, x) table, without the empty rows and columns that a long table lacks."""
+    if isinstance(data, Profiles):
+        seen = ~data.y.isnan()
+        grid, point = data.x[seen].unique(return_inverse=True)
+        filled, columns = len((data.curve[seen] * len(grid) + point).unique()), len(grid)
+    else:
+        is_used = torch.zeros_like(data.grid, dtype=torch.bool)
+        for tile in row_tiles(data.values):
+            is_used |= ~tile.isnan().all(0)
+        filled, columns = data.values.numel() - data.n_missing, int(is_used.sum())
+    return filled < _LEAST_FILLED * (len(data) - len(data.empty_ids)) * columns
+
+
 def grid_fault(profiles: Profiles) -> str | None:
     """Why the profiles cannot be laid out as `Curves`, or None if they can."""
     if profiles.is_multivariate:
         return "they have several predictors or responses"
-    grid, cells, counts = _filled_cells(profiles)
+    grid, point = profiles.x.unique(return_inverse=True)
+    cells, counts = (profiles.curve * len(grid) + point).unique(return_counts=True)
     for cell in cells[counts > 1][:1].tolist():
         row, at = divmod(cell, len(grid))
         return f"curve {profiles.ids[row]!r} has several values at x = {grid[at]:g}"
-    return _too_sparse(len(cells) / len(profiles), len(grid))
-
-
-def sparsity_fault(profiles: Profiles) -> str | None:
-    """Why profiles of one predictor are too sparse for a common grid, or None if they are not."""
-    grid, cells, _ = _filled_cells(profiles)
-    return _too_sparse(len(cells) / len(profiles), len(grid))
-
-
-def _filled_cells(profiles: Profiles) -> tuple[Tensor, Tensor, Tensor]:
-    """The distinct x, the cells of the (curve, x) table that have values, and how many each has."""
-    grid, point = profiles.x.unique(return_inverse=True)
-    return grid, *(profiles.curve * len(grid) + point.flatten()).unique(return_counts=True)
-
-
-def _too_sparse(filled: float, positions: int) -> str | None:
-    if filled < _LEAST_FILLED * positions:
-        return f"a curve has on average {filled:,.0f} of their {positions:,} different x"
+    if (filled := len(cells) / len(profiles)) < _LEAST_FILLED * len(grid):
+        return f"a curve has on average {filled:,.0f} of their {len(grid):,} different x"
     return None
 
 
 def to_fields(data: Data) -> dict[str, Any]:
     """Tensors and plain values, as the container's constructor takes them."""
+    if isinstance(data, Tabulated):
+        return {"tabulated": to_fields(data.profiles)}
     kind = Profiles if isinstance(data, Profiles) else Curves
     fields = {name: getattr(data, name) for name in inspect.signature(kind).parameters}
     if isinstance(data, Profiles):
@@ -78,6 +108,8 @@ def to_fields(data: Data) -> dict[str, Any]:
 
 def from_fields(fields: dict[str, Any]) -> Data:
     """The inverse of `to_fields`. A tensor of values is shared with the container, not copied."""
+    if "tabulated" in fields:
+        return Tabulated(Profiles(**fields["tabulated"]))
     if "values" not in fields:
         return Profiles(**fields)
     if isinstance(fields["values"], Tensor):

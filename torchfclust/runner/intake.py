@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torchfclust.data import Data, Profiles, list_some
-from torchfclust.data.convert import as_curves, grid_fault
+from torchfclust.data.convert import as_curves, grid_fault, tabulated_if_dense
 from torchfclust.errors import InputError, notify
 from torchfclust.interface import Model, Problem, built_in_with, shared_estimates
 from torchfclust.runner import budget, planning
@@ -30,6 +30,8 @@ def prepare(
 
     # The choice of model and the model's priors rest on the same empirical-Bayes estimates.
     with shared_estimates():
+        if model is None:
+            curves = tabulated_if_dense(curves)
         model, reason = choose(curves) if choose and model is None else (require_model(model), None)
         problem = _calibrated(_as_taken(curves, model), model, settings)
 

@@ -230,7 +230,9 @@ def test_the_default_follows_the_points():
     assert isinstance(choose_model(planted_profiles()[0])[0], tfc.NestedMixture)
     assert isinstance(choose_model(sparse_profiles()[0])[0], tfc.SplineMixture)
     on_one_grid = tfc.Profiles(np.arange(200) // 50, np.arange(200) % 50, np.sin(np.arange(200)))
-    assert isinstance(choose_model(on_one_grid)[0], tfc.SplineMixture)
+    assert not choose_model(on_one_grid)[0].takes_profiles
+    repeated = tfc.Profiles(on_one_grid.curve, on_one_grid.x // 2, on_one_grid.y)
+    assert isinstance(choose_model(repeated)[0], tfc.SplineMixture)
 
 
 def test_the_start_from_linear_fits():
