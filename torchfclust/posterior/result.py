@@ -1,25 +1,29 @@
 """The object that `fit` returns."""
 
+import copy
 import textwrap
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchfclust.checks import fraction, whole_number
 from torchfclust.data import Data, list_some
+from torchfclust.data.convert import Tabulated
 from torchfclust.data.tiles import count_gaps
 from torchfclust.errors import InputError
 from torchfclust.interface import Model, Sampler, State, require
 from torchfclust.posterior import model_choice
 from torchfclust.posterior.diagnostics.verdict import Diagnostics, diagnose
+from torchfclust.posterior.estimate import count
 from torchfclust.posterior.estimate.credible_ball import CredibleBall, credible_ball
 from torchfclust.posterior.estimate.membership import membership
 from torchfclust.posterior.estimate.search import point_estimate
-from torchfclust.posterior.estimate.supported import supported_estimate
+from torchfclust.posterior.estimate.supported import Estimate, estimate_of
 from torchfclust.posterior.partitions import Loss, by_size, similarity
-from torchfclust.posterior.prediction import bands, new_curves
+from torchfclust.posterior.prediction import bands, new_curves, positions
 from torchfclust.posterior.samples import Samples
 
 # Averages over states use as many as fit in the budget of values read, within these limits.
@@ -34,7 +38,7 @@ class Posterior:
     Attributes:
         curves: the data.
         model: the model, with its defaults spelled out.
-        reason: why that model was chosen, or None if it was given.
+        reason: what was chosen from the data, such as the model or its features, and why; or None.
         warmup, n_draws: the sweeps of each chain that were discarded, and that were made since.
         traces: the scalars of `draws`, each (chain, draw), at every sweep of any but a vast run.
         sampling: the `engine` and `device` of the draws, and the `scans` in a sweep and the
@@ -42,11 +46,16 @@ class Posterior:
     """
 
     _predicting_states = 128
+    # If a subclass's `labels` need not be the argmax of `membership()`, the reason, as a clause.
+    _why_not_likeliest: str | None = None
 
     def __init__(
         self, curves: Data, model: Model, reason: str | None, samples: Samples, sampler: Sampler
     ) -> None:
-        self.curves, self.model, self.reason = curves, model, reason
+        # The sampler sees `_fitted`. Where that is a `_table` of profiles, results are of those.
+        self._fitted, self._table = curves, curves if isinstance(curves, Tabulated) else None
+        self.curves = self._table.profiles if self._table else curves
+        self.model, self.reason = model, reason
         self.warmup, self.n_draws, self.traces = samples.warmup, samples.draws, samples.traces
         self.sampling = samples.sampling
         self._samples, self._sampler = samples, sampler
@@ -55,9 +64,10 @@ class Posterior:
     def labels(self) -> Tensor:
         """(n,) the point estimate; 0 is the largest cluster.
 
-        It is `partition("binder")`, but a curve that is only in doubt joins its likeliest cluster.
+        Its clusters are those of `partition("binder")` that stand apart in half of the draws, and
+        each curve is in the likeliest by `membership()`.
         """
-        return supported_estimate(self._samples.labels)
+        return self._estimate.labels
 
     @property
     def n_clusters(self) -> int:
@@ -88,7 +98,13 @@ class Posterior:
     @cached_property
     def estimates(self) -> dict[str, Tensor]:
         """Posterior means of the model's own quantities, which its page in docs/ lists."""
-        return self._sampler.estimates(self._states())
+        found = dict(self._sampler.estimates(self._states()))
+        if (own := found.pop("curve_noise_variance", None)) is not None:
+            means = self.labels.bincount(own.double()) / self.labels.bincount()
+            found["noise_variance"] = means.to(own.dtype)
+        if self._table:
+            found |= positions.spline_estimates(self._table, self.denoised(), self.labels)
+        return found
 
     def partition(self, loss: Loss = "vi", n_clusters: int | None = None) -> Tensor:
         """(n,) the partition with the least expected loss, searched for beyond the draws.
@@ -101,7 +117,10 @@ class Posterior:
 
     def membership(self, labels: Any = None) -> Tensor:
         """(n, cluster) each curve's probability of belonging to each cluster of `labels`."""
-        return membership(self._or_own(labels), self._samples.labels)
+        partition = self._or_own(labels)
+        if torch.equal(partition, self.labels) and self._why_not_likeliest is None:
+            return self._estimate.membership.clone()
+        return membership(partition, self._samples.labels)
 
     def similarity(self, rows: Any = None) -> Tensor:
         """(n, n) the probability that two curves share a cluster, or that of some rows alone."""
@@ -120,26 +139,28 @@ class Posterior:
 
     def cluster_curves(self, level: float = 0.95, labels: Any = None) -> bands.ClusterCurves:
         """Each cluster's mean curve, with pointwise credible and predictive bands."""
-        partition, m = self._or_own(labels), len(self.curves.grid)
+        partition, m = self._or_own(labels), len(self._fitted.grid)
         level = fraction("level", level)
-        return bands.cluster_curves(partition, self._samples, self._sampler, m, level)
+        found = bands.cluster_curves(partition, self._samples, self._sampler, m, level)
+        parts = {name: part for name, part in vars(found).items() if name != "level"}
+        return replace(found, **{name: self._on_own_grid(part) for name, part in parts.items()})
 
     def denoised(self) -> Tensor:
         """(n, m) each curve without its noise; the model's page in docs/ says how."""
-        return self._sampler.denoised(self._states())
+        return self._on_own_grid(self._sampler.denoised(self._states()))
 
     def imputed(self) -> Tensor:
         """The curves' values, with each missing point replaced by its posterior mean."""
-        values = self.curves.values
-        if not values.isnan().any():
-            return values.clone()
-        return values.masked_scatter(values.isnan(), self._sampler.imputed(self._states()))
+        if not self.curves.n_missing:
+            return self.curves.values.clone()
+        values, filling = self._fitted.values, self._sampler.imputed(self._states())
+        return self._as_given(values.masked_scatter(values.isnan(), filling))
 
     def predict_proba(self, curves: Any, labels: Any = None) -> Tensor:
         """(new, cluster + 1) the probability that each new curve joins each cluster of `labels`.
 
         The last column is for a new cluster. New curves are on the same grid, with NaN where they
-        were not observed, and are judged one at a time.
+        were not observed, or at any x if `self.curves` is `Profiles`. Each is judged by itself.
         """
         new, states = self._as_new(curves), list(self._samples.some_states(self._predicting_states))
         return new_curves.predict_proba(self._or_own(labels), states, self._sampler, new)
@@ -154,12 +175,21 @@ class Posterior:
 
         They allow for the noise, and for doubt about the cluster.
         """
-        data, level = (
-            self.curves if curves is None else self._as_new(curves),
-            fraction("level", level),
+        level = fraction("level", level)
+        of_gaps = partial(
+            bands.prediction_bands,
+            samples=self._samples,
+            sampler=self._sampler,
+            level=level,
+            is_new=curves is not None,
         )
-        is_new = curves is not None
-        return bands.prediction_bands(data, self._samples, self._sampler, level, is_new=is_new)
+        if curves is not None and self._table:
+            return positions.Placed(curves, self._table, self.labels).bands(of_gaps, level)
+        if curves is not None:
+            return of_gaps(self._as_new(curves))
+        found = of_gaps(self._fitted)
+        mean, lower, upper = map(self._as_given, (found.mean, found.lower, found.upper))
+        return bands.PredictionBands(mean, lower, upper, level)
 
     def ranked_partitions(self, candidates: int = 50) -> list[model_choice.RankedPartition]:
         """The partitions drawn most often, best first by Ray and Mallick's score (equation 13).
@@ -172,7 +202,7 @@ class Posterior:
 
     def bayes_factor(self, other: "Posterior") -> model_choice.BayesFactor:
         """For this run's settings against another's: two wavelet mixtures of the same data."""
-        ours, theirs = self.curves.values, other.curves.values
+        ours, theirs = self._fitted.values, other._fitted.values
         if ours.shape != theirs.shape or not torch.allclose(ours, theirs, 0, 0, equal_nan=True):
             raise InputError(
                 "a Bayes factor compares two runs on the same curves, but these differ"
@@ -209,11 +239,19 @@ class Posterior:
         )
         return "\n".join(textwrap.fill(text, 100) for text in (found, self.diagnostics.verdict))
 
+    @cached_property
+    def _estimate(self) -> Estimate:
+        return estimate_of(self._samples.labels)
+
+    @cached_property
+    def _count_note(self) -> str | None:
+        return count.why_another(self.labels, self._samples.labels, self.traces["n_clusters"])
+
     def _doubt(self) -> str:
-        counts = self.traces["n_clusters"].flatten().sort().values
-        tail = int(0.025 * len(counts))
-        low, high = int(counts[tail]), int(counts[-1 - tail])
-        return f"95% of the draws have {low if low == high else f'{low} to {high}'}."
+        """What both the console and the page say of the number of clusters."""
+        low, high = count.interval(self.traces["n_clusters"])
+        numbers = f"{low} cluster{'s' * (low > 1)}" if low == high else f"{low} to {high} clusters"
+        return f"{count.LEVEL:.0%} of the draws have {numbers}. {self._count_note or ''}".strip()
 
     def _bands_of_rows(self, rows: list[int], level: float) -> bands.PredictionBands:
         """`prediction_bands` of a few of the fitted curves, without three copies of them all."""
@@ -240,7 +278,25 @@ class Posterior:
 
     def _as_new(self, curves: Any) -> Data:
         require(self._sampler.predict)
+        if self._table:
+            return positions.Placed(curves, self._table, self.labels).curves
         return new_curves.as_new(curves, self.curves, takes_profiles=self.model.takes_profiles)
+
+    def _as_given(self, values: Tensor) -> Tensor:
+        return self._table.at_observations(values) if self._table else values
+
+    def _on_own_grid(self, values: Tensor) -> Tensor:
+        return positions.on_own_grid(self._table, values) if self._table else values
+
+    def _as_fitted(self) -> Self:
+        """With results in the shape that the model saw, as its figures expect."""
+        return self._of_table if self._table else self
+
+    @cached_property
+    def _of_table(self) -> Self:
+        twin = copy.copy(self)
+        twin.curves, twin._table, twin.labels = self._fitted, None, self.labels
+        return twin
 
     def _or_own(self, labels: Any) -> Tensor:
         """Other labels, such as `partition`'s, must number their clusters 0, 1, ..."""
@@ -252,5 +308,5 @@ class Posterior:
         return partition.long()
 
     def _states(self) -> list[State]:
-        affordable = _MOST_VALUES_READ // self.curves.values.numel()
+        affordable = _MOST_VALUES_READ // self._fitted.values.numel()
         return list(self._samples.some_states(min(max(affordable, _FEWEST_STATES), _MOST_STATES)))

@@ -37,25 +37,29 @@ _MOST_METADATA = 6
 
 def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
     """Write the page that a run directory holds as report.html."""
-    summary, sureness = summarize(posterior), doubts(posterior).own
+    summary, fitted = summarize(posterior), posterior._as_fitted()
+    sureness = doubts(posterior).own
     doubtful = sureness.argsort(stable=True)[: int((sureness < _DOUBTFUL_BELOW).sum())]
     package = posterior.model.report_package
     page = render(
         files(package) / "report.html" if package else "page.html",
         **summary,
-        posterior=posterior,
+        posterior=fitted,
         remarks=posterior.model.remarks() + _stacking(posterior),
-        data=posterior.curves.describe(),
+        data=fitted.curves.describe(),
         model_name=type(posterior.model).__name__,
         settings=yaml.safe_dump({"model": summary["model"]}, sort_keys=False),
         pictures={name: as_uri(png) for name, png in pictures(posterior).items()},
         limits=plots,
-        has_bands="clusters" in pictures(posterior) and plots.bands_of(posterior) is not None,
+        has_bands="clusters" in pictures(posterior) and plots.bands_of(fitted) is not None,
         clusters=_cluster_rows(posterior, sureness),
         most_classes=_MOST_CLASSES,
         cluster_columns=min(posterior.n_clusters, _MOST_CLUSTER_COLUMNS),
         metadata=_metadata_rows(posterior),
         n_doubtful=len(doubtful),
+        n_likelier_elsewhere=int((doubts(posterior).of_rival > sureness).sum()),
+        why_not_likeliest=posterior._why_not_likeliest,
+        count_in_words=posterior._doubt() if summary["n_clusters_interval"] else None,
         doubtful_below=_DOUBTFUL_BELOW,
         doubtful=_doubtful_rows(posterior, doubtful[:_MOST_DOUBTFUL].tolist()),
         checks=posterior.diagnostics,

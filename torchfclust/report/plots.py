@@ -45,6 +45,7 @@ _MOST_MISSING = 100_000
 def figures(posterior: Posterior) -> dict[str, Figure]:
     """The report's figures by name: "clusters", "traces", "similarity", "n_clusters", "map" if the
     curves have places, "gaps" if they have any, and the model's own, which may replace these."""
+    posterior = posterior._as_fitted()
     curves, own = posterior.curves, posterior.model.figures(posterior)
     has_few_gaps = isinstance(curves, Curves) and 0 < curves.n_missing <= _MOST_MISSING
     common: dict[str, Callable[[Posterior], Figure] | None] = {

@@ -16,6 +16,7 @@ from torchfclust import __version__
 from torchfclust.data import list_some
 from torchfclust.errors import notify
 from torchfclust.posterior import Posterior
+from torchfclust.posterior.estimate import count
 from torchfclust.posterior.partitions import adjusted_rand
 from torchfclust.report.once import once
 from torchfclust.runner.checkpoint.config import model_to_dict
@@ -80,7 +81,10 @@ def doubts(posterior: Posterior) -> Doubts:
 def summarize(posterior: Posterior) -> dict[str, Any]:
     """The content of summary.json, which docs/runs.md describes."""
     curves, ball = posterior.curves, posterior.credible_ball()
-    is_drawn = posterior.model.draws_partitions
+    is_drawn, interval = (
+        posterior.model.draws_partitions,
+        count.interval(posterior.traces["n_clusters"]),
+    )
     return {
         "format_version": FORMAT_VERSION,
         "torchfclust": __version__,
@@ -98,6 +102,8 @@ def summarize(posterior: Posterior) -> dict[str, Any]:
         "n_clusters": posterior.n_clusters,
         "cluster_sizes": posterior.labels.bincount().tolist(),
         "n_clusters_distribution": posterior.n_clusters_distribution() if is_drawn else None,
+        "n_clusters_interval": list(interval) if is_drawn else None,
+        "n_clusters_note": posterior._count_note if is_drawn else None,
         "credible_ball": {
             "level": ball.level,
             "radius": ball.radius,
@@ -121,10 +127,10 @@ def against_known_labels(posterior: Posterior) -> dict[str, Any] | None:
     numbers = {name: number for number, name in enumerate(names)}
     classes, clusters = [numbers[name] for name in known.values()], posterior.labels[list(known)]
     counts: dict[str, dict[int, int]] = {name: {} for name in names}
-    for (number, cluster), count in sorted(
+    for (number, cluster), curves in sorted(
         Counter(zip(classes, clusters.tolist(), strict=True)).items()
     ):
-        counts[names[number]][cluster] = count
+        counts[names[number]][cluster] = curves
     ari = float(adjusted_rand(clusters, torch.tensor(classes)))
     return {"n_labelled": len(known), "ari": ari, "counts": counts}
 

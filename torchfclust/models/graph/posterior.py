@@ -29,6 +29,7 @@ class GraphPosterior(Posterior):
     """The posterior of a `GraphPartition`: clusters of variables, and the graph between them."""
 
     _sampler: GraphSampler
+    _why_not_likeliest = "a variable joins only those that it is with in most draws"
 
     @cached_property
     def labels(self) -> Tensor:

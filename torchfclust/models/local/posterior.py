@@ -48,6 +48,7 @@ class LocalPosterior(Posterior):
     """
 
     _sampler: LocalSampler
+    _why_not_likeliest = "the clusters are branches of one tree"
 
     def __init__(
         self,

@@ -15,7 +15,6 @@ from torchfclust.errors import InputError
 from torchfclust.kernels.allocation.slots import indicator, pick
 from torchfclust.models.spatial.sampler import SpatialSampler
 from torchfclust.posterior.diagnostics.verdict import Diagnostics
-from torchfclust.posterior.estimate.supported import supported_estimate
 from torchfclust.posterior.partitions import by_size, distance_for
 from torchfclust.posterior.prediction import bands, new_curves
 from torchfclust.posterior.result import Posterior
@@ -72,9 +71,10 @@ class SpatialPosterior(Posterior):
     @cached_property
     def labels(self) -> Tensor:
         """(n,) the usual point estimate if its regions are connected, and else the nearest draw."""
-        estimate = supported_estimate(self._samples.labels)
+        estimate = self._estimate.labels
         if self._sampler.sites.pieces(estimate[None]).max() == int(estimate.max()):
             return estimate
+        self._why_not_likeliest = "regions must be connected"
         draws = self._samples.labels.flatten(0, 1)
         return by_size(draws[distance_for("vi")(estimate, draws).argmin()].long())
 

@@ -89,12 +89,17 @@ def membership(estimate: Tensor, draws: Tensor) -> Tensor:
     return torch.from_numpy(total)
 
 
-def _weigh(cells: Cells) -> np.ndarray:
-    """The (cell,) weight with which each cell's slot stands for the cell's cluster."""
+def homes(cells: Cells) -> np.ndarray:
+    """(cell,) how many curves the cell's cluster has in its home, in the cell's draw."""
     draw_and_cluster = cells.draw * (cells.cluster.max() + 1) + cells.cluster
     most = np.zeros(draw_and_cluster.max() + 1, dtype=np.int64)
     np.maximum.at(most, draw_and_cluster, cells.curves)
-    at_home = cells.curves * (cells.curves == most[draw_and_cluster])
+    return most[draw_and_cluster]
+
+
+def _weigh(cells: Cells) -> np.ndarray:
+    """The (cell,) weight with which each cell's slot stands for the cell's cluster."""
+    at_home = cells.curves * (cells.curves == homes(cells))
     residents = np.bincount(cells.block, at_home)[cells.block]
     as_fragment = cells.curves / cells.slot_size * (1 - 1 / cells.slot_size)
     return np.where(residents > 0, at_home / residents.clip(min=1), as_fragment)

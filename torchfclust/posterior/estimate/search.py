@@ -39,13 +39,14 @@ def point_estimate(
     *,
     most_clusters: int | None = None,
     quick: bool = False,
+    final_labels: int = FINAL_LABELS,
 ) -> Tensor:
     """Search for the partition with the least expected loss, which need not be one of the draws.
 
     The search is local and deterministic. From several starts it reallocates curves, merges
     clusters and splits them, on an evenly spread subset of at most `SEARCH_DRAWS` draws and
     `SEARCH_LABELS` labels. The best result is then improved against all the draws, or as many as
-    fit in `FINAL_LABELS` and `FINAL_WORK`. Neither subset is cut below `FEWEST_DRAWS`.
+    fit in `final_labels` and `FINAL_WORK`. Neither subset is cut below `FEWEST_DRAWS`.
 
     Args:
         draws: (draw, n) or (chain, draw, n) labels.
@@ -69,7 +70,7 @@ def point_estimate(
         return Objective(subset, loss, n_clusters - 1 if n_clusters else 0, most_clusters)
 
     n_search_draws = max(min(SEARCH_DRAWS, SEARCH_LABELS // n), FEWEST_DRAWS)
-    final = objective_on(FINAL_LABELS // n)
+    final = objective_on(max(final_labels // n, n_search_draws))
     search = final if len(final.blocks) <= n_search_draws else objective_on(n_search_draws)
     starts = _starts(search, QUICK_SCORED_DRAWS if quick else SCORING_LABELS // search.blocks.size)
     optima = _local_optima(search, starts[:1] if quick else starts, n_clusters)
