@@ -5,7 +5,6 @@ standard deviation.
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -13,7 +12,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.data.tiles import has_gap, tile_height
-from torchfclust.kernels.linalg import cholesky, invert_lower
+from torchfclust.kernels.linalg import cholesky
 from torchfclust.models.empirical.factors import Factors
 from torchfclust.models.subspace.pointwise import BATCH_DRAWS, Clusters
 
@@ -53,34 +52,16 @@ class Gaps(NamedTuple):
         shape = (*curves.shape[:-2], len(self.rows), -1)
         return curves.expand(shape).gather(-1, self.points.expand(shape))
 
-    def add(self, curves: Tensor, change: Tensor) -> None:
-        """Add (g, w) to the gaps of all the curves (n, m)."""
-        curves.index_put_((self.rows[:, None], self.points), change * self.is_gap, accumulate=True)
-
-
-class Regression:
-    """Of a tile's missing points on its observed ones, under one covariance."""
-
-    def __init__(self, factors: Factors, gaps: Gaps) -> None:
-        self._factors, self._gaps = factors, gaps
-        self._at_gaps = factors.directions[gaps.points] * gaps.is_gap[..., None]
-        ridge = factors.noise / (factors.variances - factors.noise)
-        # Times the noise, root' root is the covariance of a curve's loadings.
-        self._root = invert_lower(cholesky((1 + ridge).diag() - self._at_gaps.mT @ self._at_gaps))
-
-    def errors(self, deviations: Tensor) -> Tensor:
+    def errors(self, deviations: Tensor, factors: Factors) -> Tensor:
         """(i, g, w) complete deviations (i, g or 1, m) at the gaps, less their prediction from the
         other points."""
-        hidden = self._gaps.of(deviations).transpose(0, 1)
-        scores = (deviations @ self._factors.directions).transpose(0, 1) - hidden @ self._at_gaps
-        return (hidden - scores @ self._root.mT @ self._root @ self._at_gaps.mT).transpose(0, 1)
-
-    def draw_errors(self, generator: Generator) -> Tensor:
-        """(g, w) what the covariance expects `errors` to be like."""
-        root = self._root
-        loadings = random.normal((len(root), 1, root.shape[1]), root, generator) @ root
-        white = random.normal(self._gaps.points.shape, root, generator)
-        return self._factors.noise.sqrt() * ((loadings @ self._at_gaps.mT)[:, 0] + white)
+        at_gaps = factors.directions[self.points] * self.is_gap[..., None]
+        ridge = factors.noise / (factors.variances - factors.noise)
+        gram = (1 + ridge).diag() - at_gaps.mT @ at_gaps
+        hidden = self.of(deviations).transpose(0, 1)
+        scores = (deviations @ factors.directions).transpose(0, 1) - hidden @ at_gaps
+        loadings = torch.cholesky_solve(scores.mT, cholesky(gram))
+        return (hidden - (at_gaps @ loadings).mT).transpose(0, 1) * self.is_gap
 
 
 def fit_covariance(values: Tensor, labels: Tensor, generator: Generator) -> Factors:
@@ -90,15 +71,11 @@ def fit_covariance(values: Tensor, labels: Tensor, generator: Generator) -> Fact
     clusters = Clusters.of(values, labels[None])
     level = torch.where(clusters.varies, clusters.level, torch.inf)[0, labels, None]
     drawn, tiles = (values - clusters.mean[0, labels]) / level.sqrt(), Gaps.tiles(values)
-    noise = (clusters.variance[0, labels] / level).sqrt() * random.normal(
-        drawn.shape, drawn, generator
-    )
-    drawn = torch.where(drawn.isnan(), noise, drawn)
+    spread = (clusters.variance[0, labels] / level).sqrt()
+    drawn = torch.where(drawn.isnan(), spread * random.normal(drawn.shape, drawn, generator), drawn)
     for _ in range(_rounds(values)):
-        factors, deviations = Factors.fit(_contrasts(drawn, labels), 1), centered(drawn, labels)
-        for gaps, regression in regressions(factors, tiles):
-            errors = regression.errors(deviations[None, gaps.rows])[0]
-            gaps.add(drawn, regression.draw_errors(generator) - errors)
+        factors = Factors.fit(_contrasts(drawn, labels), 1)
+        predict_gaps(drawn, centered(drawn, labels), factors, tiles, generator)
     return Factors.fit(_contrasts(drawn, labels), 1)
 
 
@@ -110,15 +87,28 @@ def fill(values: Tensor, labels: Tensor, means: Tensor, factors: Factors) -> Ten
     filled, tiles = torch.where(values.isnan(), means[labels], values), Gaps.tiles(values)
     # A round shrinks the means' error itself, not its variance.
     for _ in range(math.ceil(_rounds(values) / 2)):
-        means = cluster_means(filled, labels)
-        for gaps, regression in regressions(factors, tiles):
-            deviations = filled[gaps.rows] - means[labels[gaps.rows]]
-            gaps.add(filled, -regression.errors(deviations[None])[0])
+        predict_gaps(filled, centered(filled, labels), factors, tiles)
     return filled
 
 
-def regressions(factors: Factors, tiles: list[Gaps]) -> Iterator[tuple[Gaps, Regression]]:
-    return ((gaps, Regression(factors, gaps)) for gaps in tiles)
+def predict_gaps(
+    curves: Tensor,
+    deviations: Tensor,
+    factors: Factors,
+    tiles: list[Gaps],
+    generator: Generator | None = None,
+) -> None:
+    """Move the gaps of complete curves (n, m), which have these deviations from their means, to
+    their expectation given the observed points, or else to a draw."""
+    if generator is not None:
+        # Matheron's rule: a draw is the expectation, plus the error made on a simulated curve.
+        loadings = random.normal((len(curves), len(factors.variances)), curves, generator)
+        smooth = loadings * (factors.variances - factors.noise).sqrt() @ factors.directions.T
+        white = factors.noise.sqrt() * random.normal(curves.shape, curves, generator)
+        deviations = deviations - smooth - white
+    for gaps in tiles:
+        errors = gaps.errors(deviations[None, gaps.rows], factors)[0]
+        curves.index_put_((gaps.rows[:, None], gaps.points), -errors, accumulate=True)
 
 
 def cluster_means(complete: Tensor, labels: Tensor, slots: int = 0) -> Tensor:
@@ -137,14 +127,12 @@ def _contrasts(complete: Tensor, labels: Tensor) -> Tensor:
 
     The deviations themselves are dependent, and with small clusters noise would pass for signal.
     """
-    deviations, sizes, rows = (
-        centered(complete, labels),
-        labels.bincount(),
-        torch.arange(len(labels)),
-    )
+    deviations = centered(complete, labels)
+    sizes, rows = labels.bincount(), torch.arange(len(labels))
     first = torch.zeros_like(sizes).scatter_reduce(0, labels, rows, "amin", include_self=False)
     if not (is_kept := rows != first[labels]).any():
         return deviations[:1]
+    # A Householder reflection turns each cluster's first row into its mean, which is 0.
     reflected = deviations[first] / (1 + sizes.double().sqrt()[:, None])
     return deviations[is_kept] - reflected[labels[is_kept]]
 

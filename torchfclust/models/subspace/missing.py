@@ -1,8 +1,8 @@
 """The distribution of the missing points of fitted or of new curves, given draws of the partition.
 
-A curve's gaps are predicted from its cluster's mean and its own observed points. The size of the
-error is not taken from the covariance, which is estimated and only roughly right. It is measured:
-the same gaps are cut in curves that the covariance was fitted without.
+A curve's gaps are predicted from its cluster's mean and its own observed points. The covariance is
+estimated and only roughly right, so how far to trust it, and the size of the error, are measured:
+the same gaps are cut in curves that it was fitted without.
 """
 
 import math
@@ -19,11 +19,11 @@ from torchfclust.kernels.allocation.slots import pick, slot_counts
 from torchfclust.models.empirical.factors import Factors
 from torchfclust.models.subspace.covariance import (
     Gaps,
-    Regression,
+    centered,
     cluster_means,
     fill,
     fit_covariance,
-    regressions,
+    predict_gaps,
 )
 from torchfclust.models.subspace.pointwise import (
     BATCH_DRAWS,
@@ -36,29 +36,37 @@ from torchfclust.models.subspace.pointwise import (
 from torchfclust.posterior.prediction.bands import curves_to_draw
 
 # This many curves are held out in all, and no more than one in so many from any one fit.
-_HELD_OUT, _FOLDS = 64, 8
+_HELD_OUT, _FOLDS = 64, 4
 # A covariance is fitted to as many curves as fit in the budget of values, or else to this many.
 _MOST_FITTED_VALUES, _FEWEST_FITTED = 2**19, 256
 
 
 class _Fold(NamedTuple):
-    """A covariance, and the `rows` (d,) held out from it, with their complete `deviations` (d, m)
-    from their clusters' means, in units of the clusters' standard deviations."""
+    """A covariance, and the complete `deviations` (d, m) from their clusters' means of the curves
+    held out from it, in units of the clusters' standard deviations."""
 
     factors: Factors
-    rows: Tensor
     deviations: Tensor
+
+
+class _Means(NamedTuple):
+    """Each slot's mean (draw, slot, m) of the filled curves, and its size (draw, slot, 1)."""
+
+    curves: Tensor
+    sizes: Tensor
 
 
 class _Errors(NamedTuple):
     """Of the held-out curves, given a tile's gaps.
 
     Attributes:
-        variance, degrees: (g, w) their mean square at each gap, and how many were observed there.
+        trust: (g, w) the multiple, 0 to 1, of the covariance's prediction that suits them best.
+        variance, degrees: (g, w) of the errors that are then left at each gap.
         levels: (g, d) each held-out curve's mean square over that variance, in the data's units
             squared; NaN if it was observed at none of the gaps.
     """
 
+    trust: Tensor
     variance: Tensor
     degrees: Tensor
     levels: Tensor
@@ -79,29 +87,33 @@ class MissingPoints:
         rows = torch.randperm(len(values), generator=generator)
         rows = rows[self._reference.varies[0, labels[rows]]]
         rows = rows[: max(_MOST_FITTED_VALUES // values.shape[1], _FEWEST_FITTED)]
-        self._folds, self._filled = [], torch.zeros_like(values)
-        parts = rows[:_HELD_OUT].split(max(math.ceil(len(rows) / _FOLDS), 1))
+        self._held, self._filled = rows[:_HELD_OUT], torch.zeros_like(values)
+        self._folds: list[_Fold] = []
+        parts = self._held.split(max(math.ceil(len(rows) / _FOLDS), 1))
         for held in parts:
             others = rows[~torch.isin(rows, held)]
-            factors = fit_covariance(values[others], labels[others], generator)
-            filled = fill(values, labels, self._reference.mean[0], factors)
+            # A covariance would predict its own fillings too well. So the held-out curves' own
+            # gaps are filled under a second, which differs as far as the data leave it open.
+            factors, second = (
+                fit_covariance(values[others], labels[others], generator) for _ in range(2)
+            )
+            filled = fill(values, labels, self._reference.mean[0], second)
             self._filled.add_(filled, alpha=1 / len(parts))
             sizes = labels.bincount()[labels[held]].double()
-            deviations = filled[held] - cluster_means(filled, labels)[labels[held]]
+            deviations = centered(filled, labels)[held]
             deviations *= (sizes / (sizes - 1) / self._levels[held]).sqrt()[:, None]
-            for gaps, regression in regressions(factors, Gaps.tiles(values[held])):
-                gaps.add(deviations, regression.draw_errors(generator))
-            self._folds.append(_Fold(factors, held, deviations))
-        self._held = rows[:_HELD_OUT]
+            predict_gaps(deviations, deviations, second, Gaps.tiles(values[held]), generator)
+            self._folds.append(_Fold(factors, deviations))
 
     def mean(self) -> Tensor:
         """(q,) of the fitted curves' missing points, row by row."""
         tiles = Gaps.tiles(self._values)
+        trusts = [self._errors(gaps).trust for gaps in tiles]
         total = self._values.new_zeros(int(self._values.isnan().sum()))
         for labels in self._labels.split(BATCH_DRAWS):
-            means = self._means(labels, self._filled, labels, tiles, None)
-            for part, gaps, mean in zip(_by_tile(total, tiles), tiles, means, strict=True):
-                part += mean.sum(0)[gaps.is_gap]
+            means = self._means(labels)
+            for part, gaps, trust in zip(_by_tile(total, tiles), tiles, trusts, strict=True):
+                part += self._expected(means, labels, gaps, trust).sum(0)[gaps.is_gap]
         return total / len(self._labels)
 
     def draw(self, generator: Generator) -> Tensor:
@@ -129,62 +141,63 @@ class MissingPoints:
         tiles, q = Gaps.tiles(values), int(values.isnan().sum())
         errors = [self._errors(gaps) for gaps in tiles]
         quantiles = _quantiles(len(slots), curves_to_draw(max(q, 1)), generator)
-        drawn, filled = values.new_empty(*quantiles.shape[:2], q), self._filled
+        drawn = values.new_empty(*quantiles.shape[:2], q)
         if new is not None:
-            filled, unknown = (part[0] for part in self._reference.population.complete(new[None]))
-        for batch in torch.arange(len(slots)).split(BATCH_DRAWS):
-            labels, own = self._labels[batch], slots[batch]
-            clusters = Clusters.of(self._values, labels)
-            means = self._means(labels, filled, own, tiles, None if new is None else clusters.seen)
-            parts = _by_tile(drawn[int(batch[0]) : int(batch[-1]) + 1], tiles)
-            for part, gaps, error, mean in zip(parts, tiles, errors, means, strict=True):
-                variance = self._variance(clusters, labels, own[:, gaps.rows], gaps, error)
-                if new is not None:
-                    is_alone = own[:, gaps.rows, None] < 0
+            guess, unknown = (part[0] for part in self._reference.population.complete(new[None]))
+        batches = (part.split(BATCH_DRAWS) for part in (self._labels, slots, quantiles, drawn))
+        for labels, own, standard, place in zip(*batches, strict=True):
+            clusters, means = Clusters.of(self._values, labels), self._means(labels)
+            for part, gaps, error in zip(_by_tile(place, tiles), tiles, errors, strict=True):
+                joined = own[:, gaps.rows].clamp(min=0)
+                variance = self._variance(clusters, labels, joined, gaps, error)
+                if new is None:
+                    mean = self._expected(means, labels, gaps, error.trust)
+                else:
+                    curves, is_alone = guess[gaps.rows], own[:, gaps.rows, None] < 0
+                    # Where a cluster has no data, a curve's distance from it says nothing.
+                    deviations = curves - pick(means.curves, joined)
+                    deviations *= pick(clusters.seen, joined) > 0
+                    mean = gaps.of(curves) - self._excess(deviations, gaps, error.trust) * ~is_alone
                     variance = torch.where(is_alone, gaps.of(unknown[gaps.rows]), variance)
                 mean, spread = mean[:, None, gaps.is_gap], variance[:, None, gaps.is_gap].sqrt()
-                part[:] = mean + spread * quantiles[batch][..., error.degrees[gaps.is_gap]]
+                part[:] = mean + spread * standard[..., error.degrees[gaps.is_gap]]
         return drawn.flatten(0, 1)
 
-    def _means(
-        self, labels: Tensor, filled: Tensor, slots: Tensor, tiles: list[Gaps], seen: Tensor | None
-    ) -> Iterator[Tensor]:
-        """For each tile, (draw, g, w) the expected gaps of complete curves in `slots` (draw, i).
+    def _means(self, labels: Tensor) -> _Means:
+        slots = int(labels.max()) + 1
+        curves = torch.stack([cluster_means(self._filled, draw, slots) for draw in labels])
+        return _Means(curves, slot_counts(labels, slots)[..., None])
 
-        Those of a curve that is alone stay as they were filled. For new curves, `seen` is the
-        clusters' number of values at each point.
-        """
-        width = int(labels.max()) + 1
-        means = torch.stack([cluster_means(self._filled, draw, width) for draw in labels])
-        sizes = slot_counts(labels, width)
-        for gaps in tiles:
-            curves, own = filled[gaps.rows], slots[:, gaps.rows]
-            deviations = curves - pick(means, own.clamp(min=0))
-            if seen is None:
-                # This makes it the deviation from the mean of the cluster's other curves.
-                size = sizes.gather(1, own)
-                gain = size / (size - 1).clamp(min=1)
-            else:
-                gain = (own >= 0).double()
-                deviations *= pick(seen > 0, own.clamp(min=0))
-            each = [Regression(fold.factors, gaps).errors(deviations) for fold in self._folds]
-            yield gaps.of(curves) - gain[..., None] * torch.stack(each).mean(0)
+    def _expected(self, means: _Means, labels: Tensor, gaps: Gaps, trust: Tensor) -> Tensor:
+        """(draw, g, w) the gaps of a tile of the fitted curves. A lone curve's stay as filled."""
+        curves, own = self._filled[gaps.rows], labels[:, gaps.rows]
+        size = pick(means.sizes, own)
+        # This makes it the deviation from the mean of the cluster's other curves.
+        deviations = (curves - pick(means.curves, own)) * size / (size - 1).clamp(min=1)
+        return gaps.of(curves) - self._excess(deviations, gaps, trust)
+
+    def _excess(self, deviations: Tensor, gaps: Gaps, trust: Tensor) -> Tensor:
+        """(draw, g, w) by how much complete deviations (draw, g, m) exceed their prediction."""
+        errors = torch.stack([gaps.errors(deviations, fold.factors) for fold in self._folds])
+        return gaps.of(deviations).lerp(errors.mean(0), trust)
 
     def _errors(self, gaps: Gaps) -> _Errors:
-        each = [Regression(f.factors, gaps).errors(f.deviations[:, None]) for f in self._folds]
         is_seen = gaps.of(~self._values[self._held, None].isnan()) & gaps.is_gap
-        squares, degrees = torch.cat(each).square() * is_seen, is_seen.sum(0)
+        hidden = torch.cat([gaps.of(fold.deviations[:, None]) for fold in self._folds]) * is_seen
+        each = [gaps.errors(fold.deviations[:, None], fold.factors) for fold in self._folds]
+        predicted, degrees = hidden - torch.cat(each) * is_seen, (is_seen.sum(0) - 1).clamp(min=0)
+        trust = ((hidden * predicted).sum(0) / predicted.square().sum(0)).nan_to_num(0.0)
+        squares = (hidden - trust.clamp_(0, 1) * predicted).square()
         # Where too few were observed, nothing is known to be gained from the other points.
         is_measured = (degrees >= POOLED_CURVES) & (squares.sum(0) > 0)
         variance = torch.where(is_measured, squares.sum(0) / degrees, 1.0)
         levels = (squares / variance * is_measured).sum(2) / (is_seen & is_measured).sum(2)
-        return _Errors(variance, degrees, levels.T * self._levels[self._held])
+        return _Errors(trust * is_measured, variance, degrees, levels.T * self._levels[self._held])
 
     def _variance(
         self, clusters: Clusters, labels: Tensor, slots: Tensor, gaps: Gaps, errors: _Errors
     ) -> Tensor:
         """(draw, g, w) of the errors of a tile's curves in `slots` (draw, g)."""
-        slots = slots.clamp(min=0)
         # The held-out curves of a cluster show how much better or worse it is predicted.
         is_mate = (labels[:, None, self._held] == slots[..., None]) & ~errors.levels.isnan()
         mates = is_mate.sum(2).double()

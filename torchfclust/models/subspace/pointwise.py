@@ -99,7 +99,8 @@ class Clusters(NamedTuple):
         shown = (degrees * varies[..., None]).sum(1, keepdim=True)
         relative = torch.where(varies[..., None], scatter / level[..., None], 0.0)
         profile = shrunk(relative.sum(1, keepdim=True) / shown, shown, shown.new_ones(()))
-        variance = shrunk(sample, degrees, shrunk(level, curves, typical)[..., None] * profile)
+        # A level rests on all the points, so even a small cluster keeps its own.
+        variance = shrunk(sample, degrees, level.where(varies, typical)[..., None] * profile)
         population = Population.of(means, variance, sizes)
         mean, doubt = population.complete(means)
         level = torch.where(curves > 0, level, typical)
@@ -110,7 +111,11 @@ def draw_pointwise(
     values: Tensor, labels: Tensor, slots: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """A mean curve and a new curve (chain, i, m) of slots (chain, i), given labels (chain, n)."""
-    count, mean, doubt, variance = (pick(part, slots) for part in Clusters.of(values, labels)[:4])
+    clusters = Clusters.of(values, labels)
+    count, mean, doubt, variance = (
+        pick(part, slots)
+        for part in (clusters.seen, clusters.mean, clusters.doubt, clusters.variance)
+    )
     half = (POOLED_CURVES + (count - 1).clamp(min=0)) / 2
     variance = random.inverse_gamma(half, half * variance, generator)
     noise = random.normal((2, *variance.shape), variance, generator)
