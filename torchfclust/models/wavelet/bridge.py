@@ -14,6 +14,7 @@ from torch.nn.functional import logsigmoid
 
 from torchfclust import random
 from torchfclust.data.standardize import Units
+from torchfclust.errors import InputError
 from torchfclust.interface import State
 from torchfclust.kernels.families.nig import LOG_TWO_PI, KnownNoise, SpikeSlabFamily
 from torchfclust.models.mixture.sampler import MixtureSampler
@@ -24,7 +25,10 @@ _CONTINUOUS = _POSITIVE | {"inclusion_log_odds", "background"}
 
 
 class WaveletBridge:
-    """`family` and `typical_state` are the sampler's, and `units` those of its missing points."""
+    """`family` and `typical_state` are the sampler's, and `units` those of its missing points.
+
+    Two runs saw the same values only if they have the same width of `dither`.
+    """
 
     def __init__(
         self,
@@ -32,10 +36,11 @@ class WaveletBridge:
         family: Callable[[State], SpikeSlabFamily],
         typical_state: Callable[[int], State],
         units: Units,
+        dither: float,
         states: list[State],
     ) -> None:
         self._sampler, self._family, self._typical_state = sampler, family, typical_state
-        self._units, self._normals = units, {}
+        self._units, self._dither, self._normals = units, dither, {}
         for name in sorted(_CONTINUOUS & states[0].keys()):
             drawn = torch.cat([state[name] for state in states])
             drawn = drawn.log() if name in _POSITIVE else drawn
@@ -43,12 +48,19 @@ class WaveletBridge:
             self._normals[name] = drawn.mean(0).where(is_free, drawn[0]), drawn.std(0), is_free
 
     def shared(self, state: State) -> State:
-        return {"labels": state["labels"], "imputed": self._units.restore(state["imputed"])}
+        imputed = self._units.restore(state["imputed"])
+        dither = imputed.new_tensor(self._dither)
+        return {"labels": state["labels"], "imputed": imputed, "dither": dither}
 
     def weigh_own(self, state: State) -> Tensor:
         return self._weigh(state, self._inclusion_log_odds(state))
 
     def weigh_proposed(self, shared: State, generator: Generator) -> Tensor:
+        if not math.isclose(shared["dither"], self._dither):
+            raise InputError(
+                "only one of these runs dithered the curves' tied values: "
+                "fit both with a noise_prior, or both without"
+            )
         sampler, labels = self._sampler, shared["labels"]
         imputed = self._units.standardize(shared["imputed"]).to(sampler.dtype)
         state = self._typical_state(len(labels)) | {"labels": labels, "imputed": imputed}

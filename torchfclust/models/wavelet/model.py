@@ -24,6 +24,7 @@ from torchfclust.errors import InputError
 from torchfclust.interface import Calibration, FusedSampler, Problem, estimated_once, is_too_sharp
 from torchfclust.models.mixture import footprint
 from torchfclust.models.mixture.subsamples import warmed_labels
+from torchfclust.models.wavelet.dither import dithered, width_in
 from torchfclust.models.wavelet.gaps import ColoredGaps
 from torchfclust.models.wavelet.offsets.sampler import OffsetSampler
 from torchfclust.models.wavelet.padded import PaddedSampler
@@ -59,7 +60,8 @@ class WaveletMixture(WaveletSettings):
             a number for each level.
         inclusion: π, the probability that a detail coefficient is included.
         scaling: g at level 0 alone; also "empirical" or "diffuse", the paper's two priors.
-        noise_prior: the prior of the noise variance, in the data's units.
+        noise_prior: the prior of the noise variance, in the data's units. Without one, discrete or
+            coarsely rounded curves are dithered, to break their ties.
         standardize: whether cluster means shrink towards the mean curve, or else towards zero.
         besov: True or a `Besov`, in place of `slab_scale` and `inclusion`.
         offsets: True or an `Offsets`, to give each curve a constant of its own.
@@ -112,7 +114,8 @@ class WaveletMixture(WaveletSettings):
     def bind(
         self, curves: Curves, calibration: Calibration, device: torch.device, dtype: torch.dtype
     ) -> WaveletSampler:
-        problem = self, curves.values, self.basis(curves), calibration, device, dtype
+        values = dithered(curves.values, width_in(calibration))
+        problem = self, values, self.basis(curves), calibration, device, dtype
         if self._has_offsets:
             return OffsetSampler(*problem, distances(curves) if self.spatial else None)
         return WaveletSampler(*problem)
@@ -176,7 +179,9 @@ class WaveletMixture(WaveletSettings):
         """`resolve` and `calibrate` share it, as its arguments leave out the Besov constants."""
         assert self.wavelet is not None, "the model was not resolved"
         settings = self.standardize, self._has_offsets, self.noise == "coefficient"
-        return estimated_once(PreliminaryFit)(curves, self.wavelet, *settings)
+        # A prior that the user gave describes the noise of the values as they are.
+        breaks_ties = self.noise_prior is None
+        return estimated_once(PreliminaryFit)(curves, self.wavelet, *settings, breaks_ties)
 
     def _require_fillable(self, missing: Tensor) -> None:
         advice = "under noise='coefficient': use noise='cluster' or 'shared'"

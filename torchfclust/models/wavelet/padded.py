@@ -18,6 +18,7 @@ from torchfclust.data.standardize import Units
 from torchfclust.interface import Calibration, State
 from torchfclust.kernels.allocation.slots import pick
 from torchfclust.kernels.split_merge.anchors import AnchorSource, OwnAnchors
+from torchfclust.models.wavelet.dither import dithered, width_in
 from torchfclust.models.wavelet.offsets.sampler import OffsetSampler
 
 # What the added levels get, in each of the calibration's entries by level.
@@ -45,7 +46,8 @@ class PaddedSampler(OffsetSampler):
         n, m = max(map(len, sets)), max(len(curves.grid) for curves in sets)
         padded = []
         for curves, own in zip(sets, calibrations, strict=True):
-            values = Units(own["center"], own["scale"]).standardize(curves.values)
+            values = dithered(curves.values, width_in(own))
+            values = Units(own["center"], own["scale"]).standardize(values)
             margins = 0, m - len(curves.grid), 0, n - len(curves)
             padded.append(pad(values, margins, value=torch.nan))
         basis = _PaddedBasis([model.basis(curves) for curves, model, _ in problems], chains)
@@ -98,7 +100,7 @@ def _padded_calibration(
     calibrations: Sequence[Calibration], levels: int, m: int, chains: int
 ) -> Calibration:
     joined = {}
-    for name in calibrations[0].keys() - {"center", "scale", "noise_shape"}:
+    for name in calibrations[0].keys() - {"center", "scale", "dither"}:
         entries = [own[name] for own in calibrations]
         if name in _NO_SIGNAL:
             entries = [pad(own, (0, levels - len(own)), value=_NO_SIGNAL[name]) for own in entries]
@@ -106,7 +108,7 @@ def _padded_calibration(
     return joined | {
         "center": torch.zeros(m, dtype=torch.float64),
         "scale": torch.ones((), dtype=torch.float64),
-        "noise_shape": calibrations[0]["noise_shape"],
+        "noise_shape": joined["noise_shape"][:, None, None],
         "noise_rate": joined["noise_rate"][..., None],
     }
 

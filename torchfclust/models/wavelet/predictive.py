@@ -2,7 +2,7 @@
 
 The cluster means are integrated out: a small cluster's sampled mean is too noisy to score against.
 That leaves a normal density with independent coefficients for each cluster. A new cluster has no
-sampled variance, so that is integrated out as well.
+sampled variance, so that is integrated out as well; under shared noise, its indicators are.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,8 @@ from torchfclust.interface import State
 from torchfclust.kernels import ClusterNoise, CoefficientNoise, SharedNoise
 from torchfclust.kernels.allocation.slots import pick
 from torchfclust.kernels.families.nig import LOG_TWO_PI, SpikeSlabFamily
+from torchfclust.models.scale_prior import ScalePrior
+from torchfclust.models.wavelet import indicators
 from torchfclust.models.wavelet.gaps import ColoredGaps
 
 _REFILLING_ROUNDS = 5
@@ -34,20 +36,24 @@ class Predictive(NamedTuple):
     variance: Tensor
 
     @classmethod
-    def of(cls, family: SpikeSlabFamily, state: State) -> "Predictive":
+    def of(cls, family: SpikeSlabFamily, state: State, center_variance: float) -> "Predictive":
+        """`center_variance` is that of the estimated centre, over the noise's."""
         statistics = torch.nn.functional.pad(state["statistics"], (0, 0, 0, 1))
         by_level = family.prior.mean_variance(statistics[..., -1])
         uncertainty = family.prior.levels.spread(by_level) * state["included"][:, None]
         means = uncertainty * statistics[..., : uncertainty.shape[-1]]
-        return cls(family, means, 1 + uncertainty, state["variance"])
+        from_center = (1 - uncertainty * statistics[..., -1:]).square() * center_variance
+        return cls(family, means, 1 + uncertainty + from_center, state["variance"])
 
-    def log_likelihoods(self, curves: "NewCurves") -> Tensor:
-        """(chain, slot + 1, new)"""
+    def log_likelihoods(self, curves: "NewCurves", state: State, slab: ScalePrior) -> Tensor:
+        """(chain, slot + 1, new), where `slab` is the prior of the state's slab scales."""
         family, means, inflation, variance = self
         known = curves.log_density(*curves.fit(means[:, :-1], inflation[:, :-1] * variance))
         prior_mean, prior_inflation = means[:, -1:], inflation[:, -1:]
         if isinstance(family, SharedNoise):
             new = curves.log_density(*curves.fit(prior_mean, prior_inflation * variance))
+            residuals = curves.completed(prior_mean, prior_inflation) - prior_mean
+            new += indicators.log_gain(family, slab, state, residuals, prior_inflation)[:, None]
         elif isinstance(family, ClusterNoise):
             squares, volume = curves.fit(prior_mean, prior_inflation)
             new = family.integrate_variance(curves.observed / 2, squares / 2) - volume / 2
@@ -56,15 +62,21 @@ class Predictive(NamedTuple):
             new = _student_log_density(family, curves, prior_mean, prior_inflation)
         return torch.cat([known, new], 1)
 
-    def draw_missing(self, curves: "NewCurves", slots: Tensor, generator: Generator) -> Tensor:
-        """The missing points (chain, q) of curves that join these slots (chain, new)."""
+    def draw_missing(
+        self, curves: "NewCurves", slots: Tensor, atoms: tuple[Tensor, Tensor], generator: Generator
+    ) -> Tensor:
+        """The missing points (chain, q) of curves that join these slots (chain, new).
+
+        `atoms` are the mean and variance of a new curve in each slot but the last.
+        """
         if curves.gaps is None:
             raise InputError("the gaps are too long for bands: at most 2,048 points in a curve")
         rows, last = curves.incomplete, self.means.shape[1] - 1
         slots = slots[:, rows]
-        known = pick(self.variance.expand(-1, last, -1), slots.clamp(max=last - 1))
-        noise = torch.where(slots[..., None] == last, self._new_variance(curves, generator), known)
-        means, variance = pick(self.means, slots), noise * pick(self.inflation, slots)
+        is_new, known = slots[..., None] == last, slots.clamp(max=last - 1)
+        new_variance = self._new_variance(curves, generator) * self.inflation[:, -1:]
+        means = torch.where(is_new, self.means[:, -1:], pick(atoms[0], known))
+        variance = torch.where(is_new, new_variance, pick(atoms[1], known))
         own = torch.arange(len(rows)).expand_as(slots)
         shifts = curves.gaps.draw_shifts(curves.coefficients[rows], own, means, variance, generator)
         return curves.stand_ins + shifts
@@ -114,13 +126,22 @@ class NewCurves:
             squares[:, slot, self.incomplete], volume[:, slot, self.incomplete] = fit
         return squares, volume
 
+    def completed(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """All the coefficients (chain, new, m), with each gap at its mean under one normal density
+        (chain, 1, m)."""
+        coefficients, rows = self.coefficients.expand(len(mean), -1, -1), self.incomplete
+        if self.gaps is None:
+            return coefficients
+        labels = rows.new_zeros(len(mean), len(rows))
+        return coefficients.index_copy(1, rows, self.refilled(labels, mean, variance))
+
     def refilled(self, labels: Tensor, means: Tensor, variance: Tensor) -> Tensor:
-        """The incomplete curves' coefficients (chain, g, m), with each gap at its mean under a
-        normal density of its own."""
+        """The incomplete curves' coefficients (chain, g, m), with each gap at its mean under the
+        normal density that its label picks."""
         assert self.gaps is not None
         points, missing = self.coefficients[self.incomplete], self._missing[self.incomplete]
         shifts = self.gaps.draw_shifts(points, labels, means, variance, None)
-        in_place = torch.zeros_like(variance).masked_scatter_(missing, shifts)
+        in_place = shifts.new_zeros(len(labels), *missing.shape).masked_scatter_(missing, shifts)
         return points + self._basis.analyze(in_place)
 
     def _fit_incomplete(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

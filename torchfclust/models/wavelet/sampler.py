@@ -25,7 +25,7 @@ from torchfclust.data.standardize import Units, fill_gaps
 from torchfclust.data.tiles import count_gaps, map_tiles, tile_height
 from torchfclust.interface import Calibration, Moves, State, is_too_sharp
 from torchfclust.kernels.allocation.shard import PartialShard
-from torchfclust.kernels.allocation.slots import pick
+from torchfclust.kernels.allocation.slots import indicator, pick
 from torchfclust.kernels.families.nig import KnownNoise, SpikeSlabFamily
 from torchfclust.models.mixture.sampler import (
     MixtureSampler,
@@ -34,7 +34,9 @@ from torchfclust.models.mixture.sampler import (
     tempered,
     tempered_statistics,
 )
+from torchfclust.models.wavelet import center
 from torchfclust.models.wavelet.bridge import WaveletBridge
+from torchfclust.models.wavelet.dither import width_in
 from torchfclust.models.wavelet.observations import Observations
 from torchfclust.models.wavelet.predictive import NewCurves, Predictive
 from torchfclust.models.wavelet.priors.levels import LevelPriors
@@ -60,8 +62,10 @@ class WaveletSampler(MixtureSampler):
         self.units = Units(calibration["center"], calibration["scale"])
         self.levels = kernels.Levels(basis.levels, device)
         self.level_priors = LevelPriors(self.levels, model.inclusion, calibration)
-        self._scale = float(self.units.scale)
-        self._noise_prior = float(calibration["noise_shape"]), calibration["noise_rate"].to(device)
+        self._scale, self._dither = float(self.units.scale), width_in(calibration)
+        shape, rate = calibration["noise_shape"], calibration["noise_rate"].to(device)
+        # Data sets that share a batch have a shape for each chain.
+        self._noise_prior = shape.to(device) if shape.ndim else float(shape), rate
         is_known = isinstance(model.noise_prior, float)
         self._sum_dtype = torch.float64 if is_too_sharp(calibration, self.n) else dtype
         self._family_type = KnownNoise if is_known else FAMILIES[model.noise]
@@ -186,7 +190,7 @@ class WaveletSampler(MixtureSampler):
         return self.level_priors.simulate(chains, generator)
 
     def simulate_data(self, state: State, generator: Generator) -> Tensor:
-        return self.draw_cluster_curves(state, state["labels"], generator, slice(None))[1]
+        return self.draw_curves(state, state["labels"], generator, slice(None))[1]
 
     def observe(self, data: Tensor) -> Self:
         other = self.twin()
@@ -203,8 +207,30 @@ class WaveletSampler(MixtureSampler):
         return pick(state["means"], slots), pick(variance, slots)
 
     def draw_cluster_curves(
+        self, state: State, slots: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        return self.draw_curves(self.with_center_drawn(state, generator), slots, generator)
+
+    def with_center_drawn(self, state: State, generator: Generator) -> State:
+        """The state with means and variances that allow for the estimated centre (`center.py`)."""
+        if not self.model.standardize:
+            return state
+        state = self._with_unbiased_noise(state)
+        prior, variance = self.family(state).prior, state["variance"]
+        means = center.draw_means(prior, state["statistics"], variance, generator)
+        means = means * self._stretch(state)
+        if state["imputed"].shape[1]:
+            observed = self._observed(state | {"means": means}, generator)
+            curves = center.redraw_center(means, variance, observed, self.basis, generator)
+            extra = center.unobserved_variance(observed, variance, self.units.center / self._scale)
+            curves += extra.sqrt() * random.normal(curves.shape, curves, generator)
+            means = self.basis.analyze(curves)
+        return state | {"means": means.to(self.dtype)}
+
+    def draw_curves(
         self, state: State, slots: Tensor, generator: Generator, rows: slice | None = None
     ) -> tuple[Tensor, Tensor]:
+        """A mean curve and a noisy one, given the state's own atoms."""
         means, variance = self.atoms_of(state, slots, rows)
         coefficients = means + variance.sqrt() * random.normal(means.shape, means, generator)
         return self._as_curves(means), self._as_curves(coefficients)
@@ -228,29 +254,81 @@ class WaveletSampler(MixtureSampler):
             "inclusion": mean_over_chains(states, "included"),
             "slab_scale": torch.cat([state["slab_scale"] for state in states]).median(0).values,
             "normality": self._residual_p_values(states),
+            "curve_noise_variance": self._noise_by_curve(states),
             "level": self.basis.levels,
             "span": self.basis.spans,
         }
 
     def predictive(self, state: State) -> Predictive:
-        return Predictive.of(self.family(state), state)
+        return Predictive.of(self.family(state), state, self._center_variance)
 
     def log_likelihoods(self, states: list[State], curves: Data) -> Iterator[Tensor]:
         new = NewCurves(self.basis, as_curves(curves).values, self._prepare)
-        return (self.predictive(state).log_likelihoods(new) for state in states)
+        for state in map(self._with_unbiased_noise, states):
+            yield self.predictive(state).log_likelihoods(new, state, self.level_priors.slab)
 
     def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
         if new is None:
+            if self.model.standardize:
+                redrawn = (self.with_center_drawn(state, generator) for state in states)
+                states = [self.draw_labels_and_missing_points(s, generator) for s in redrawn]
             return self._units_at(self.missing).restore(torch.cat([s["imputed"] for s in states]))
         curves, drawn = NewCurves(self.basis, as_curves(new).values, self._prepare), []
         for state, probabilities in zip(states, self.predict(states, new), strict=True):
             slots = random.categorical(probabilities.log(), generator, dim=1)
-            drawn.append(self.predictive(state).draw_missing(curves, slots, generator))
+            redrawn = self.with_center_drawn(state, generator)
+            every = torch.arange(self.count_slots(state)).expand(len(slots), -1)
+            atoms = self.atoms_of(redrawn, every, None)
+            drawn.append(self.predictive(redrawn).draw_missing(curves, slots, atoms, generator))
         return self._units_at(new.values.isnan()).restore(torch.cat(drawn))
 
     def bridge(self, states: list[State]) -> WaveletBridge:
         units = self._units_at(self.missing)
-        return WaveletBridge(self, self.family, self.typical_state, units, states)
+        return WaveletBridge(self, self.family, self.typical_state, units, self._dither, states)
+
+    @cached_property
+    def _center_variance(self) -> float:
+        """The sample mean's variance over the noise's, at a point that is typically observed."""
+        if not self.model.standardize:
+            return 0.0
+        seen = self.n - self.missing.sum(0)
+        return 1 / max(float(seen[seen > 0].double().mean()), 2)
+
+    def _with_unbiased_noise(self, state: State) -> State:
+        """The centre took one degree of freedom at each point, which the sampler did not count."""
+        if self._family_type is KnownNoise:
+            return state
+        return state | {"variance": state["variance"] / (1 - self._center_variance)}
+
+    def _observed(self, state: State, generator: Generator) -> center.Observed:
+        (chains, slots, m), offsets = state["means"].shape, self._draw_offsets(state, generator)
+        counts, sums = torch.zeros(2, chains, slots, m, dtype=torch.float64)
+        height = tile_height(max(m, chains * slots))
+        for start in range(0, self.n, height):
+            rows = slice(start, start + height)
+            points, seen = self.units.standardize(self.values[rows]), ~self.missing[rows]
+            if offsets is not None:
+                points = points - offsets[:, rows] @ self.basis.parts.T
+            members = indicator(state["labels"][:, rows], slots, torch.float64)
+            counts += members @ seen.double()
+            sums += members @ points.nan_to_num_(0.0)
+        return center.Observed(counts, sums)
+
+    def _draw_offsets(self, state: State, generator: Generator) -> Tensor | None:
+        """(chain, n, part) all that is added to each curve, if there are offsets."""
+        return None
+
+    def _stretch(self, state: State) -> Tensor:
+        """The factor from the statistics' coefficients to the curves', which offsets change."""
+        return self.constant(1)
+
+    def _noise_by_curve(self, states: list[State]) -> Tensor:
+        """(n,) the posterior mean noise variance of each curve's cluster, less the dither's."""
+        total = torch.zeros(self.n, dtype=torch.float64)
+        for state in map(self._with_unbiased_noise, states):
+            by_slot = state["variance"].mean(-1).expand(-1, state["means"].shape[1])
+            total += by_slot.gather(1, state["labels"]).mean(0)
+        return (total / len(states) * self.units.scale.square() - self._dither**2 / 12).clamp(min=0)
 
     def _residual_p_values(self, states: list[State]) -> Tensor:
         """(n,) whether each curve's residuals fit the normal noise (Chaloner and Brant 1988).

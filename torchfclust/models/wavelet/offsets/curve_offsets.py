@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 
 from torchfclust import random
 from torchfclust.interface import Calibration, State
-from torchfclust.kernels.allocation.slots import indicator, pick
+from torchfclust.kernels.allocation.slots import indicator
 from torchfclust.kernels.families.nig import LOG_TWO_PI
 from torchfclust.models.scale_prior import ScalePrior
 from torchfclust.models.wavelet.offsets.mean_levels import MeanLevels
@@ -30,9 +30,7 @@ class CurveOffsets:
         return (1 + self._size * state["offset_scale"])[..., None]
 
     def draw_scale(self, levels: MeanLevels, generator: Generator) -> State:
-        noise, share = pick(levels.noise, levels.labels), 1 - 1 / levels.inflation
-        errors = (levels.residuals - pick(levels.means, levels.labels)) * noise.rsqrt()
-        offsets = share * errors + share.sqrt() * random.normal(errors.shape, errors, generator)
+        offsets = levels.draw_offsets(generator)
         squares = offsets.square().sum((1, 2))[:, None] / self._size
         return {"offset_scale": self.scale_prior.draw(offsets[0].numel(), squares, generator)}
 

@@ -8,7 +8,10 @@ inflates the noise. A curve that was stacked has a mean level for each part.
 
 from typing import NamedTuple
 
-from torch import Tensor
+from torch import Generator, Tensor
+
+from torchfclust import random
+from torchfclust.kernels.allocation.slots import pick
 
 
 class MeanLevels(NamedTuple):
@@ -29,3 +32,9 @@ class MeanLevels(NamedTuple):
     noise: Tensor
     slab_scale: Tensor
     inflation: Tensor
+
+    def draw_offsets(self, generator: Generator) -> Tensor:
+        """(chain, n, part) each curve's own offset, over the standard deviation of `noise`."""
+        noise, share = pick(self.noise, self.labels), 1 - 1 / self.inflation
+        errors = (self.residuals - pick(self.means, self.labels)) * noise.rsqrt()
+        return share * errors + share.sqrt() * random.normal(errors.shape, errors, generator)

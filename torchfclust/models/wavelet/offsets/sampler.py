@@ -104,6 +104,11 @@ class OffsetSampler(WaveletSampler):
         labels = kernels.allocate(features, state["labels"], log_weights, natural, generator)
         return {"labels": labels}
 
+    def draw_labels_and_missing_points(self, state: State, generator: Generator) -> State:
+        prior = self.partition_prior(state)
+        log_weights = kernels.draw_slot_weights(counts_of(state), prior, generator)
+        return self.draw_labels_and_gaps(state, log_weights, generator)
+
     def draw_labels_and_gaps(
         self, state: State, log_weights: Tensor, generator: Generator
     ) -> State:
@@ -191,6 +196,11 @@ class OffsetSampler(WaveletSampler):
             errors = levels.residuals - pick(levels.means, levels.labels)
             offsets.append({"all": self._shift(state) + (1 - 1 / levels.inflation) * errors})
         return mean_over_chains(offsets, "all") * self._scale
+
+    def _draw_offsets(self, state: State, generator: Generator) -> Tensor:
+        levels = self._mean_levels(self._coefficients(state), state)
+        own = levels.draw_offsets(generator) * pick(levels.noise, levels.labels).sqrt()
+        return self._shift(state) + own
 
     def _coefficients(self, state: State) -> Tensor:
         return self.basis.analyze(self.data.completed(state["imputed"]))

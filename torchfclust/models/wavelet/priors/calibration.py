@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfclust.data import Curves
 from torchfclust.data.places import distances
+from torchfclust.data.standardize import _SAME_CURVE
 from torchfclust.errors import InputError
 from torchfclust.interface import Calibration
 from torchfclust.models.scale_prior import ScalePrior
@@ -22,6 +23,7 @@ _SMALLEST = 1e-30
 
 def calibrate(model: WaveletSettings, curves: Curves, fit: PreliminaryFit) -> Calibration:
     calibration = fit.units._asdict() | _noise(model, fit)
+    calibration["dither"] = fit.noise.new_tensor(fit.dither)
     calibration |= _slab(model, fit).entries("slab") | _inclusion(model, len(fit.levels.sizes))
     if isinstance(model.offsets, Offsets):
         calibration |= _offsets(model.offsets, fit)
@@ -32,12 +34,21 @@ def calibrate(model: WaveletSettings, curves: Curves, fit: PreliminaryFit) -> Ca
 
 def _noise(model: WaveletSettings, fit: PreliminaryFit) -> Calibration:
     # A variance for each coefficient is estimated from few values, so its prior is stronger.
-    shape = 2.0 if model.noise == "coefficient" else 1.0
+    shape, points = (2.0, 1) if model.noise == "coefficient" else (1.0, fit.squares.shape[1])
+    if (fit.closest < _SAME_CURVE).any():
+        # Copies have no scatter, and would pass for a cluster without noise. So the prior lends
+        # each cluster the scatter of one ordinary curve.
+        shape += points / 2
     rate, least = shape * fit.noise, fit.least_noise
     if model.noise_prior is not None:
         given = ScalePrior.of(model.noise_prior, InverseGamma(1, 1), float(fit.units.scale) ** 2)
         shape, rate = float(given.shape), given.rate
         least = min(least, float(rate) / shape)
+    if len(fit.closest):
+        # The posterior variance of a cluster made of the closest pair, the closest two, and so on.
+        half_counts = torch.arange(1, len(fit.closest) + 1) * points / 2
+        tightest = (rate.min() + half_counts * fit.closest) / (shape + half_counts)
+        least = min(least, float(tightest.min()))
     return {
         "noise_shape": rate.new_tensor(shape),
         "noise_rate": rate,

@@ -7,8 +7,11 @@ from torchfclust.bases import Basis
 from torchfclust.bases.choice import Wavelet, build
 from torchfclust.data import Curves, standardize
 from torchfclust.data.standardize import Units, fill_gaps
+from torchfclust.data.tiles import row_tiles
 from torchfclust.kernels import Levels
 from torchfclust.models.mixture.footprint import require_memory_to_estimate
+from torchfclust.models.wavelet.dither import dither_width, dithered
+from torchfclust.models.wavelet.priors.closest import closest_pairs
 
 _MOST_CURVES = 4096
 # Nearest neighbours this many times further apart than most pairs hold an outlier, not noise.
@@ -17,24 +20,37 @@ _CENTERING_ROUNDS = 4
 
 
 class PreliminaryFit:
-    """Estimates from a sample of the curves, in standardised units.
+    """Estimates in standardised units: the extremes from all the curves, the rest from a sample.
 
     `centered` takes off the mean curve, and `shifted` says that each curve has its own offset.
+    If `breaks_ties`, the estimates are those of the dithered curves.
 
     Attributes:
+        dither: its width in the data's units, or zero.
         squares: (curve, m) the squared coefficients, over the noise variance.
         mean_levels: (curve, part) each curve's mean value.
         noise: its typical variance, (1,) or by coefficient (m,).
-        least_noise: the least variance that a cluster may have.
+        least_noise: the least variance that the sample shows.
+        closest: (pair,) the variances that the closest pairs of curves show, least first.
+        largest_norm: the largest squared norm of a curve.
     """
 
     def __init__(
-        self, curves: Curves, wavelet: Wavelet, centered: bool, shifted: bool, by_coefficient: bool
+        self,
+        curves: Curves,
+        wavelet: Wavelet,
+        centered: bool,
+        shifted: bool,
+        by_coefficient: bool,
+        breaks_ties: bool,
     ) -> None:
         require_memory_to_estimate(min(len(curves), _MOST_CURVES), len(curves.grid))
         basis = build(wavelet, curves)
-        self.units, self.levels = Units.of(curves.values, centered=centered), Levels(basis.levels)
-        sample = self.units.standardize(standardize.some_rows(curves.values, _MOST_CURVES))
+        sample = standardize.some_rows(curves.values, _MOST_CURVES)
+        self.dither = dither_width(sample) if breaks_ties else 0.0
+        values = dithered(curves.values, self.dither)
+        self.units, self.levels = Units.of(values, centered=centered), Levels(basis.levels)
+        sample = self.units.standardize(standardize.some_rows(values, _MOST_CURVES))
         sample = sample[~sample.isnan().all(1)]
         if centered and shifted:
             # A column's mean carries the offsets of the curves that happen to be observed there.
@@ -44,9 +60,16 @@ class PreliminaryFit:
                 sample = sample - error
         shapes = without_mean_levels(sample, basis.parts) if shifted else sample
         self.mean_levels = mean_levels_of(sample, basis.parts)
-        self.largest_norm = sample.square().nansum(1).max()
         self.noise, self.least_noise = self._noise_levels(shapes, basis, by_coefficient)
         self.squares = basis.analyze(fill_gaps(sample)).square() / self.noise
+
+        def shapes_of(rows: Tensor) -> Tensor:
+            rows = self.units.standardize(rows)
+            return without_mean_levels(rows, basis.parts) if shifted else rows
+
+        self.closest = closest_pairs(values, shapes_of)
+        tiles = map(self.units.standardize, row_tiles(values))
+        self.largest_norm = torch.stack([tile.square_().nansum(1).max() for tile in tiles]).max()
 
     def _noise_levels(
         self, sample: Tensor, basis: Basis, by_coefficient: bool
@@ -64,9 +87,6 @@ class PreliminaryFit:
             pooled = levels.spread(levels.total(own) / levels.sizes)
             typical = ((own + pooled) / 2).clamp(min=1e-6 * float(typical))
             least = min(least, float(typical.min()))
-        if standardize.count_distinct(sample.nan_to_num(0.0)) < len(sample):
-            # A cluster of exact copies has no scatter, so its variance falls far below the prior's.
-            least /= sample.numel()
         return typical, least
 
 
