@@ -38,6 +38,11 @@ ON_REQUEST = {
         "real.accuracy:run",
         ("device", "sets"),
     ),
+    "thinning": Benchmark(
+        "the models' ARI on real curves that are thinned to a few points of their own",
+        "real.thinning:run",
+        ("device", "sets"),
+    ),
     "local": Benchmark(
         "LocalFeatureMixture beside its paper's urn, on the EEG curves",
         "models.local:run",

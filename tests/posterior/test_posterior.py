@@ -1,3 +1,5 @@
+import copy
+
 import arviz
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ import torch
 import torchfclust as tfc
 from tests.support.simulations import quick_fit, three_waves
 from torchfclust.posterior.estimate.search import point_estimate
-from torchfclust.posterior.estimate.supported import supported_estimate
+from torchfclust.posterior.estimate.supported import estimate_of
 from torchfclust.runner import history
 
 VALUES, CLASSES = three_waves()
@@ -44,9 +46,29 @@ def test_a_curve_in_doubt_is_no_cluster_but_an_outlier_is():
     draws = torch.tensor([0, 1, 2] * 10 + [0, 3]).repeat(90, 1)
     draws[:, -2] = torch.tensor([0] * 25 + [1] * 40 + [2] * 25)
     assert point_estimate(draws, "binder").max() == 4
-    labels = supported_estimate(draws)
+    labels = estimate_of(draws).labels
     assert labels.bincount().tolist() == [11, 10, 10, 1]
     assert labels[-2] == labels[1]
+
+
+@pytest.mark.parametrize("model", [tfc.WaveletMixture(), tfc.SubspaceMixture()])
+def test_each_cluster_has_the_noise_variance_that_was_planted(model):
+    waves, classes = three_waves(n=60, m=32, noise=0)
+    deviations = np.array([0.1, 0.3, 0.2])
+    noise = deviations[classes, None] * np.random.default_rng(0).normal(size=waves.shape)
+    posterior = quick_fit(10 * (waves + noise), model)
+    assert posterior.labels.tolist() == classes.tolist()
+    found = posterior.estimates["noise_variance"].tolist()
+    assert found == pytest.approx(100 * deviations**2, rel=0.25)
+
+
+def test_a_curve_in_doubt_does_not_lend_its_cluster_the_noise_of_another(monkeypatch, posterior):
+    by_curve = torch.tensor([1.0, 100.0, 4.0])[CLASSES]
+    by_curve[0] = 0.6 * 1 + 0.4 * 100
+    fresh = copy.copy(posterior)
+    vars(fresh).pop("estimates", None)
+    monkeypatch.setattr(fresh._sampler, "estimates", lambda _: {"curve_noise_variance": by_curve})
+    assert fresh.estimates["noise_variance"].tolist() == [1, 100, 4]
 
 
 def test_an_empty_curve_is_reported_and_follows_the_prior():

@@ -100,8 +100,9 @@ class Posterior:
         """Posterior means of the model's own quantities, which its page in docs/ lists."""
         found = dict(self._sampler.estimates(self._states()))
         if (own := found.pop("curve_noise_variance", None)) is not None:
-            means = self.labels.bincount(own.double()) / self.labels.bincount()
-            found["noise_variance"] = means.to(own.dtype)
+            # The median, as a curve in doubt has some of another cluster's variance in its own.
+            by_cluster = own[self.labels.argsort()].split(self.labels.bincount().tolist())
+            found["noise_variance"] = torch.stack([each.median() for each in by_cluster])
         if self._table:
             found |= positions.spline_estimates(self._table, self.denoised(), self.labels)
         return found
@@ -235,7 +236,7 @@ class Posterior:
         sizes = [f"{size:,}" for size in self.labels.bincount().tolist()]
         found = (
             f"{len(sizes):,} cluster{'s' * (len(sizes) > 1)}, of {list_some(sizes)} curves. "
-            f"{self._doubt()}"
+            f"{self._doubt()} {self._labels_note or ''}"
         )
         return "\n".join(textwrap.fill(text, 100) for text in (found, self.diagnostics.verdict))
 
@@ -246,6 +247,20 @@ class Posterior:
     @cached_property
     def _count_note(self) -> str | None:
         return count.why_another(self.labels, self._samples.labels, self.traces["n_clusters"])
+
+    @cached_property
+    def _labels_note(self) -> str | None:
+        """A sentence, if some curves are not in their likeliest cluster by `membership()`."""
+        own = self.labels[:, None]
+        if self._why_not_likeliest is None:
+            return None
+        table = self.membership()
+        if not (elsewhere := int((table > table.gather(1, own)).any(1).sum())):
+            return None
+        return (
+            f"For {elsewhere:,} of the {len(own):,}, the likeliest cluster is not the one in the "
+            f"labels, because {self._why_not_likeliest}."
+        )
 
     def _doubt(self) -> str:
         """What both the console and the page say of the number of clusters."""
@@ -294,8 +309,8 @@ class Posterior:
 
     @cached_property
     def _of_table(self) -> Self:
-        twin = copy.copy(self)
-        twin.curves, twin._table, twin.labels = self._fitted, None, self.labels
+        labels, twin = self.labels, copy.copy(self)  # in this order, so that both share one search
+        twin.curves, twin._table, twin.labels = self._fitted, None, labels
         return twin
 
     def _or_own(self, labels: Any) -> Tensor:

@@ -57,8 +57,6 @@ def write_report(posterior: Posterior, path: str | PathLike[str]) -> None:
         cluster_columns=min(posterior.n_clusters, _MOST_CLUSTER_COLUMNS),
         metadata=_metadata_rows(posterior),
         n_doubtful=len(doubtful),
-        n_likelier_elsewhere=int((doubts(posterior).of_rival > sureness).sum()),
-        why_not_likeliest=posterior._why_not_likeliest,
         count_in_words=posterior._doubt() if summary["n_clusters_interval"] else None,
         doubtful_below=_DOUBTFUL_BELOW,
         doubtful=_doubtful_rows(posterior, doubtful[:_MOST_DOUBTFUL].tolist()),

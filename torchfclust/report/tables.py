@@ -81,10 +81,7 @@ def doubts(posterior: Posterior) -> Doubts:
 def summarize(posterior: Posterior) -> dict[str, Any]:
     """The content of summary.json, which docs/runs.md describes."""
     curves, ball = posterior.curves, posterior.credible_ball()
-    is_drawn, interval = (
-        posterior.model.draws_partitions,
-        count.interval(posterior.traces["n_clusters"]),
-    )
+    is_drawn, counts = posterior.model.draws_partitions, posterior.traces["n_clusters"]
     return {
         "format_version": FORMAT_VERSION,
         "torchfclust": __version__,
@@ -94,7 +91,7 @@ def summarize(posterior: Posterior) -> dict[str, Any]:
         "empty_curves": curves.empty_ids,
         "model": model_to_dict(posterior.model),
         "reason": posterior.reason,
-        "chains": len(posterior.traces["n_clusters"]),
+        "chains": len(counts),
         "warmup": posterior.warmup,
         "draws": posterior.n_draws,
         "thinning": posterior.thinning,
@@ -102,8 +99,9 @@ def summarize(posterior: Posterior) -> dict[str, Any]:
         "n_clusters": posterior.n_clusters,
         "cluster_sizes": posterior.labels.bincount().tolist(),
         "n_clusters_distribution": posterior.n_clusters_distribution() if is_drawn else None,
-        "n_clusters_interval": list(interval) if is_drawn else None,
+        "n_clusters_interval": list(count.interval(counts)) if is_drawn else None,
         "n_clusters_note": posterior._count_note if is_drawn else None,
+        "labels_note": posterior._labels_note,
         "credible_ball": {
             "level": ball.level,
             "radius": ball.radius,

@@ -55,6 +55,7 @@ def point_estimate(
             the cheapest extra clusters are usually single curves.
         most_clusters: the search opens no cluster past this many, which saves it time.
         quick: descend only from the best of a few draws.
+        final_labels: the budget of the last descent, in draws times curves.
 
     Returns:
         (n,) int64 labels, where 0 is the largest cluster.

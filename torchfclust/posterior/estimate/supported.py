@@ -29,11 +29,6 @@ class Estimate(NamedTuple):
     membership: Tensor
 
 
-def supported_estimate(draws: Tensor, *, quick: bool = False) -> Tensor:
-    """(n,) the labels of `estimate_of`."""
-    return estimate_of(draws, quick=quick).labels
-
-
 def estimate_of(draws: Tensor, *, quick: bool = False) -> Estimate:
     """From (draw, n) or (chain, draw, n) draws."""
     # All the draws have their say on each curve, so fewer will do to find the cores.
