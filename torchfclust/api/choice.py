@@ -4,8 +4,8 @@ A long table is taken as the wide one. Curves on their own grids are left to `ow
 
 On a common grid, the wavelet mixture takes a cluster to be one curve plus white noise. Where that
 holds it uses every point, and finds small and subtle groups. Where it fails, it explains smooth
-differences with ever more clusters. So: find the groups with clear gaps between them, take out
-their means, and ask whether what is left is white.
+differences with ever more clusters. So: take the preliminary groups' means out, and ask
+whether what is left is white and normal.
 """
 
 import math
@@ -24,11 +24,14 @@ from torchfclust.models.empirical.preliminary import preliminary_fit
 from torchfclust.models.empirical.spectrum import Spectrum
 from torchfclust.models.subspace import SubspaceMixture
 from torchfclust.models.wavelet import WaveletMixture
+from torchfclust.models.wavelet.dither import dither_width
 
 # White noise scores about 1.
 _WHITE_BELOW = 1.3
 # A few curves that the preliminary fit failed to set apart should not decide.
 _TRIMMED_SHARE = 0.03
+# Normal noise has a kurtosis of 3.
+_HEAVIEST_TAILS = 4.0
 
 
 def choose_model(curves: Data) -> tuple[Model, str]:
@@ -36,15 +39,23 @@ def choose_model(curves: Data) -> tuple[Model, str]:
     curves = tabulated_if_dense(curves)
     if has_own_grids(curves):
         return choose_for_own_grids(curves)
-    preliminary = preliminary_fit(curves.values, directions=1)
-    color = _color(_residuals(preliminary.values, preliminary.groups.labels))
+    preliminary = preliminary_fit(curves.values)
+    residuals = _residuals(preliminary.values, preliminary.groups.labels)
+    color = _color(residuals)
     measured = (
         f"their main direction has {color:.1f} times the variance that white noise would give it, "
         f"and the limit is {_WHITE_BELOW}."
     )
-    if color < _WHITE_BELOW:
-        return WaveletMixture(), f"Curves of one group differ by white noise alone: {measured}"
-    return SubspaceMixture(), f"Curves of one group differ by more than white noise: {measured}"
+    if color >= _WHITE_BELOW:
+        return SubspaceMixture(), f"Curves of one group differ by more than white noise: {measured}"
+    kurtosis = float(residuals.square().square_().nanmean()) if residuals.numel() else 0.0
+    # The wavelet mixture evens out the rare steps of discrete values by itself.
+    if kurtosis > _HEAVIEST_TAILS and not dither_width(preliminary.values):
+        return SubspaceMixture(), (
+            "Curves of one group differ by white noise, but its tails are heavier than a normal's: "
+            f"its kurtosis is {kurtosis:.1f}, and the limit is {_HEAVIEST_TAILS}."
+        )
+    return WaveletMixture(), f"Curves of one group differ by white noise alone: {measured}"
 
 
 def _residuals(values: Tensor, labels: Tensor) -> Tensor:

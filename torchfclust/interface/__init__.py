@@ -1,7 +1,7 @@
 """All that the runner and the summaries know of a model. Start reading at `model.py`."""
 
 from torchfclust.interface.capabilities import UnsupportedError, offers, optional, require
-from torchfclust.interface.estimates import estimated_once, shared_estimates
+from torchfclust.interface.estimates import estimated_once, estimating_device, shared_estimates
 from torchfclust.interface.fused import FusedSampler, Sweep, seeds_for
 from torchfclust.interface.model import (
     DataT,

@@ -6,19 +6,28 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+import torch
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _made: ContextVar[dict[Any, Any]] = ContextVar("made")
+_device: ContextVar[torch.device] = ContextVar("device")
 
 
 @contextmanager
-def shared_estimates() -> Iterator[None]:
+def shared_estimates(device: torch.device) -> Iterator[None]:
     """Keep the estimates until the block ends and no longer, as they can be large."""
-    token = _made.set({})
+    made, on_device = _made.set({}), _device.set(device)
     try:
         yield
     finally:
-        _made.reset(token)
+        _made.reset(made)
+        _device.reset(on_device)
+
+
+def estimating_device() -> torch.device:
+    """The run's device, for the heavy parts of an estimate."""
+    return _device.get(torch.device("cpu"))
 
 
 def estimated_once(function: Function) -> Function:

@@ -92,6 +92,10 @@ class Model(Settings, ABC, Generic[DataT]):
         """Empirical-Bayes estimates, as CPU tensors by name. They are made once, and saved."""
         return {}
 
+    def explain(self, calibration: Calibration) -> str | None:
+        """For `posterior.reason`: what `calibrate` chose and why, in a sentence or two."""
+        return None
+
     def check_chains(self, chains: int) -> None:
         """Refuse a number of chains that does not suit the settings."""
 

@@ -13,7 +13,7 @@ from torchfclust.interface import Model, Problem, built_in_with, shared_estimate
 from torchfclust.runner import budget, planning
 from torchfclust.runner.chains import Chains
 from torchfclust.runner.distributed.sharding import require_shardable
-from torchfclust.runner.settings import RunSettings
+from torchfclust.runner.settings import RunSettings, device_for
 from torchfclust.runner.warmup.starts import check_start
 
 Chooser = Callable[[Data], tuple[Model, str]]
@@ -29,13 +29,14 @@ def prepare(
     settings = replace(settings, init=check_start(settings.init, settings.chains, len(curves)))
 
     # The choice of model and the model's priors rest on the same empirical-Bayes estimates.
-    with shared_estimates():
+    with shared_estimates(device_for(settings.device, settings.engine)):
         if model is None:
             curves = tabulated_if_dense(curves)
         model, reason = choose(curves) if choose and model is None else (require_model(model), None)
         problem = _calibrated(_as_taken(curves, model), model, settings)
 
     curves, model, calibration = problem
+    reason = " ".join(filter(None, (reason, model.explain(calibration)))) or None
     return Chains(curves, model, _settled(problem, settings), calibration, reason)
 
 

@@ -67,14 +67,6 @@ class Factors(NamedTuple):
         root = self.variances.sqrt()
         return gram @ self._spread(gram) / root / root[:, None]
 
-    def shift(self, missing: Tensor, pull: Tensor) -> Tensor:
-        """The covariance of the missing points with the `whitened` scores, times `pull` (n, r).
-
-        Returns (n, m), of which only the missing points mean anything.
-        """
-        moved = self._spread(self._gram(missing)) @ (pull / self.variances.sqrt())[..., None]
-        return moved[..., 0] @ self.directions.T
-
     def _gram(self, missing: Tensor) -> Tensor:
         """The directions' inner products (n, r, r) over the missing points."""
         rank = len(self.variances)

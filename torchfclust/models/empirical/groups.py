@@ -1,111 +1,162 @@
-"""Groups of curves with clear gaps between them, found without sampling.
+"""Groups of points, found without sampling: a Gaussian mixture with one covariance, chosen by BIC.
 
-Start from too many groups. Reassign the points under the groups' pooled covariance, merge the
-closest two, and go on until every two are far apart. Halves of one Gaussian are 2.7 standard
-deviations apart and halves of a uniform 3.5, so a cloud with no gaps ends as one group.
+Start from too many groups. Fit them by EM, merge the two that are cheapest to merge, and go on. A
+skewed or heavy-tailed cloud would be cut into slices that way, so each partition also gets credit
+for the best other shape that its groups could have.
 """
+
+from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import cdist
+from scipy.special import entr
 from torch import Tensor
 
-# Two groups are clearly apart at this many standard deviations.
-_CLEAR_GAP = 5.5
-_MOST_STARTING_GROUPS = 40
-_REASSIGNMENTS = 3
-_RIDGE = 1e-4
-_FEWEST_MEMBERS, _SMALLEST_SHARE = 3, 0.01
+from torchfclust.models.empirical.shapes import gain_over_gaussian
+
+# A search starts this many groups above the plainest cut, and ends this many below the best.
+_SURPLUS = 16
+# Noise of this size keeps every covariance of unit-variance points invertible.
+_JITTER = 0.01
+_MOST_STEPS, _TOLERANCE = 30, 1e-3
 
 
 class Groups:
-    """Labelled points (n, d), seen in the metric of their pooled covariance.
+    """Points (n, d) and their shares (n, group) in groups that have one covariance.
 
     A search builds hundreds of these. They are small, so NumPy's lower overhead decides its time.
     """
 
-    def __init__(self, points: Tensor, labels: Tensor) -> None:
-        self.points, self._points = points, points.numpy()
-        sizes = np.bincount(labels.numpy())
-        self._labels, self._sizes = ((sizes > 0).cumsum() - 1)[labels.numpy()], sizes[sizes > 0]
-        self._members = np.zeros((len(self), len(points)))
-        self._members[self._labels, np.arange(len(points))] = 1
-        means = self._members @ self._points / self._sizes[:, None]
-        self._residuals = self._points - means.take(self._labels, axis=0)
-        self._degrees = max(len(points) - len(self), 1)
-        ridge = _RIDGE * np.eye(points.shape[1])
-        covariance = self._residuals.T @ self._residuals / self._degrees + ridge
-        self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T
-        self._means = means @ self._whiten
-        self.labels, self.covariance = torch.from_numpy(self._labels), torch.from_numpy(covariance)
+    def __init__(self, points: np.ndarray, shares: np.ndarray) -> None:
+        self.points, self.shares = points, shares[:, shares.sum(0) > 0.5]
+        self.sizes = self.shares.sum(0)
+        self._means = self.shares.T @ points / self.sizes[:, None]
+        scatter = (
+            points.T * self.shares.sum(1)
+        ) @ points - self._means.T * self.sizes @ self._means
+        self.covariance = scatter / max(len(points) - len(self), 1)
+        values, axes = np.linalg.eigh(self.covariance)
+        values = values.clip(min=_JITTER**4)
+        self.covariance, self._log_volume = axes * values @ axes.T, np.log(values).sum()
+        self._whiten = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
 
     def __len__(self) -> int:
-        return len(self._sizes)
+        return len(self.sizes)
 
     @property
-    def is_sizeable(self) -> Tensor:
-        """(group,) which are large enough not to be taken for outliers."""
-        fewest = max(_FEWEST_MEMBERS, _SMALLEST_SHARE * len(self.points))
-        return torch.from_numpy(self._sizes >= fewest)
+    def labels(self) -> Tensor:
+        return torch.from_numpy(self.shares.argmax(1))
 
-    def gaps(self) -> Tensor:
-        """(group, group) distances in standard deviations, less what overfitting adds to them.
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether no other shape suits the groups better than their one Gaussian."""
+        return self._other_shape <= 0
 
-        The deviation is the pooled one or, if that is larger, the two groups' own.
-        """
-        d, apart = self._points.shape[1], cdist(self._means, self._means, "sqeuclidean")
-        by_chance = d * (1 / self._sizes + 1 / self._sizes[:, None])
-        unbiased = apart * max(self._degrees - d - 1, 0) / self._degrees - by_chance
-        along = self._residuals @ (self._whiten @ self._means.T)
-        along -= np.take_along_axis(along, self._labels[:, None], 1)
-        scatter = self._members @ np.square(along, out=along)
-        own = np.sqrt((scatter / apart.clip(min=1e-12) + 1) / self._sizes[:, None])
-        gaps = np.sqrt(unbiased.clip(min=0)) / ((own + own.T) / 2).clip(min=1)
-        return torch.from_numpy(gaps).fill_diagonal_(torch.inf)
+    @property
+    def score(self) -> float:
+        """The log likelihood under the best shape, less BIC's price for the parameters."""
+        parameters = len(self) * (self.points.shape[1] + 1)
+        return self._fit[0] - self._price * parameters + max(self._other_shape, 0)
 
-    def discriminant(self, one: int, other: int) -> Tensor:
-        """The direction (d,) that best tells two groups apart."""
-        return torch.from_numpy(self._whiten @ (self._means[one] - self._means[other]))
+    @property
+    def gain(self) -> float:
+        """The score over that of one Gaussian, which is comparable between sets of scores."""
+        one = self.joined()
+        return self.score - one.score + max(one._other_shape, 0)
 
-    def tail_weight(self) -> float:
-        """The spread of the squared distances from the means, over that of Gaussian groups."""
-        squares = torch.from_numpy(self._residuals @ self._whiten).square().sum(1)
-        return float(squares.var() / squares.mean().square() * self.points.shape[1] / 2)
+    def among(self, scores: Tensor) -> "Groups":
+        """The same groups, seen in other scores (n, d) of the same curves."""
+        return Groups(_jittered(scores), self.shares)
 
-    def reassigned(self) -> "Groups":
-        """With each point in the nearest group; these very groups, if none moves."""
-        closeness = self._points @ (self._whiten @ self._means.T)
-        closeness -= np.square(self._means).sum(1) / 2
-        nearest = closeness.argmax(1)
-        is_settled = np.array_equal(nearest, self._labels)
-        return self if is_settled else Groups(self.points, torch.from_numpy(nearest))
+    def joined(self) -> "Groups":
+        return Groups(self.points, np.ones((len(self.points), 1)))
 
+    def telling_rank(self) -> int:
+        """How many of the leading coordinates pay, by BIC, for what they tell the groups apart."""
+        total, within = (np.linalg.cholesky(g.covariance).diagonal() for g in (self.joined(), self))
+        gains = len(self.points) * np.log(total / within) - self._price * (len(self) - 1)
+        return int(np.append(0, gains.cumsum()).argmax())
 
-def clear_groups(scores: Tensor, variances: Tensor) -> Groups:
-    """The groups among unit-variance principal scores (n, d), as the best of three searches.
-
-    Their starts weigh the directions by their own `variances` (d,), equally, and in between.
-    """
-    found = [_merge_until_clear(scores, scores * variances**power) for power in (0.5, 0.25, 0)]
-    return max(found, key=lambda groups: int(groups.is_sizeable.sum()))
-
-
-def closest_pair(distances: Tensor) -> tuple[int, int]:
-    return divmod(int(distances.argmin()), len(distances))
-
-
-def _merge_until_clear(points: Tensor, start: Tensor) -> Groups:
-    count = min(max(len(points) // 4, 2), _MOST_STARTING_GROUPS)
-    labels = torch.from_numpy(fcluster(linkage(start.numpy(), "ward"), count, "maxclust")).long()
-    while True:
-        groups = Groups(points, labels)
-        for _ in range(_REASSIGNMENTS):
-            before, groups = groups, groups.reassigned()
-            if groups is before:
+    def settled(self) -> "Groups":
+        """After EM."""
+        groups = self
+        for _ in range(_MOST_STEPS):
+            before, groups = groups, Groups(self.points, groups._fit[1])
+            if abs(groups._fit[0] - before._fit[0]) < _TOLERANCE * len(self.points):
                 break
-        gaps = groups.gaps()
-        if gaps.min() >= _CLEAR_GAP:
-            return groups
-        one, other = closest_pair(gaps)
-        labels = groups.labels.masked_fill(groups.labels == other, one)
+        return groups
+
+    def merged(self) -> "Groups":
+        """With the group joined to its nearest that loses the least likelihood by it."""
+        n, sizes, means = len(self.points), self.sizes, self._means @ self._whiten
+        ward = cdist(means, means, "sqeuclidean") / (1 / sizes + 1 / sizes[:, None])
+        np.fill_diagonal(ward, np.inf)
+        nearest = ward.argmin(1)
+
+        def entropy(shares: np.ndarray) -> np.ndarray:
+            return entr(shares).sum(0) - n * entr(shares.sum(0) / n)
+
+        apart, together = entropy(self.shares), entropy(self.shares + self.shares[:, nearest])
+        losses = n / 2 * np.log1p(ward.min(1) / n) + apart + apart[nearest] - together
+        shares, one = self.shares.copy(), losses.argmin()
+        shares[:, nearest[one]] += shares[:, one]
+        return Groups(self.points, np.delete(shares, one, 1))
+
+    @property
+    def _price(self) -> float:
+        """Of a parameter, with the usual correction for a small sample."""
+        n, d = self.points.shape
+        return np.log(n) / 2 * n / max(n - len(self) - d, 1)
+
+    @cached_property
+    def _fit(self) -> tuple[float, np.ndarray]:
+        """The log likelihood, and the shares that it implies."""
+        n, means = len(self.points), self._means @ self._whiten
+        logs = np.log(self.sizes / n) - cdist(self.points @ self._whiten, means, "sqeuclidean") / 2
+        peak = logs.max(1, keepdims=True)
+        shares = np.exp((logs - peak).clip(min=-50))
+        total = shares.sum(1, keepdims=True)
+        return (peak + np.log(total)).sum() - n / 2 * self._log_volume, shares / total
+
+    @cached_property
+    def _other_shape(self) -> float:
+        # The likeliest labels would cut off the tails of groups that overlap, so they are drawn.
+        uniform = np.random.default_rng(2**31 + 1).random((len(self.points), 1))
+        labels = (self.shares.cumsum(1)[:, :-1] < uniform).sum(1)
+        return gain_over_gaussian(self.points @ self._whiten, labels, self._price)
+
+
+def find_groups(scores: Tensor, variances: Tensor) -> Groups:
+    """The groups among unit-variance scores (n, d), as the best of two searches.
+
+    Their starts weigh the scores by their own `variances` (d,), and equally.
+    """
+    points = _jittered(scores)
+    found = [Groups(points, np.ones((len(points), 1)))]
+    for weights in (variances.sqrt().numpy(), 1):
+        found.append(_best_merger(_start(points, points * weights)))
+    return max(found, key=lambda groups: groups.score)
+
+
+def _jittered(scores: Tensor) -> np.ndarray:
+    # The seed is not the commonest, with which the curves themselves may have been simulated.
+    return scores.numpy() + _JITTER * np.random.default_rng(2**31).normal(size=scores.shape)
+
+
+def _start(points: np.ndarray, weighted: np.ndarray) -> Groups:
+    """Ward's tree, cut somewhat below the largest relative jump in its heights."""
+    tree, n = linkage(weighted, "ward"), len(points)
+    heights = tree[::-1, 2][: n // 2]
+    plainest = 2 + int((heights[:-1] / heights[1:]).argmax()) if len(heights) > 1 else 1
+    labels = fcluster(tree, max(plainest, min(plainest + _SURPLUS, n // 4)), "maxclust") - 1
+    return Groups(points, np.eye(labels.max() + 1)[labels])
+
+
+def _best_merger(groups: Groups) -> Groups:
+    best = groups = groups.settled()
+    while len(groups) > max(len(best) - _SURPLUS, 2):
+        groups = groups.merged().settled()
+        best = max(best, groups, key=lambda each: each.score)
+    return best

@@ -2,45 +2,70 @@
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
+from torchfclust import random
 from torchfclust.data.standardize import some_rows
-from torchfclust.data.tiles import count_gaps
+from torchfclust.data.tiles import count_gaps, map_tiles, row_tiles
 from torchfclust.interface import estimated_once
-from torchfclust.models.empirical.amplitude import Amplitude, typical_rows
+from torchfclust.models.empirical.amplitude import Amplitude, winsorized
 from torchfclust.models.empirical.factors import Factors
-from torchfclust.models.empirical.groups import Groups, clear_groups
+from torchfclust.models.empirical.groups import Groups, find_groups
 from torchfclust.models.mixture.footprint import require_memory_to_estimate
 
 _FEWEST_CURVES, _MOST_CURVES, _MOST_VALUES = 256, 2000, 2**22
-_MOST_SEARCHED_DIRECTIONS = 12
-_CURVES_FOR_EACH_DIRECTION = 7
+_MOST_SEARCHED = 12
+CURVES_FOR_EACH_SCORE = 7
+# A curve is remote if its energy outside some directions is this many times that of 99% of them.
+REMOTE = 2.0
 
 
 class PreliminaryFit:
-    """The amplitudes, principal directions and clear groups of a sample of typical curves.
+    """The principal directions and the groups of a sample of the curves.
 
     Attributes:
         values: (sample, m) in the data's units, with their gaps.
         complete: (sample, m) rescaled by `amplitude`, with the gaps filled.
     """
 
-    def __init__(self, sample: Tensor, directions: int, power: float | None) -> None:
+    def __init__(self, sample: Tensor, directions: int, power: float) -> None:
         self.values, self.amplitude = sample, Amplitude.fit(sample, power)
         rescaled, _ = self.amplitude.rescale(sample)
-        self.factors = Factors.fit(rescaled, directions)
+        self.factors = Factors.fit(winsorized(rescaled), directions)
         self.complete = self.factors.complete(rescaled)
 
     @cached_property
     def groups(self) -> Groups:
-        searched = _searched_directions(self.values)
-        scores = self.factors.whitened(self.complete)[:, :searched]
-        return clear_groups(scores, self.factors.variances[:searched])
+        return groups_of(self.factors, self.complete)
+
+    def surrogates(self, labels: Tensor, rows: Tensor, generator: torch.Generator) -> Tensor:
+        """For these rows of `complete`, Gaussian curves with their group's mean and covariance."""
+        members = (labels[rows, None] == labels).double()
+        sizes = members.sum(1, keepdim=True)
+        noise = members * random.normal(members.shape, members, generator)
+        noise -= members * noise.sum(1, keepdim=True) / sizes
+        return (members / sizes + noise / (sizes - 1).clamp(min=1).sqrt()) @ self.complete
+
+    def remoteness(self, values: Tensor) -> Tensor:
+        """(n,) the mean square of what the directions leave of curves (n, m)."""
+        rescaled, directions = self.amplitude.rescale(values)[0], self.factors.directions
+        centered = self.factors.complete(rescaled).sub_(self.factors.offset)
+        return centered.addmm_(centered @ directions, directions.T, alpha=-1).square_().mean(1)
 
 
-def preliminary_fit(values: Tensor, directions: int, power: float | None = None) -> PreliminaryFit:
-    """The fit of curves (n, m) with at least so many directions. A `power` of None is estimated."""
-    sample = _typical_sample(values)
+def groups_of(factors: Factors, complete: Tensor) -> Groups:
+    """Noise hides groups from a search, but a group may lie in a direction as weak as noise. So
+    the search is made with and without such directions, and the greater gain wins."""
+    scores, widest = factors.whitened(complete), _searched_directions(complete)
+    ranks = sorted({min(max(int(factors.signal_rank), 1), widest), widest})
+    found = [find_groups(scores[:, :rank], factors.variances[:rank]) for rank in ranks]
+    return max(found, key=lambda groups: groups.gain)
+
+
+def preliminary_fit(values: Tensor, directions: int = 1, power: float = 1.0) -> PreliminaryFit:
+    """The fit of curves (n, m) with at least so many directions."""
+    sample = _sample(values)
     return _fit(sample, max(directions, _searched_directions(sample)), power)
 
 
@@ -48,12 +73,22 @@ _fit = estimated_once(PreliminaryFit)
 
 
 @estimated_once
-def _typical_sample(values: Tensor) -> Tensor:
+def _sample(values: Tensor) -> Tensor:
+    """Random curves that are not mostly missing, and a few more that are unlike any of those."""
     most = min(max(_MOST_VALUES // values.shape[1], _FEWEST_CURVES), _MOST_CURVES)
     require_memory_to_estimate(min(len(values), most), values.shape[1])
-    has_data = (count_gaps(values) < values.shape[1]).nonzero()[:, 0]
-    return typical_rows(values[some_rows(has_data, most)])
+    observed = values.shape[1] - count_gaps(values)
+    is_usable = (observed > 0) & (4 * observed >= observed[observed > 0].median())
+    rows = some_rows(is_usable.nonzero()[:, 0], most)
+    sample = values[rows]
+    if len(rows) == is_usable.sum():
+        return sample
+    first = _fit(sample, _searched_directions(sample), 1.0)
+    remoteness = map_tiles(first.remoteness, row_tiles(values))
+    is_remote = remoteness > REMOTE * remoteness[rows].quantile(0.99) + 1e-9
+    remote = (is_remote & is_usable).index_fill_(0, rows, False).nonzero()[:, 0]
+    return torch.cat([sample, values[some_rows(remote, most // 10)]]) if len(remote) else sample
 
 
 def _searched_directions(sample: Tensor) -> int:
-    return min(max(len(sample) // _CURVES_FOR_EACH_DIRECTION, 2), _MOST_SEARCHED_DIRECTIONS)
+    return min(max(len(sample) // CURVES_FOR_EACH_SCORE, 2), _MOST_SEARCHED)

@@ -34,12 +34,14 @@ def warmed_labels(
     sampler: MixtureSampler,
     generator: Generator,
     scaled: Collection[str] = (),
+    by_curve: Collection[str] = (),
 ) -> Tensor:
     """`Model.warm_start`, for a mixture whose labels are independent given the atoms.
 
     Args:
         labels: (chain, n) on the CPU, as is the result, which numbers each chain's clusters from 0.
         scaled: the calibration's entries that must shrink in proportion to a subsample.
+        by_curve: those that have a row for each curve, where the calibration has them.
     """
     (curves, model, calibration), device, dtype = problem, sampler.device, sampler.dtype
     sizes = subsample_sizes(len(curves))
@@ -47,7 +49,7 @@ def warmed_labels(
         return labels
     order = torch.randperm(len(curves), generator=generator)
     on_device = random.seeded(int(random.integers(2**62, (), order, generator)), device)
-    fit = _Subsampler(curves, model, calibration, scaled, device, dtype, on_device)
+    fit = _Subsampler(curves, model, calibration, scaled, by_curve, device, dtype, on_device)
     subsamples = [*(order[:size] for size in sizes), torch.arange(len(curves))]
     labels = _renumbered(labels[:, subsamples[0]])
     for stage in range(len(sizes)):
@@ -69,6 +71,7 @@ class _Subsampler:
     model: Model
     calibration: Calibration
     scaled: Collection[str]
+    by_curve: Collection[str]
     device: torch.device
     dtype: torch.dtype
     generator: Generator
@@ -76,6 +79,7 @@ class _Subsampler:
     def bound_to(self, rows: Tensor) -> MixtureSampler:
         curves, calibration = self.curves, self.calibration
         shrunk = {name: calibration[name] * len(rows) / len(curves) for name in self.scaled}
+        shrunk |= {name: calibration[name][rows] for name in calibration.keys() & self.by_curve}
         some = Curves(spare(curves.values[rows]), grid=curves.grid, parts=curves.parts)
         sampler = self.model.bind(some, calibration | shrunk, self.device, self.dtype)
         assert isinstance(sampler, MixtureSampler)

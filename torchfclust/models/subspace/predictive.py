@@ -9,12 +9,13 @@ from torchfclust.kernels import NormalInverseWishart
 from torchfclust.kernels.allocation.features import scores
 from torchfclust.kernels.families.niw import Gaussians
 from torchfclust.kernels.linalg import cholesky
+from torchfclust.models.empirical.preliminary import REMOTE
 from torchfclust.models.subspace.observations import Observations
 from torchfclust.models.subspace.projection import Projection
 
-# The scores cannot see a curve that is an outlier in other directions. Past this many times the
-# fitted curves' energy there, the odds of a new cluster grow with this power of the energy.
-_OUTLYING_FROM, _OUTLYING_POWER = 2.0, 20.0
+# The scores cannot see a curve that is an outlier in other directions. Once it is remote there,
+# its odds of a new cluster grow with this power of its energy.
+_OUTLYING_POWER = 20.0
 _NODES = 128
 
 
@@ -24,12 +25,12 @@ class NewCurves:
     def __init__(
         self, values: Tensor, projection: Projection, family: NormalInverseWishart, farthest: Tensor
     ) -> None:
-        self._features = family.features(projection.points(values))
-        self._has_gap = values.isnan().any(1)
-        self._observations = projection.observations(values[self._has_gap])
+        points, self._has_gap = projection.points(values), values.isnan().any(1)
+        self._features = family.features(points)
+        self._observations = projection.observations(values[self._has_gap], points[self._has_gap])
         self._if_new = family.evidence(self._features[None])[0, :, 0]
         self._if_new[self._has_gap] = _prior_predictive(self._observations, family)
-        excess = projection.remoteness(values) / (_OUTLYING_FROM * farthest + 1e-9)
+        excess = projection.remoteness(values) / (REMOTE * farthest + 1e-9)
         self._if_new += _OUTLYING_POWER * excess.nan_to_num(1.0, 1.0).clamp(min=1).log()
 
     def log_likelihoods(self, atoms: Gaussians) -> Tensor:

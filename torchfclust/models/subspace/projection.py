@@ -1,18 +1,23 @@
 """From curves to the points that the subspace mixture clusters, and back."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from torchfclust import random
 from torchfclust.bases import WaveletBasis
+from torchfclust.data.standardize import fill_gaps
 from torchfclust.data.tiles import count_gaps, map_tiles, tile_height
 from torchfclust.interface import Calibration
-from torchfclust.models.empirical.amplitude import Amplitude, surrogates
+from torchfclust.models.empirical.amplitude import Amplitude, winsorized
 from torchfclust.models.empirical.factors import Factors
 from torchfclust.models.empirical.preliminary import PreliminaryFit
 from torchfclust.models.subspace.energy import Energy, bands_of
+from torchfclust.models.subspace.feature_scores import FeatureScores
 from torchfclust.models.subspace.observations import Observations
+from torchfclust.models.subspace.own_features import OWN, OwnFeatures
 
 _SURROGATES = 1000
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
@@ -33,19 +38,20 @@ class Projection:
         self._bands = bands_of(self.basis)
         scaled = self._factors.directions / self._factors.variances.sqrt()
         self._span = torch.linalg.qr(scaled @ self._axes).Q
-        self._calibration = calibration
+        self._calibration, self._wavelet = calibration, wavelet
 
     @classmethod
     def calibrate(
-        cls, preliminary: PreliminaryFit, axes: Tensor, wavelet: str, energy_rank: int | None
+        cls, preliminary: PreliminaryFit, rank: int, wavelet: str, energy_rank: int | None
     ) -> Calibration:
-        """`axes` (r, rank) picks the shape scores from among the preliminary fit's scores."""
+        """With the preliminary fit's first `rank` scores. Runs of earlier releases have other `axes`."""
+        axes = torch.eye(len(preliminary.factors.variances), dtype=torch.float64)[:, :rank]
         shapes = preliminary.amplitude._asdict() | preliminary.factors._asdict() | {"axes": axes}
         projection = cls(shapes, wavelet)
         _, factor = preliminary.amplitude.rescale(preliminary.values)
-        deviations = projection._deviations(preliminary.complete, factor)
+        deviations = winsorized(projection._deviations(preliminary.complete, factor).nan_to_num())
         found = projection._energies(deviations) / _observed_share(preliminary.values)
-        simulated = surrogates(deviations, min(_SURROGATES, 4 * len(deviations) + 100))
+        simulated = _surrogates(deviations, min(_SURROGATES, 4 * len(deviations) + 100))
         gaussian = torch.cat([projection._energies(tile) for tile in simulated])
         return shapes | Energy.fit(found, gaussian, energy_rank)._asdict()
 
@@ -53,22 +59,10 @@ class Projection:
         """(n, d). For a curve with gaps, it is the best guess before any clustering."""
         return map_tiles(self._points, self._tiles(values))
 
-    def observations(self, values: Tensor) -> Observations:
-        """What curves with gaps (g, m) say about their points."""
+    def observations(self, values: Tensor, points: Tensor) -> Observations:
+        """What curves with gaps (g, m) say about their true points, given their `points`."""
         covariance = map_tiles(lambda tile: self._covariance(tile.isnan()), self._tiles(values))
-        return Observations.from_posteriors(self.points(values), covariance)
-
-    def complete(self, values: Tensor, points: Tensor) -> Tensor:
-        """Curves (g, m) with each gap at its mean, given the observed points and `points`."""
-        parts, rank = [], self._axes.shape[1]
-        for tile, known in zip(self._tiles(values), points.split(self._height), strict=True):
-            missing, innovation = tile.isnan(), (known - self._points(tile))[:, :rank, None]
-            covariance = self._covariance(missing)[:, :rank, :rank]
-            pull = torch.linalg.pinv(covariance, atol=1e-6, hermitian=True) @ innovation
-            rescaled, factor = self._complete(tile)
-            rescaled += self._factors.shift(missing, pull[..., 0] @ self._axes.T)
-            parts.append(torch.where(missing, self._restore(rescaled, factor), tile))
-        return torch.cat(parts)
+        return Observations.from_posteriors(points, covariance)
 
     def denoise(self, complete: Tensor) -> Tensor:
         """Keep the directions that stand above the noise, and the rest's large coefficients."""
@@ -95,6 +89,18 @@ class Projection:
             return residuals.square_().sum(1) / _observed_share(tile)[:, 0]
 
         return map_tiles(of_tile, self._tiles(values))
+
+    def for_features(self, values: Tensor, name: str) -> Tensor:
+        """Complete curves (n, m): in the data's units for a user's own features."""
+        rescaled, factor = self._amplitude.rescale(values)
+        if name != OWN:
+            return for_features(rescaled, self._amplitude, self._factors)
+        return values.where(
+            ~values.isnan(), self._restore(_bridged(rescaled, self._factors), factor)
+        )
+
+    def with_features(self, own: OwnFeatures, device: torch.device) -> "FeatureProjection":
+        return FeatureProjection(self._calibration, self._wavelet, device, own)
 
     def leverage(self) -> Tensor:
         """(m,) the share of each wavelet coefficient that lies in the subspace."""
@@ -143,6 +149,66 @@ class Projection:
         of_scores = self._factors.score_covariance(missing)
         covariance[:, :rank, :rank] = self._axes.T @ of_scores @ self._axes
         return covariance
+
+
+class FeatureProjection(Projection):
+    """A curve's point is its scores of some features. The values' directions serve all the rest."""
+
+    def __init__(
+        self, calibration: Calibration, wavelet: str, device: torch.device, own: OwnFeatures | None
+    ) -> None:
+        super().__init__(calibration, wavelet)
+        self._scores = FeatureScores(calibration, device, own)
+
+    def _points(self, values: Tensor) -> Tensor:
+        scores = self._scores.scores(self.for_features(values, self._scores.name))
+        return scores * (1 - self._doubt(values.isnan()))
+
+    def _covariance(self, missing: Tensor) -> Tensor:
+        return torch.diag_embed(
+            self._doubt(missing).expand(-1, len(self._calibration["feature_variances"]))
+        )
+
+    def _doubt(self, missing: Tensor) -> Tensor:
+        """(n, 1) the variance of the scores' errors, which is taken from the share missing."""
+        return missing.double().mean(1, keepdim=True) ** _DOUBT_POWER
+
+
+_DOUBT_POWER = 2
+
+
+def projection_of(
+    calibration: Calibration, wavelet: str, device: torch.device, features: str
+) -> Projection:
+    if "feature_weights" not in calibration:
+        return Projection(calibration, wavelet)
+    own = features if isinstance(features, OwnFeatures) else None
+    return FeatureProjection(calibration, wavelet, device, own)
+
+
+def for_features(rescaled: Tensor, amplitude: Amplitude, factors: Factors) -> Tensor:
+    """Rescaled curves (n, m) with their gaps filled, and the shape of their centre put back."""
+    return (
+        _bridged(rescaled, factors)
+        + (amplitude.center - amplitude.center.mean()) / amplitude.radius
+    )
+
+
+def _bridged(rescaled: Tensor, factors: Factors) -> Tensor:
+    """Gaps filled so that they meet the observed points, as a feature would notice a jump."""
+    if not rescaled.isnan().any():
+        return rescaled
+    directions, centered = factors.directions, factors.complete(rescaled) - factors.offset
+    smooth = centered @ directions @ directions.T + factors.offset
+    return smooth + fill_gaps(rescaled - smooth)
+
+
+def _surrogates(complete: Tensor, count: int) -> Iterator[Tensor]:
+    """Gaussian curves (count, m) with the mean and covariance of these (n, m), in tiles."""
+    mean = complete.mean(0)
+    root = (complete - mean).div_(len(complete) ** 0.5)
+    weights = random.normal((count, len(complete)), complete, random.seeded(0))
+    return (torch.addmm(mean, tile, root) for tile in weights.split(len(complete)))
 
 
 def _observed_share(values: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ Beside the partition, the state holds, in float64 and in the units of the scores
     imputed     (chain, g, d) the points of the curves that have gaps
 """
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Self
@@ -16,6 +17,8 @@ from torch import Generator, Tensor
 
 from torchfclust import kernels, random
 from torchfclust.data import Curves, Data, as_curves
+from torchfclust.data.standardize import some_rows
+from torchfclust.errors import InputError
 from torchfclust.interface import Calibration, Moves, State
 from torchfclust.kernels.allocation.shard import PartialShard
 from torchfclust.kernels.allocation.slots import pick
@@ -30,6 +33,7 @@ from torchfclust.models.mixture.sampler import (
     tempered_statistics,
 )
 from torchfclust.models.subspace.missing import MissingPoints
+from torchfclust.models.subspace.own_features import OwnFeatures
 from torchfclust.models.subspace.points import Points
 from torchfclust.models.subspace.pointwise import curve_noise_variance, draw_pointwise
 from torchfclust.models.subspace.predictive import NewCurves
@@ -41,6 +45,8 @@ MOST_CURVES_OF_SMALL_DATA = 2000
 # A sweep of small data is four scans of the labels, and these end with split-merge. Labels mix
 # slowly given the atoms, and a scan costs a fraction of a split-merge move, so scans are repeated.
 _SCANS_OF_SMALL_DATA = (False, True, False, True)
+# Another device or batch size may round a unit-variance score differently, but by less than this.
+_CHECKED_CURVES, _SAME_SCORE = 32, 0.05
 
 
 class SubspaceSampler(MixtureSampler):
@@ -50,18 +56,18 @@ class SubspaceSampler(MixtureSampler):
     def __init__(
         self,
         model: MixtureModel,
-        wavelet: str,
+        projection: Projection,
         curves: Curves,
         calibration: Calibration,
         device: torch.device,
         dtype: torch.dtype,
     ) -> None:
         super().__init__(model, len(curves), device, dtype)
-        self._values, self._center = curves.values, calibration["center"]
+        self._values = curves.values
         self._has_gap = curves.values.isnan().any(1)
         self._is_small = self.n <= MOST_CURVES_OF_SMALL_DATA
         self.can_temper = not self._has_gap.any()
-        self.projection = Projection(calibration, wavelet)
+        self.projection, self._saved_points = projection, calibration.get("scores")
         self.family = kernels.NormalInverseWishart(
             float(calibration["mean_precision"]),
             float(calibration["degrees"]),
@@ -70,7 +76,8 @@ class SubspaceSampler(MixtureSampler):
 
     @cached_property
     def data(self) -> Points:
-        observations = self.projection.observations(self._values[self._has_gap])
+        gappy = self._values[self._has_gap], self._guessed_points[self._has_gap]
+        observations = self.projection.observations(*gappy)
         return Points(self.points()[~self._has_gap].to(self.device), observations, self._has_gap)
 
     def points(self) -> Tensor:
@@ -82,6 +89,8 @@ class SubspaceSampler(MixtureSampler):
     def hold_only(self, shard: PartialShard) -> None:
         self.shard = shard
         self._values, self._has_gap = self._values[shard.rows], self._has_gap[shard.rows]
+        if self._saved_points is not None:
+            self._saved_points = self._saved_points[shard.rows]
 
     def step(
         self, state: State, generator: Generator, *, split_merge: bool = True, recount: bool = True
@@ -186,13 +195,26 @@ class SubspaceSampler(MixtureSampler):
         noise = {"curve_noise_variance": curve_noise_variance(self._values, states)}
         return {"scores": scores, "leverage": self.projection.leverage()} | layout | noise
 
+    def with_features(self, own: OwnFeatures, device: torch.device) -> Self:
+        """With the user's function again, if it gives the scores that were saved."""
+        other, rows = copy.copy(self), some_rows(torch.arange(self.n), _CHECKED_CURVES)
+        other.projection = self.projection.with_features(own, device)
+        error = other.projection.points(self._values[rows]) - self._guessed_points[rows]
+        if error.abs().max() > _SAME_SCORE:
+            raise InputError(
+                "features does not give the scores that the run was fitted with: "
+                "it must be the same function, with the same weights"
+            )
+        return other
+
     def log_likelihoods(self, states: list[State], curves: Data) -> Iterator[Tensor]:
         new = NewCurves(as_curves(curves).values, self.projection, self.family, self._farthest)
         return (new.log_likelihoods(_atoms(state)) for state in states)
 
     @cached_property
     def _guessed_points(self) -> Tensor:
-        return self.projection.points(self._values)
+        saved = self._saved_points
+        return self.projection.points(self._values) if saved is None else saved
 
     @cached_property
     def _farthest(self) -> Tensor:

@@ -95,6 +95,8 @@ def _plain(value: Any) -> Any:
         return {_PRIOR_NAMES[type(value)]: asdict(value)}
     if isinstance(value, Settings):
         return {name: _plain(getattr(value, name)) for name in _field_names(type(value))}
+    if isinstance(value, str):
+        return str(value)  # a subclass may carry more, such as a function
     return list(map(_plain, value)) if isinstance(value, tuple | list) else value
 
 
