@@ -23,6 +23,7 @@ from torchfclust.interface import Model
 from torchfclust.models.empirical.preliminary import preliminary_fit
 from torchfclust.models.empirical.spectrum import Spectrum
 from torchfclust.models.subspace import SubspaceMixture
+from torchfclust.models.subspace.lead import NEEDED_LEAD, lead
 from torchfclust.models.wavelet import WaveletMixture
 from torchfclust.models.wavelet.dither import dither_width
 
@@ -48,13 +49,17 @@ def choose_model(curves: Data) -> tuple[Model, str]:
     )
     if color >= _WHITE_BELOW:
         return SubspaceMixture(), f"Curves of one group differ by more than white noise: {measured}"
-    kurtosis = float(residuals.square().square_().nanmean()) if residuals.numel() else 0.0
-    # The wavelet mixture evens out the rare steps of discrete values by itself.
-    if kurtosis > _HEAVIEST_TAILS and not dither_width(preliminary.values):
-        return SubspaceMixture(), (
-            "Curves of one group differ by white noise, but its tails are heavier than a normal's: "
-            f"its kurtosis is {kurtosis:.1f}, and the limit is {_HEAVIEST_TAILS}."
-        )
+    # The wavelet mixture evens out the ties and the rare steps of discrete values by itself.
+    if not dither_width(preliminary.values):
+        white = "Curves of one group differ by white noise"
+        kurtosis = float(residuals.square().square_().nanmean()) if residuals.numel() else 0.0
+        if kurtosis > _HEAVIEST_TAILS:
+            return SubspaceMixture(), (
+                f"{white}, but its tails are heavier than a normal's: its kurtosis is "
+                f"{kurtosis:.1f}, and the limit is {_HEAVIEST_TAILS}."
+            )
+        if lead(preliminary) > NEEDED_LEAD:
+            return SubspaceMixture(), f"{white} at first sight, but there are patterns in it."
     return WaveletMixture(), f"Curves of one group differ by white noise alone: {measured}"
 
 

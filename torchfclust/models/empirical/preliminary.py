@@ -15,8 +15,8 @@ from torchfclust.models.empirical.groups import Groups, find_groups
 from torchfclust.models.mixture.footprint import require_memory_to_estimate
 
 _FEWEST_CURVES, _MOST_CURVES, _MOST_VALUES = 256, 2000, 2**22
-_MOST_SEARCHED = 12
-CURVES_FOR_EACH_SCORE = 7
+# Groups are sought in one score for every few curves, within these limits.
+FEWEST_SCORES, MOST_SCORES, _CURVES_FOR_EACH_SCORE = 4, 10, 7
 # A curve is remote if its energy outside some directions is this many times that of 99% of them.
 REMOTE = 2.0
 
@@ -27,13 +27,14 @@ class PreliminaryFit:
     Attributes:
         values: (sample, m) in the data's units, with their gaps.
         complete: (sample, m) rescaled by `amplitude`, with the gaps filled.
+        rank: the most scores that so many curves can support.
     """
 
     def __init__(self, sample: Tensor, directions: int, power: float) -> None:
         self.values, self.amplitude = sample, Amplitude.fit(sample, power)
         rescaled, _ = self.amplitude.rescale(sample)
         self.factors = Factors.fit(winsorized(rescaled), directions)
-        self.complete = self.factors.complete(rescaled)
+        self.complete, self.rank = self.factors.complete(rescaled), _searched_directions(sample)
 
     @cached_property
     def groups(self) -> Groups:
@@ -91,4 +92,4 @@ def _sample(values: Tensor) -> Tensor:
 
 
 def _searched_directions(sample: Tensor) -> int:
-    return min(max(len(sample) // CURVES_FOR_EACH_SCORE, 2), _MOST_SEARCHED)
+    return min(max(len(sample) // _CURVES_FOR_EACH_SCORE, FEWEST_SCORES), MOST_SCORES)

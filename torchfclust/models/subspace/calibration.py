@@ -1,6 +1,6 @@
 """What the subspace mixture takes from the data: which features, how many scores, and the prior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,18 +10,17 @@ from torchfclust.errors import InputError
 from torchfclust.interface import Calibration, estimating_device
 from torchfclust.models.empirical.groups import find_groups
 from torchfclust.models.empirical.preliminary import (
-    CURVES_FOR_EACH_SCORE,
+    FEWEST_SCORES,
     PreliminaryFit,
     preliminary_fit,
 )
 from torchfclust.models.subspace.feature_scores import FeatureScores
 from torchfclust.models.subspace.lead import NEEDED_LEAD, lead
 from torchfclust.models.subspace.own_features import OWN, OwnFeatures
-from torchfclust.models.subspace.prior import ClusterPrior
+from torchfclust.models.subspace.prior import MEAN_PRECISION, ClusterPrior
 from torchfclust.models.subspace.projection import FeatureProjection, Projection
 from torchfclust.models.subspace.settings import SubspaceSettings
 
-FEWEST_SCORES, MOST_SCORES = 4, 16
 # A score of features is kept if it has this share of the first one's variance.
 _SMALLEST_SHARE = 0.03
 
@@ -35,12 +34,13 @@ class _Scores(NamedTuple):
 
 
 def calibrate(model: SubspaceSettings, values: Tensor) -> Calibration:
-    """Beside what the sampler reads, the entries "groups" and "lead" say why, where they exist."""
+    """Beside what the sampler reads, the entry "lead" says why "auto" chose as it did."""
     name, wanted = model.feature_name, model.rank or FEWEST_SCORES
     preliminary = preliminary_fit(values, wanted, model.amplitude_power or 1.0)
-    why: dict[str, Any] = {}
+    why = {}
     if name == "auto":
-        name, why = _chosen_features(preliminary)
+        why["lead"] = lead(preliminary)
+        name = "joined" if why["lead"] > NEEDED_LEAD else "values"
     if name == "values":
         entries, points, prior = _of_values(model, preliminary, values)
     else:
@@ -51,13 +51,6 @@ def calibrate(model: SubspaceSettings, values: Tensor) -> Calibration:
     return entries | {
         key: torch.as_tensor(each, dtype=torch.float64) for key, each in numbers.items()
     }
-
-
-def _chosen_features(preliminary: PreliminaryFit) -> tuple[str, dict[str, float]]:
-    if preliminary.groups.is_gaussian:
-        return "values", {"groups": len(preliminary.groups)}
-    found = lead(preliminary, _most_scores(preliminary), estimating_device())
-    return "joined" if found > NEEDED_LEAD else "values", {"lead": found}
 
 
 def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Tensor) -> _Scores:
@@ -75,7 +68,7 @@ def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Ten
     sample = projection.points(preliminary.values)
     if sample.shape[1] > rank:  # texture may show groups that the shapes did not
         groups = find_groups(sample, torch.ones(sample.shape[1]))
-    prior = ClusterPrior.pooled(groups.among(sample), groups.is_gaussian, len(values))
+    prior = ClusterPrior.of(groups.among(sample), groups.is_gaussian, len(values))
     return _Scores(entries, projection.points(values), prior)
 
 
@@ -86,7 +79,7 @@ def _of_features(
         raise InputError('features="own" only marks a saved run: give the function itself')
     entries = Projection.calibrate(preliminary, FEWEST_SCORES, model.wavelet, 0)
     curves = Projection(entries, model.wavelet).for_features(preliminary.values, name)
-    count = model.rank or min(_most_scores(preliminary), _room(model))
+    count = model.rank or min(preliminary.rank, _room(model))
     fitted, sample = FeatureScores.fit(curves, name, count, estimating_device())
     variances = fitted.entries["feature_variances"]
     if (model.rank or 0) > len(variances):
@@ -100,12 +93,10 @@ def _of_features(
     entries |= fitted.entries
     projection = FeatureProjection(entries, model.wavelet, estimating_device(), fitted.own)
     points = map_tiles(projection.points, row_tiles(values))
-    prior = ClusterPrior.broad(variances, len(values))
+    groups = find_groups(sample, variances)
+    # The built-in features bend the curves, so their groups are not Gaussian, whatever a few show.
+    prior = ClusterPrior.of(groups, name == OWN and groups.is_gaussian, len(values))
     return _Scores(entries | {"scores": points}, points, prior)
-
-
-def _most_scores(preliminary: PreliminaryFit) -> int:
-    return min(max(len(preliminary.values) // CURVES_FOR_EACH_SCORE, FEWEST_SCORES), MOST_SCORES)
 
 
 def _room(model: SubspaceSettings) -> int:
@@ -118,8 +109,7 @@ def _with_settings(prior: ClusterPrior, model: SubspaceSettings) -> ClusterPrior
     if model.degrees is not None and model.degrees < d:
         raise InputError(f"degrees must be at least {d} for {d} scores, not {model.degrees:g}")
     if model.scale:
-        ones = torch.ones(d, dtype=torch.float64)
-        prior = ClusterPrior.broad(ones, 1)._replace(scale=model.scale * ones.diag())
+        prior = ClusterPrior(MEAN_PRECISION, d + 2, model.scale * torch.eye(d, dtype=torch.float64))
     return ClusterPrior(
         model.mean_precision or prior.mean_precision, model.degrees or prior.degrees, prior.scale
     )
@@ -139,13 +129,10 @@ def explain(calibration: Calibration) -> str:
         OWN: "your own features",
     }[name]
     used = f"It clusters {d} score{'s' * (d > 1)} of {what}."
-    if "groups" in calibration:
-        groups = "one Gaussian cloud" if calibration["groups"] == 1 else "Gaussian groups"
-        return f"{used} These look like {groups}, so richer features are not needed."
     if "lead" not in calibration:
         return used
     found = float(calibration["lead"])
-    shown = "These features show" if found > NEEDED_LEAD else "Richer features show hardly"
+    shown = "These features show" if found > NEEDED_LEAD else "Richer features show little or no"
     return (
         f"{used} {shown} more structure than they do in Gaussian curves like these: "
         f"the lead is {found:.2f}, and above {NEEDED_LEAD} they are used."

@@ -1,8 +1,9 @@
 """Whether richer features show more structure in the curves than in Gaussian surrogates of them.
 
 Features are not linear, so they bend even one Gaussian into something that a mixture would cut up.
-The measure of structure is how close each curve's nearest neighbours are, beside the spread of
-them all. It estimates the entropy of a score (Kozachenko and Leonenko 1987), and needs no fit.
+Structure is a lack of entropy, in nats for each score, and there are two estimates of it. Distances
+to the nearest neighbours (Kozachenko and Leonenko 1987) see many small clumps of any shape. A
+mixture's likelihood sees a few groups that differ in a few scores.
 """
 
 import torch
@@ -10,17 +11,23 @@ from torch import Tensor
 
 from torchfclust import random
 from torchfclust.data.standardize import some_rows
+from torchfclust.interface import estimated_once, estimating_device
+from torchfclust.models.empirical.groups import find_groups
 from torchfclust.models.empirical.preliminary import PreliminaryFit
 from torchfclust.models.subspace.feature_scores import FeatureScores
 from torchfclust.models.subspace.projection import for_features
 
 # One class that is skewed or heavy-tailed stays below this lead.
-NEEDED_LEAD = 0.1
+NEEDED_LEAD = 0.12
 _MOST_CURVES, _SURROGATES, _NEIGHBOR = 200, 2, 3
 
 
-def lead(preliminary: PreliminaryFit, count: int, device: torch.device) -> float:
-    """The log of how much farther apart the neighbours are in surrogates, in `count` scores."""
+@estimated_once
+def lead(preliminary: PreliminaryFit) -> float:
+    """The greater of the two estimates of how much less entropy the curves' scores have.
+
+    The surrogates have the preliminary groups if those are Gaussian, and are one group if not.
+    """
     # Copies are no sign of groups, and would put neighbours at no distance.
     _, kind = preliminary.complete.unique(dim=0, return_inverse=True)
     distinct = torch.zeros_like(kind).scatter_reduce(0, kind, torch.arange(len(kind)), "amax")
@@ -29,15 +36,23 @@ def lead(preliminary: PreliminaryFit, count: int, device: torch.device) -> float
         return 0.0
     missing, generator = preliminary.values[rows].isnan(), random.seeded(0)
 
-    def entropy(complete: Tensor) -> float:
+    def entropies(complete: Tensor) -> Tensor:
         gappy = complete.masked_fill(missing, torch.nan)
         curves = for_features(gappy, preliminary.amplitude, preliminary.factors)
-        fitted, scores = FeatureScores.fit(curves, "joined", count, device)
-        weights = fitted.entries["feature_variances"] ** 0.25
-        points = scores * weights / weights.norm()
-        nearest = torch.cdist(points, points).kthvalue(_NEIGHBOR + 1).values
-        return float(nearest.clamp(min=1e-9).log().mean())
+        fitted, scores = FeatureScores.fit(curves, "joined", preliminary.rank, estimating_device())
+        return _entropies(scores, fitted.entries["feature_variances"])
 
-    labels = preliminary.groups.labels
-    simulated = (preliminary.surrogates(labels, rows, generator) for _ in range(_SURROGATES))
-    return sum(map(entropy, simulated)) / _SURROGATES - entropy(preliminary.complete[rows])
+    labels = preliminary.groups.labels * preliminary.groups.is_gaussian
+    simulated = [preliminary.surrogates(labels, rows, generator) for _ in range(_SURROGATES)]
+    expected = torch.stack([entropies(each) for each in simulated]).mean(0)
+    return float((expected - entropies(preliminary.complete[rows])).max())
+
+
+def _entropies(scores: Tensor, variances: Tensor) -> Tensor:
+    """(2,) of unit-variance scores (n, d), each up to a constant."""
+    weights = variances**0.25
+    points = scores * weights / weights.norm()
+    nearest = torch.cdist(points, points).kthvalue(_NEIGHBOR + 1).values
+    groups = find_groups(scores, variances)
+    of_mixture = (groups.joined().score - groups.score) / scores.numel()
+    return torch.tensor([float(nearest.clamp(min=1e-9).log().mean()), of_mixture])

@@ -18,9 +18,10 @@ from torchfclust.data import Curves
 from torchfclust.data.tiles import has_gap
 from torchfclust.errors import InputError
 from torchfclust.interface import Calibration, FusedSampler, Problem
+from torchfclust.models.empirical.preliminary import MOST_SCORES
 from torchfclust.models.mixture import footprint
 from torchfclust.models.mixture.subsamples import warmed_labels
-from torchfclust.models.subspace.calibration import MOST_SCORES, calibrate, explain
+from torchfclust.models.subspace.calibration import calibrate, explain
 from torchfclust.models.subspace.energy import bands_of
 from torchfclust.models.subspace.posterior import SubspacePosterior
 from torchfclust.models.subspace.projection import projection_of
@@ -114,4 +115,4 @@ class SubspaceMixture(SubspaceSettings):
 
     @property
     def _most_scores(self) -> int:
-        return self.rank + 1 if self.rank else MOST_SCORES
+        return (self.rank or MOST_SCORES) + 1

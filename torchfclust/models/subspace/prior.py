@@ -1,7 +1,9 @@
-"""The prior of a cluster's mean and covariance, as the data set it.
+"""The prior of a cluster's mean and covariance, as the preliminary groups set it.
 
-Real classes are never quite Gaussian, and more curves would only cut each into more pieces. So
-unless the groups are seen to be Gaussian, the prior's scale grows with the number of curves.
+A cluster is expected to have the groups' pooled covariance. Real classes are seldom Gaussian,
+though, and Gaussians that fit them closely would cut each into pieces: the more curves, the more
+pieces. So unless the groups are seen to be Gaussian, clusters are expected to be rounder than they
+are, and wider by a factor that grows with the number of curves.
 """
 
 from typing import NamedTuple
@@ -11,11 +13,10 @@ from torch import Tensor
 
 from torchfclust.models.empirical.groups import Groups
 
-_MEAN_PRECISION = 0.4
-_CURVES_AT_FULL_RESOLUTION = 150
-# The pooled covariance counts as this many curves for each score.
-_POOLED_CURVES = 2
-_PSI = 1.0
+MEAN_PRECISION = 0.4
+# The widening is the square root of the number of curves over this.
+_CURVES_WITHOUT_WIDENING = 67
+NU=1;NUG=2;P=.5;FLOOR=1.5
 
 
 class ClusterPrior(NamedTuple):
@@ -26,21 +27,14 @@ class ClusterPrior(NamedTuple):
     scale: Tensor
 
     @classmethod
-    def pooled(cls, groups: Groups, is_gaussian: bool, n: int) -> "ClusterPrior":
-        """A cluster is expected to have the pooled covariance of the preliminary groups."""
+    def of(cls, groups: Groups, is_gaussian: bool, n: int) -> "ClusterPrior":
+        """For n curves, of which the `groups` hold a sample."""
         covariance = torch.from_numpy(groups.covariance)
         d = len(covariance)
-        weight = (_POOLED_CURVES * d + 1) * (1 if is_gaussian else _crowd(n))
-        # All the curves have variance 1, so this spreads the means as widely however tight they are.
-        mean_precision = _MEAN_PRECISION * float((covariance.logdet() / d).exp())
-        return cls(mean_precision, (_POOLED_CURVES + 1) * d + 2, weight * covariance)
-
-    @classmethod
-    def broad(cls, variances: Tensor, n: int) -> "ClusterPrior":
-        """Clusters differ freely, and are wider in the scores whose `variances` (d,) were less."""
-        widths = _PSI * (_crowd(n) * variances[0] / variances).sqrt()
-        return cls(_MEAN_PRECISION, len(variances) + 2, widths.diag())
-
-
-def _crowd(n: int) -> float:
-    return max(n / _CURVES_AT_FULL_RESOLUTION, 1)
+        typical = float((covariance.logdet() / d).exp())
+        if not is_gaussian:
+            rounder = (covariance + typical * torch.eye(d)) / 2
+            covariance = rounder * FLOOR*max(n / 150, 1) ** P
+        c=NUG if is_gaussian else NU
+        # All the curves have variance 1, so this κ spreads the means as widely however tight they are.
+        return cls(MEAN_PRECISION * typical, (c+1) * d + 2, (c*d + 1) * covariance)
