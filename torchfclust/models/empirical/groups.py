@@ -73,6 +73,12 @@ class Groups:
     def joined(self) -> "Groups":
         return Groups(self.points, np.ones((len(self.points), 1)))
 
+    def without_fewer_than(self, size: float) -> "Groups":
+        """Without the smaller groups and their points. The largest group is always kept."""
+        is_kept = self.sizes >= min(size, self.sizes.max())
+        rows = is_kept[self.shares.argmax(1)]
+        return Groups(self.points[rows], self.shares[rows][:, is_kept])
+
     def telling_rank(self) -> int:
         """How many of the leading coordinates pay, by BIC, for what they tell the groups apart."""
         total, within = (np.linalg.cholesky(g.covariance).diagonal() for g in (self.joined(), self))

@@ -19,6 +19,7 @@ _FEWEST_CURVES, _MOST_CURVES, _MOST_VALUES = 256, 2000, 2**22
 FEWEST_SCORES, MOST_SCORES, _CURVES_FOR_EACH_SCORE = 4, 10, 7
 # A curve is remote if its energy outside some directions is this many times that of 99% of them.
 REMOTE = 2.0
+Q=[.25,.75];LARGEST=False;EX=1
 
 
 class PreliminaryFit:
@@ -47,6 +48,29 @@ class PreliminaryFit:
         noise = members * random.normal(members.shape, members, generator)
         noise -= members * noise.sum(1, keepdim=True) / sizes
         return (members / sizes + noise / (sizes - 1).clamp(min=1).sqrt()) @ self.complete
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.groups.is_gaussian and self.kurtosis <= 4
+
+    @cached_property
+    def kurtosis(self) -> float:
+        """Of what the directions leave of the observed points."""
+        labels, directions = self.groups.labels, self.factors.directions
+        centered = self.complete - self.factors.offset
+        left = centered - centered @ directions @ directions.T
+        squares = left.masked_fill_(self.values.isnan(), torch.nan)[labels.bincount()[labels] > 1].square_()
+        return float((squares / squares.nanmean(0)).square_().nanmean().nan_to_num())
+
+    def evening_power(self) -> float:
+        """The power that gives the curves' distances from the centre a Gaussian's upper tail."""
+        found = winsorized(self.complete)
+        if LARGEST: found=found[self.groups.labels==self.groups.labels.bincount().argmax()]; found=found-found.median(0).values
+        weights = random.normal((1000, len(found)), found, random.seeded(0))
+        simulated = weights @ (found - found.mean(0))
+        levels = torch.tensor(Q, dtype=torch.float64)
+        gaussian, own = (each.norm(dim=1).quantile(levels).log().diff() for each in (simulated, found))
+        return float((gaussian / own).nan_to_num(1.0).clamp(0.1, 1))**EX
 
     def remoteness(self, values: Tensor) -> Tensor:
         """(n,) the mean square of what the directions leave of curves (n, m)."""

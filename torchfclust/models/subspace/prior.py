@@ -16,7 +16,7 @@ from torchfclust.models.empirical.groups import Groups
 MEAN_PRECISION = 0.4
 # The widening is the square root of the number of curves over this.
 _CURVES_WITHOUT_WIDENING = 67
-NU=1;NUG=2;P=.5;FLOOR=1.5
+NU=1;NUG=2;P=.5;FLOOR=1.5;CM=4;ALL=False
 
 
 class ClusterPrior(NamedTuple):
@@ -27,14 +27,16 @@ class ClusterPrior(NamedTuple):
     scale: Tensor
 
     @classmethod
-    def of(cls, groups: Groups, is_gaussian: bool, n: int) -> "ClusterPrior":
+    def of(cls, groups: Groups, is_gaussian: bool, n: int, V=False) -> "ClusterPrior":
         """For n curves, of which the `groups` hold a sample."""
         covariance = torch.from_numpy(groups.covariance)
         d = len(covariance)
         typical = float((covariance.logdet() / d).exp())
-        if not is_gaussian:
-            rounder = (covariance + typical * torch.eye(d)) / 2
-            covariance = rounder * FLOOR*max(n / 150, 1) ** P
+        misfit=max(groups._other_shape,0)*n/len(groups.points)/len(groups)
         c=NUG if is_gaussian else NU
+        w=c*d+1
+        if not is_gaussian:
+            covariance = (covariance + typical * torch.eye(d)) / 2
+            w = w*FLOOR+CM*misfit/d if V or ALL else w*1.5*max(n / 150, 1) ** P
         # All the curves have variance 1, so this κ spreads the means as widely however tight they are.
-        return cls(MEAN_PRECISION * typical, (c+1) * d + 2, (c*d + 1) * covariance)
+        return cls(MEAN_PRECISION * typical, (c+1) * d + 2, w * covariance)
