@@ -19,7 +19,7 @@ _FEWEST_CURVES, _MOST_CURVES, _MOST_VALUES = 256, 2000, 2**22
 FEWEST_SCORES, MOST_SCORES, _CURVES_FOR_EACH_SCORE = 4, 10, 7
 # A curve is remote if its energy outside some directions is this many times that of 99% of them.
 REMOTE = 2.0
-Q=[.25,.75];LARGEST=False;EX=1
+Q=[.25,.75];LARGEST=False;EX=1.5
 
 
 class PreliminaryFit:

@@ -23,7 +23,7 @@ from torchfclust.models.subspace.settings import SubspaceSettings
 
 # A score of features is kept if it has this share of the first one's variance.
 _SMALLEST_SHARE = 0.03
-SMALL=.03;PV=.5;INFO=''
+SMALL=.03;PV=.5;INFO='';NEVER=False
 
 
 class _Scores(NamedTuple):
@@ -55,17 +55,17 @@ def calibrate(model: SubspaceSettings, values: Tensor) -> Calibration:
 
 
 def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Tensor) -> _Scores:
-    is_gaussian = preliminary.is_gaussian
+    is_gaussian = preliminary.is_gaussian and not NEVER
     power=1
     if model.amplitude_power is None and not is_gaussian:
         power=preliminary.evening_power()
         preliminary = preliminary_fit(values, model.rank or 1, power)
     factors, groups = preliminary.factors, preliminary.groups
-    telling = groups if is_gaussian else groups.without_fewer_than(max(2.5,SMALL*len(groups.points)))
+    telling = groups.telling_rank() if is_gaussian else 0
     available = len(factors.variances)
     if (model.rank or 0) > available:
         raise InputError(f"rank is {model.rank}, but the curves vary in {available} directions")
-    rank = model.rank or min(max(telling.telling_rank(), FEWEST_SCORES), available, _room(model))
+    rank = model.rank or min(max(telling, FEWEST_SCORES), available, _room(model))
     entries = Projection.calibrate(preliminary, rank, model.wavelet, model.energy_rank)
     if not model.rank and (excess := rank + entries["energy_weights"].shape[1] - _room(model)) > 0:
         entries = Projection.calibrate(

@@ -16,7 +16,7 @@ from torchfclust.models.empirical.groups import Groups
 MEAN_PRECISION = 0.4
 # The widening is the square root of the number of curves over this.
 _CURVES_WITHOUT_WIDENING = 67
-NU=1;NUG=2;P=.5;FLOOR=1.5;CM=4;ALL=False
+KG=.05;TP=0;NU=1;NUG=2;P=.5;FLOOR=1.5;CM=4;ALL=False
 
 
 class ClusterPrior(NamedTuple):
@@ -36,7 +36,7 @@ class ClusterPrior(NamedTuple):
         c=NUG if is_gaussian else NU
         w=c*d+1
         if not is_gaussian:
-            covariance = (covariance + typical * torch.eye(d)) / 2
+            covariance = (covariance + typical**(TP if V else 1) * torch.eye(d)) / 2
             w = w*FLOOR+CM*misfit/d if V or ALL else w*1.5*max(n / 150, 1) ** P
         # All the curves have variance 1, so this κ spreads the means as widely however tight they are.
-        return cls(MEAN_PRECISION * typical, (c+1) * d + 2, w * covariance)
+        return cls((KG if is_gaussian else MEAN_PRECISION) * typical, (c+1) * d + 2, w * covariance)
