@@ -20,7 +20,7 @@ from torchfclust.data.convert import tabulated_if_dense
 from torchfclust.data.standardize import Units
 from torchfclust.data.tiles import has_gap, map_tiles, row_tiles
 from torchfclust.interface import Model
-from torchfclust.models.empirical.preliminary import preliminary_fit
+from torchfclust.models.empirical.preliminary import HEAVIEST_TAILS, preliminary_fit
 from torchfclust.models.empirical.spectrum import Spectrum
 from torchfclust.models.subspace import SubspaceMixture
 from torchfclust.models.subspace.lead import NEEDED_LEAD, lead
@@ -31,8 +31,6 @@ from torchfclust.models.wavelet.dither import dither_width
 _WHITE_BELOW = 1.3
 # A few curves that the preliminary fit failed to set apart should not decide.
 _TRIMMED_SHARE = 0.03
-# Normal noise has a kurtosis of 3.
-_HEAVIEST_TAILS = 4.0
 
 
 def choose_model(curves: Data) -> tuple[Model, str]:
@@ -53,10 +51,10 @@ def choose_model(curves: Data) -> tuple[Model, str]:
     if not dither_width(preliminary.values):
         white = "Curves of one group differ by white noise"
         kurtosis = float(residuals.square().square_().nanmean()) if residuals.numel() else 0.0
-        if kurtosis > _HEAVIEST_TAILS:
+        if kurtosis > HEAVIEST_TAILS:
             return SubspaceMixture(), (
                 f"{white}, but its tails are heavier than a normal's: its kurtosis is "
-                f"{kurtosis:.1f}, and the limit is {_HEAVIEST_TAILS}."
+                f"{kurtosis:.1f}, and the limit is {HEAVIEST_TAILS}."
             )
         if lead(preliminary) > NEEDED_LEAD:
             return SubspaceMixture(), f"{white} at first sight, but there are patterns in it."

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import entr
 from torch import Tensor
 
-from torchfclust.models.empirical.shapes import gain_over_gaussian
+from torchfclust.models.empirical.shapes import Gains, gains_over_gaussian
 
 # A search starts this many groups above the plainest cut, and ends this many below the best.
 _SURPLUS = 16
@@ -50,21 +50,31 @@ class Groups:
         return torch.from_numpy(self.shares.argmax(1))
 
     @property
+    def typical_variance(self) -> float:
+        """The geometric mean of the covariance's eigenvalues."""
+        return float(np.exp(self._log_volume / self.points.shape[1]))
+
+    @property
     def is_gaussian(self) -> bool:
+        """Whether Gaussians, with any covariances, suit the groups better than other tails do."""
+        return self._gains.of_tails <= max(self._gains.of_covariances, 0)
+
+    @property
+    def fits(self) -> bool:
         """Whether no other shape suits the groups better than their one Gaussian."""
-        return self._other_shape <= 0
+        return max(self._gains) <= 0
 
     @property
     def score(self) -> float:
         """The log likelihood under the best shape, less BIC's price for the parameters."""
         parameters = len(self) * (self.points.shape[1] + 1)
-        return self._fit[0] - self._price * parameters + max(self._other_shape, 0)
+        return self._fit[0] - self._price * parameters + max(*self._gains, 0)
 
     @property
     def gain(self) -> float:
         """The score over that of one Gaussian, which is comparable between sets of scores."""
         one = self.joined()
-        return self.score - one.score + max(one._other_shape, 0)
+        return self.score - one.score + max(*one._gains, 0)
 
     def among(self, scores: Tensor) -> "Groups":
         """The same groups, seen in other scores (n, d) of the same curves."""
@@ -72,12 +82,6 @@ class Groups:
 
     def joined(self) -> "Groups":
         return Groups(self.points, np.ones((len(self.points), 1)))
-
-    def without_fewer_than(self, size: float) -> "Groups":
-        """Without the smaller groups and their points. The largest group is always kept."""
-        is_kept = self.sizes >= min(size, self.sizes.max())
-        rows = is_kept[self.shares.argmax(1)]
-        return Groups(self.points[rows], self.shares[rows][:, is_kept])
 
     def telling_rank(self) -> int:
         """How many of the leading coordinates pay, by BIC, for what they tell the groups apart."""
@@ -127,11 +131,11 @@ class Groups:
         return (peak + np.log(total)).sum() - n / 2 * self._log_volume, shares / total
 
     @cached_property
-    def _other_shape(self) -> float:
+    def _gains(self) -> Gains:
         # The likeliest labels would cut off the tails of groups that overlap, so they are drawn.
         uniform = np.random.default_rng(2**31 + 1).random((len(self.points), 1))
         labels = (self.shares.cumsum(1)[:, :-1] < uniform).sum(1)
-        return gain_over_gaussian(self.points @ self._whiten, labels, self._price)
+        return gains_over_gaussian(self.points @ self._whiten, labels, self._price)
 
 
 def find_groups(scores: Tensor, variances: Tensor) -> Groups:

@@ -16,10 +16,12 @@ from torchfclust.models.mixture.footprint import require_memory_to_estimate
 
 _FEWEST_CURVES, _MOST_CURVES, _MOST_VALUES = 256, 2000, 2**22
 # Groups are sought in one score for every few curves, within these limits.
-FEWEST_SCORES, MOST_SCORES, _CURVES_FOR_EACH_SCORE = 4, 10, 7
+FEWEST_SCORES, MOST_SCORES, _CURVES_FOR_EACH_SCORE = 4, 8, 7
 # A curve is remote if its energy outside some directions is this many times that of 99% of them.
 REMOTE = 2.0
-Q=[.25,.75];LARGEST=False;EX=1.5
+# Normal noise has a kurtosis of 3.
+HEAVIEST_TAILS = 4.0
+EX = 1.5
 
 
 class PreliminaryFit:
@@ -51,26 +53,29 @@ class PreliminaryFit:
 
     @property
     def is_gaussian(self) -> bool:
-        return self.groups.is_gaussian and self.kurtosis <= 4
+        """Whether the groups are, both in the scores and beyond them."""
+        return self.groups.is_gaussian and self.kurtosis <= HEAVIEST_TAILS
 
     @cached_property
     def kurtosis(self) -> float:
-        """Of what the directions leave of the observed points."""
+        """Of what the directions leave of the observed points, in curves that are not alone."""
         labels, directions = self.groups.labels, self.factors.directions
         centered = self.complete - self.factors.offset
-        left = centered - centered @ directions @ directions.T
-        squares = left.masked_fill_(self.values.isnan(), torch.nan)[labels.bincount()[labels] > 1].square_()
+        left = centered.addmm_(centered @ directions, directions.T, alpha=-1)
+        left = left.masked_fill_(self.values.isnan(), torch.nan)[labels.bincount()[labels] > 1]
+        squares = left.square_()
         return float((squares / squares.nanmean(0)).square_().nanmean().nan_to_num())
 
     def evening_power(self) -> float:
-        """The power that gives the curves' distances from the centre a Gaussian's upper tail."""
+        """A power of the curves' distances from the centre that spreads them as a Gaussian's."""
         found = winsorized(self.complete)
-        if LARGEST: found=found[self.groups.labels==self.groups.labels.bincount().argmax()]; found=found-found.median(0).values
-        weights = random.normal((1000, len(found)), found, random.seeded(0))
-        simulated = weights @ (found - found.mean(0))
-        levels = torch.tensor(Q, dtype=torch.float64)
-        gaussian, own = (each.norm(dim=1).quantile(levels).log().diff() for each in (simulated, found))
-        return float((gaussian / own).nan_to_num(1.0).clamp(0.1, 1))**EX
+        weights = random.normal((len(found), len(found)), found, random.seeded(0))
+        quartiles = torch.tensor([0.25, 0.75], dtype=torch.float64)
+        gaussian, own = (
+            each.norm(dim=1).quantile(quartiles).log().diff()
+            for each in (weights @ (found - found.mean(0)), found)
+        )
+        return float((gaussian / own).nan_to_num(1.0).clamp(0.1, 1)) ** EX
 
     def remoteness(self, values: Tensor) -> Tensor:
         """(n,) the mean square of what the directions leave of curves (n, m)."""

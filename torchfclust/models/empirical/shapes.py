@@ -4,6 +4,8 @@ Each gain is a log likelihood ratio, less a price for each further parameter. Th
 whitened by the groups' pooled covariance.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import gammaln
 
@@ -12,16 +14,22 @@ _SHIFTS = 3.0 ** np.arange(-3, 3)
 _DEGREES = 2.0 ** np.arange(1, 6)
 
 
-def gain_over_gaussian(points: np.ndarray, labels: np.ndarray, price: float) -> float:
-    """The best of: skewed groups, heavy-tailed ones, and ones with covariances of their own."""
+class Gains(NamedTuple):
+    """Of skewed or heavy-tailed groups, and of Gaussian ones with covariances of their own."""
+
+    of_tails: float
+    of_covariances: float
+
+
+def gains_over_gaussian(points: np.ndarray, labels: np.ndarray, price: float) -> Gains:
+    """For points (n, d) in the groups (n,), at this `price` for a parameter."""
     members = (points[labels == group] for group in np.unique(labels))
     residuals = [_unbiased_residuals(each) for each in members if len(each) > 1]
     if not residuals:
-        return -price
+        return Gains(-price, -price)
     pooled = np.concatenate(residuals)
-    return max(
-        _skewed(pooled, price),
-        _heavy_tailed(pooled) - 2 * price,
+    return Gains(
+        max(_skewed(pooled, price), _heavy_tailed(pooled) - 2 * price),
         sum(_own_covariance(each, price) for each in residuals) - price,
     )
 

@@ -23,7 +23,6 @@ from torchfclust.models.subspace.settings import SubspaceSettings
 
 # A score of features is kept if it has this share of the first one's variance.
 _SMALLEST_SHARE = 0.03
-SMALL=.03;PV=.5;INFO='';NEVER=False
 
 
 class _Scores(NamedTuple):
@@ -55,31 +54,29 @@ def calibrate(model: SubspaceSettings, values: Tensor) -> Calibration:
 
 
 def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Tensor) -> _Scores:
-    is_gaussian = preliminary.is_gaussian and not NEVER
-    power=1
+    """Groups that are not Gaussian may be slices of one skewed cloud. They then decide little:
+    the curves' sizes are evened out, there are few scores, and a cluster may be as wide as all."""
+    is_gaussian = preliminary.is_gaussian
     if model.amplitude_power is None and not is_gaussian:
-        power=preliminary.evening_power()
-        preliminary = preliminary_fit(values, model.rank or 1, power)
-    factors, groups = preliminary.factors, preliminary.groups
-    telling = groups.telling_rank() if is_gaussian else 0
-    available = len(factors.variances)
+        preliminary = preliminary_fit(values, model.rank or 1, preliminary.evening_power())
+    groups, available = preliminary.groups, len(preliminary.factors.variances)
     if (model.rank or 0) > available:
         raise InputError(f"rank is {model.rank}, but the curves vary in {available} directions")
-    rank = model.rank or min(max(telling, FEWEST_SCORES), available, _room(model))
+    wanted = max(groups.telling_rank() if is_gaussian else 0, FEWEST_SCORES)
+    rank = model.rank or min(wanted, available, _room(model))
     entries = Projection.calibrate(preliminary, rank, model.wavelet, model.energy_rank)
     if not model.rank and (excess := rank + entries["energy_weights"].shape[1] - _room(model)) > 0:
-        entries = Projection.calibrate(
-            preliminary, max(rank - excess, 1), model.wavelet, model.energy_rank
-        )
+        rank = max(rank - excess, 1)
+        entries = Projection.calibrate(preliminary, rank, model.wavelet, model.energy_rank)
     projection = Projection(entries, model.wavelet)
     sample = projection.points(preliminary.values)
+    groups = groups.among(sample)
     if sample.shape[1] > rank and is_gaussian:  # texture may show groups that the shapes did not
         groups = find_groups(sample, torch.ones(sample.shape[1]))
-        is_gaussian=groups.is_gaussian
-    groups=groups.among(sample)
-    global INFO; INFO=f"{'g' if is_gaussian else 'n'}{len(groups)} m{groups._other_shape:.0f} p{power:.1f}"
-    prior = ClusterPrior.of(groups, is_gaussian, len(values),True)
-    return _Scores(entries, projection.points(values), prior)
+        is_gaussian = groups.is_gaussian
+    if is_gaussian:
+        return _Scores(entries, projection.points(values), ClusterPrior.of_gaussian(groups))
+    return _Scores(entries, projection.points(values), ClusterPrior.widened(groups, len(values), 1))
 
 
 def _of_features(
@@ -105,7 +102,10 @@ def _of_features(
     points = map_tiles(projection.points, row_tiles(values))
     groups = find_groups(sample, variances)
     # The built-in features bend the curves, so their groups are not Gaussian, whatever a few show.
-    prior = ClusterPrior.of(groups, name == OWN and groups.is_gaussian, len(values))
+    if name == OWN and groups.is_gaussian:
+        prior = ClusterPrior.of_gaussian(groups)
+    else:
+        prior = ClusterPrior.widened(groups, len(values), groups.typical_variance)
     return _Scores(entries | {"scores": points}, points, prior)
 
 

@@ -42,7 +42,7 @@ def lead(preliminary: PreliminaryFit) -> float:
         fitted, scores = FeatureScores.fit(curves, "joined", preliminary.rank, estimating_device())
         return _entropies(scores, fitted.entries["feature_variances"])
 
-    labels = preliminary.groups.labels * preliminary.groups.is_gaussian
+    labels = preliminary.groups.labels * preliminary.groups.fits
     simulated = [preliminary.surrogates(labels, rows, generator) for _ in range(_SURROGATES)]
     expected = torch.stack([entropies(each) for each in simulated]).mean(0)
     return float((expected - entropies(preliminary.complete[rows])).max())

@@ -13,30 +13,35 @@ from torch import Tensor
 
 from torchfclust.models.empirical.groups import Groups
 
-MEAN_PRECISION = 0.4
-# The widening is the square root of the number of curves over this.
-_CURVES_WITHOUT_WIDENING = 67
-KG=.05;TP=0;NU=1;NUG=2;P=.5;FLOOR=1.5;CM=4;ALL=False
+MEAN_PRECISION, _MEAN_PRECISION_IF_GAUSSIAN = 0.4, 0.05
+# The widening is this for so many curves or fewer, and grows as the square root of their number.
+_WIDENING, _CURVES = 1.5, 150
 
 
 class ClusterPrior(NamedTuple):
-    """κ, ν and Ψ (d, d)."""
+    """κ, ν and Ψ (d, d), for scores that have variance 1 over all the curves.
+
+    κ is in proportion to the clusters' variance, so that their means spread as widely however tight
+    they are.
+    """
 
     mean_precision: float
     degrees: float
     scale: Tensor
 
     @classmethod
-    def of(cls, groups: Groups, is_gaussian: bool, n: int, V=False) -> "ClusterPrior":
-        """For n curves, of which the `groups` hold a sample."""
-        covariance = torch.from_numpy(groups.covariance)
-        d = len(covariance)
-        typical = float((covariance.logdet() / d).exp())
-        misfit=max(groups._other_shape,0)*n/len(groups.points)/len(groups)
-        c=NUG if is_gaussian else NU
-        w=c*d+1
-        if not is_gaussian:
-            covariance = (covariance + typical**(TP if V else 1) * torch.eye(d)) / 2
-            w = w*FLOOR+CM*misfit/d if V or ALL else w*1.5*max(n / 150, 1) ** P
-        # All the curves have variance 1, so this κ spreads the means as widely however tight they are.
-        return cls((KG if is_gaussian else MEAN_PRECISION) * typical, (c+1) * d + 2, w * covariance)
+    def of_gaussian(cls, groups: Groups) -> "ClusterPrior":
+        """The groups' covariance, with the weight of 2d + 1 curves."""
+        covariance, d = torch.from_numpy(groups.covariance), len(groups.covariance)
+        mean_precision = _MEAN_PRECISION_IF_GAUSSIAN * groups.typical_variance
+        return cls(mean_precision, 3 * d + 2, (2 * d + 1) * covariance)
+
+    @classmethod
+    def widened(cls, groups: Groups, n: int, variance: float) -> "ClusterPrior":
+        """For n curves: halfway from the groups' covariance to a sphere of this `variance`."""
+        covariance, d = torch.from_numpy(groups.covariance), len(groups.covariance)
+        rounder = (covariance + variance * torch.eye(d)) / 2
+        widening = _WIDENING * max(n / _CURVES, 1) ** 0.5
+        return cls(
+            MEAN_PRECISION * groups.typical_variance, 2 * d + 2, (d + 1) * widening * rounder
+        )
