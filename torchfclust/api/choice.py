@@ -25,7 +25,7 @@ from torchfclust.models.empirical.spectrum import Spectrum
 from torchfclust.models.subspace import SubspaceMixture
 from torchfclust.models.subspace.lead import NEEDED_LEAD, lead
 from torchfclust.models.wavelet import WaveletMixture
-from torchfclust.models.wavelet.dither import dither_width
+from torchfclust.models.wavelet.dither import dither_width, dithered
 
 # White noise scores about 1.
 _WHITE_BELOW = 1.3
@@ -39,6 +39,9 @@ def choose_model(curves: Data) -> tuple[Model, str]:
     if has_own_grids(curves):
         return choose_for_own_grids(curves)
     preliminary = preliminary_fit(curves.values)
+    # The wavelet mixture evens out the ties and the rare steps of discrete values by itself.
+    if width := dither_width(preliminary.values):
+        preliminary = preliminary_fit(dithered(preliminary.values, width))
     residuals = _residuals(preliminary.values, preliminary.groups.labels)
     color = _color(residuals)
     measured = (
@@ -47,8 +50,7 @@ def choose_model(curves: Data) -> tuple[Model, str]:
     )
     if color >= _WHITE_BELOW:
         return SubspaceMixture(), f"Curves of one group differ by more than white noise: {measured}"
-    # The wavelet mixture evens out the ties and the rare steps of discrete values by itself.
-    if not dither_width(preliminary.values):
+    if not width:
         white = "Curves of one group differ by white noise"
         kurtosis = float(residuals.square().square_().nanmean()) if residuals.numel() else 0.0
         if kurtosis > HEAVIEST_TAILS:

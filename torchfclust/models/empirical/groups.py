@@ -60,6 +60,11 @@ class Groups:
         return self._gains.of_tails <= max(self._gains.of_covariances, 0)
 
     @property
+    def are_clear(self) -> bool:
+        """Whether they gain more than slices of one cloud do: a nat for each point."""
+        return self.score - self.joined().score > len(self.points)
+
+    @property
     def fits(self) -> bool:
         """Whether no other shape suits the groups better than their one Gaussian."""
         return max(self._gains) <= 0

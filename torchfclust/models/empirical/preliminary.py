@@ -21,7 +21,6 @@ FEWEST_SCORES, MOST_SCORES, _CURVES_FOR_EACH_SCORE = 4, 8, 7
 REMOTE = 2.0
 # Normal noise has a kurtosis of 3.
 HEAVIEST_TAILS = 4.0
-EX = 1.5
 
 
 class PreliminaryFit:
@@ -75,7 +74,7 @@ class PreliminaryFit:
             each.norm(dim=1).quantile(quartiles).log().diff()
             for each in (weights @ (found - found.mean(0)), found)
         )
-        return float((gaussian / own).nan_to_num(1.0).clamp(0.1, 1)) ** EX
+        return float((gaussian / own).nan_to_num(1.0).clamp(0.1, 1)) ** 1.5
 
     def remoteness(self, values: Tensor) -> Tensor:
         """(n,) the mean square of what the directions leave of curves (n, m)."""

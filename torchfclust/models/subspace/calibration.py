@@ -57,12 +57,13 @@ def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Ten
     """Groups that are not Gaussian may be slices of one skewed cloud. They then decide little:
     the curves' sizes are evened out, there are few scores, and a cluster may be as wide as all."""
     is_gaussian = preliminary.is_gaussian
-    if model.amplitude_power is None and not is_gaussian:
+    is_cloud = not (is_gaussian or preliminary.groups.are_clear)
+    if model.amplitude_power is None and is_cloud:
         preliminary = preliminary_fit(values, model.rank or 1, preliminary.evening_power())
     groups, available = preliminary.groups, len(preliminary.factors.variances)
     if (model.rank or 0) > available:
         raise InputError(f"rank is {model.rank}, but the curves vary in {available} directions")
-    wanted = max(groups.telling_rank() if is_gaussian else 0, FEWEST_SCORES)
+    wanted = max(0 if is_cloud else groups.telling_rank(), FEWEST_SCORES)
     rank = model.rank or min(wanted, available, _room(model))
     entries = Projection.calibrate(preliminary, rank, model.wavelet, model.energy_rank)
     if not model.rank and (excess := rank + entries["energy_weights"].shape[1] - _room(model)) > 0:
@@ -74,11 +75,12 @@ def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Ten
     if sample.shape[1] > rank and is_gaussian:  # texture may show groups that the shapes did not
         groups = find_groups(sample, torch.ones(sample.shape[1]))
         is_gaussian = groups.is_gaussian
-    if is_gaussian:
-        return _Scores(entries, projection.points(values), ClusterPrior.of_gaussian(groups))
-    return _Scores(entries, projection.points(values), ClusterPrior.widened(groups, len(values), 1))
+    prior = ClusterPrior.of_gaussian(groups)
+    if not is_gaussian:
+        prior = ClusterPrior.widened(groups, len(values), CV if is_cloud else groups.typical_variance)
+    return _Scores(entries, projection.points(values), prior)
 
-
+CV=1.5
 def _of_features(
     model: SubspaceSettings, name: str, preliminary: PreliminaryFit, values: Tensor
 ) -> _Scores:

@@ -16,6 +16,7 @@ from torchfclust.models.empirical.groups import Groups
 MEAN_PRECISION, _MEAN_PRECISION_IF_GAUSSIAN = 0.4, 0.05
 # The widening is this for so many curves or fewer, and grows as the square root of their number.
 _WIDENING, _CURVES = 1.5, 150
+KG=.5;NU=4
 
 
 class ClusterPrior(NamedTuple):
@@ -33,8 +34,8 @@ class ClusterPrior(NamedTuple):
     def of_gaussian(cls, groups: Groups) -> "ClusterPrior":
         """The groups' covariance, with the weight of 2d + 1 curves."""
         covariance, d = torch.from_numpy(groups.covariance), len(groups.covariance)
-        mean_precision = _MEAN_PRECISION_IF_GAUSSIAN * groups.typical_variance
-        return cls(mean_precision, 3 * d + 2, (2 * d + 1) * covariance)
+        mean_precision = KG * d/float(covariance.inverse().trace())
+        return cls(mean_precision, (NU+1) * d + 2, (NU * d + 1) * covariance)
 
     @classmethod
     def widened(cls, groups: Groups, n: int, variance: float) -> "ClusterPrior":
