@@ -50,11 +50,6 @@ class Groups:
         return torch.from_numpy(self.shares.argmax(1))
 
     @property
-    def typical_variance(self) -> float:
-        """The geometric mean of the covariance's eigenvalues."""
-        return float(np.exp(self._log_volume / self.points.shape[1]))
-
-    @property
     def is_gaussian(self) -> bool:
         """Whether Gaussians, with any covariances, suit the groups better than other tails do."""
         return self._gains.of_tails <= max(self._gains.of_covariances, 0)

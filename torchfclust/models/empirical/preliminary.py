@@ -66,7 +66,8 @@ class PreliminaryFit:
         return float((squares / squares.nanmean(0)).square_().nanmean().nan_to_num())
 
     def evening_power(self) -> float:
-        """A power of the curves' distances from the centre that spreads them as a Gaussian's."""
+        """A power of the curves' distances from the centre that spreads them less than a
+        Gaussian's are: a power that only matched it would leave the tails to be cut off."""
         found = winsorized(self.complete)
         weights = random.normal((len(found), len(found)), found, random.seeded(0))
         quartiles = torch.tensor([0.25, 0.75], dtype=torch.float64)

@@ -17,7 +17,7 @@ from torchfclust.models.empirical.preliminary import (
 from torchfclust.models.subspace.feature_scores import FeatureScores
 from torchfclust.models.subspace.lead import NEEDED_LEAD, lead
 from torchfclust.models.subspace.own_features import OWN, OwnFeatures
-from torchfclust.models.subspace.prior import MEAN_PRECISION, ClusterPrior
+from torchfclust.models.subspace.prior import MEAN_PRECISION, WIDENING, ClusterPrior
 from torchfclust.models.subspace.projection import FeatureProjection, Projection
 from torchfclust.models.subspace.settings import SubspaceSettings
 
@@ -54,8 +54,8 @@ def calibrate(model: SubspaceSettings, values: Tensor) -> Calibration:
 
 
 def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Tensor) -> _Scores:
-    """Groups that are not Gaussian may be slices of one skewed cloud. They then decide little:
-    the curves' sizes are evened out, there are few scores, and a cluster may be as wide as all."""
+    """Groups that are neither Gaussian nor clear may be slices of one skewed cloud. They then decide
+    little: the curves' sizes are evened out, there are few scores, and clusters are wide."""
     is_gaussian = preliminary.is_gaussian
     is_cloud = not (is_gaussian or preliminary.groups.are_clear)
     if model.amplitude_power is None and is_cloud:
@@ -75,12 +75,13 @@ def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Ten
     if sample.shape[1] > rank and is_gaussian:  # texture may show groups that the shapes did not
         groups = find_groups(sample, torch.ones(sample.shape[1]))
         is_gaussian = groups.is_gaussian
-    prior = ClusterPrior.of_gaussian(groups)
-    if not is_gaussian:
-        prior = ClusterPrior.widened(groups, len(values), CV if is_cloud else groups.typical_variance)
+    if is_gaussian:
+        prior = ClusterPrior.of_gaussian(groups)
+    else:
+        prior = ClusterPrior.widened(groups, len(values), WIDENING if is_cloud else None)
     return _Scores(entries, projection.points(values), prior)
 
-CV=1.5
+
 def _of_features(
     model: SubspaceSettings, name: str, preliminary: PreliminaryFit, values: Tensor
 ) -> _Scores:
@@ -107,7 +108,7 @@ def _of_features(
     if name == OWN and groups.is_gaussian:
         prior = ClusterPrior.of_gaussian(groups)
     else:
-        prior = ClusterPrior.widened(groups, len(values), groups.typical_variance)
+        prior = ClusterPrior.widened(groups, len(values))
     return _Scores(entries | {"scores": points}, points, prior)
 
 

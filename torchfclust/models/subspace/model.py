@@ -49,7 +49,7 @@ class SubspaceMixture(SubspaceSettings):
         rank: the number of principal scores.
         energy_rank: the number of scores for the values' energy, by level, beyond those.
         amplitude_power: each curve's distance from the median curve is raised to this power, at
-            most 1, before the values' directions are found. None is 1.
+            most 1, before the values' directions are found.
         wavelet: an orthogonal wavelet, by its PyWavelets name.
         mean_precision: κ, a cluster's covariance over that of its mean.
         degrees: ν, the inverse Wishart's degrees of freedom; at least the number of scores.

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from torchfclust.models.empirical.groups import Groups
 
-MEAN_PRECISION, _MEAN_PRECISION_IF_GAUSSIAN = 0.4, 0.05
+MEAN_PRECISION = 0.4
 # The widening is this for so many curves or fewer, and grows as the square root of their number.
-_WIDENING, _CURVES = 1.5, 150
-KG=.5;NU=4
+WIDENING, _CURVES = 1.5, 150
+# The covariance of Gaussian groups weighs as much as this many curves for each score.
+_WEIGHT_IF_GAUSSIAN = 4
 
 
 class ClusterPrior(NamedTuple):
@@ -32,17 +33,20 @@ class ClusterPrior(NamedTuple):
 
     @classmethod
     def of_gaussian(cls, groups: Groups) -> "ClusterPrior":
-        """The groups' covariance, with the weight of 2d + 1 curves."""
+        """Clusters are expected to have the groups' covariance."""
         covariance, d = torch.from_numpy(groups.covariance), len(groups.covariance)
-        mean_precision = KG * d/float(covariance.inverse().trace())
-        return cls(mean_precision, (NU+1) * d + 2, (NU * d + 1) * covariance)
+        # The harmonic mean lets the means reach as far as they lie in the tightest direction.
+        variance, weight = d / float(covariance.inverse().trace()), _WEIGHT_IF_GAUSSIAN * d + 1
+        return cls(MEAN_PRECISION * variance, weight + d + 1, weight * covariance)
 
     @classmethod
-    def widened(cls, groups: Groups, n: int, variance: float) -> "ClusterPrior":
-        """For n curves: halfway from the groups' covariance to a sphere of this `variance`."""
+    def widened(cls, groups: Groups, n: int, sphere: float | None = None) -> "ClusterPrior":
+        """For n curves: halfway from the groups' covariance to that of a sphere, and then wider.
+
+        The sphere has the groups' volume, unless its variance is given.
+        """
         covariance, d = torch.from_numpy(groups.covariance), len(groups.covariance)
-        rounder = (covariance + variance * torch.eye(d)) / 2
-        widening = _WIDENING * max(n / _CURVES, 1) ** 0.5
-        return cls(
-            MEAN_PRECISION * groups.typical_variance, 2 * d + 2, (d + 1) * widening * rounder
-        )
+        variance = float((covariance.logdet() / d).exp())
+        rounder = (covariance + (sphere or variance) * torch.eye(d)) / 2
+        widening = WIDENING * max(n / _CURVES, 1) ** 0.5
+        return cls(MEAN_PRECISION * variance, 2 * d + 2, (d + 1) * widening * rounder)
