@@ -48,6 +48,10 @@ class FusedSampler(ABC):
         """
         return state
 
+    def rescue(self, state: State, generator: Generator) -> State:
+        """Once in a warm-up that searches: move chains out of modes that have almost no mass."""
+        return state
+
     @abstractmethod
     def sweeps(self, state: State, seeds: Tensor, scans: int, ladder: Ladder) -> list[Sweep]:
         """Sweeps of so many scans of every replica, leaving `state` as it is.

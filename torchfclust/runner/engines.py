@@ -49,11 +49,13 @@ class Plan:
     Attributes:
         scans: passes over the curves.
         search_effort: of each chain's try for a better mode, which only warm-up may make; or 0.
+        rescues: whether this one sweep of warm-up begins with `FusedSampler.rescue`.
     """
 
     scans: int = 1
     ladder: Ladder = UNTEMPERED
     search_effort: int = 0
+    rescues: bool = False
 
 
 @dataclass(frozen=True)
@@ -189,6 +191,8 @@ class FusedEngine(Engine):
     ) -> tuple[State, Moves]:
         if when.number == 0:
             state = self._fused.start(state, generator)
+        if plan.rescues:
+            state = self._fused.rescue(state, generator)
         if plan.search_effort:
             state = self._fused.search(state, generator, plan.search_effort)
         if not (self._ahead and state is self._latest.state and self._next == (when.number, plan)):

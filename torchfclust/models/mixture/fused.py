@@ -30,6 +30,8 @@ _DISTURBANCES = ((SPLIT,), (MERGE, SPLIT), (SPLIT,), (MERGE,))
 _TRIES, _SCANS_OF_A_SEARCH, _WEIGHED_SCANS = 64, 35, 10
 # A mode must gain this much in log mass, which is about the error of its estimate.
 _CLEARLY_BETTER = 3.0
+# A mode this far below the best, in an estimate from so many scans, holds under 1% of the mass.
+_NEGLIGIBLE, _RESCUE_SCANS = 5.0, 100
 
 
 class FusedMixture(FusedSampler, Generic[SamplerT]):
@@ -114,6 +116,23 @@ class FusedMixture(FusedSampler, Generic[SamplerT]):
         other = self.run(other, generator, Schedule(scans, weighed=_WEIGHED_SCANS))
         gain = torch.from_numpy(self._replicas.log_masses[:chains] - before) / _WEIGHED_SCANS
         return {name: select(gain > _CLEARLY_BETTER, other[name], state[name]) for name in state}
+
+    def rescue(self, state: State, generator: Generator) -> State:
+        """A chain whose mode has clearly less mass than two others' goes on from one of those.
+
+        Chains in modes of like mass stay, and so do all if only one has found the best mode. The
+        diagnostics then still see that the posterior is hard to sample.
+        """
+        chains, scans = len(state["labels"]), _RESCUE_SCANS
+        state = self.run(state, generator, Schedule(scans, weighed=scans))
+        masses = torch.from_numpy(self._replicas.log_masses[:chains] / scans)
+        is_good = masses >= masses.max() - _NEGLIGIBLE
+        # Chains that have data of their own have no mode in common.
+        if is_good.sum() < 2 or len(self._problems[0].features) > 1:
+            return state
+        good, own = is_good.nonzero()[:, 0], torch.arange(chains)
+        source = own.where(is_good, good[(~is_good).cumsum(0) % len(good)])
+        return {name: value[source] for name, value in state.items()}
 
     def run(
         self, state: State, generator: Generator, schedule: Schedule, ladder: Ladder = UNTEMPERED

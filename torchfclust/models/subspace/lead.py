@@ -55,4 +55,5 @@ def _entropies(scores: Tensor, variances: Tensor) -> Tensor:
     nearest = torch.cdist(points, points).kthvalue(_NEIGHBOR + 1).values
     groups = find_groups(scores, variances)
     of_mixture = (groups.joined().score - groups.score) / scores.numel()
-    return torch.tensor([float(nearest.clamp(min=1e-9).log().mean()), of_mixture])
+    # The mixture pays for its parameters, so chance moves it less, and it counts double.
+    return torch.tensor([float(nearest.clamp(min=1e-9).log().mean()), 2 * of_mixture])

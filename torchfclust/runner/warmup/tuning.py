@@ -57,6 +57,9 @@ class Tuning:
         sharding: Sharding,
     ) -> "Tuning":
         """Take note of a sweep of warm-up and, if it ends a window, plan the next."""
+        if self.plan.rescues:
+            rescued = replace(self, plan=replace(self.plan, rescues=False))
+            return rescued.after(sweep, warmup, n, engine, chains, moves, sharding)
         ends = [round(share * warmup) for share in _WINDOW_ENDS]
         ahead = [end for end in ends if end >= sweep]
         is_noted = sweep > ends[0] and ahead[0] - sweep < _MOST_DRAWS
@@ -88,6 +91,7 @@ class Tuning:
         if not saved:
             return cls()
         plan = Plan(saved["scans"], tuple(saved["ladder"]), saved["search_effort"])
+        plan = replace(plan, rescues=saved.get("rescues", False))
         return cls(plan, saved["window"], saved["untempered_time"])
 
     def _replanned(self, window: State, limits: Limits, windows_left: int, n: int) -> "Tuning":
@@ -114,7 +118,9 @@ class Tuning:
         if limits.can_search and windows_left > 2 and time > _SCANS_OF_A_STUCK_CHAIN:
             # Clusters that are so slow to mix are slow to adjust to a split too.
             effort = min(limits.passes // _PASSES_FOR_A_SEARCH, _MOST_EFFORT if is_hopeless else 1)
-        return Tuning(Plan(scans, ladder, effort), {}, untempered_time)
+        # The last window that searches begins so, and then shows how the rescued chains mix.
+        rescues = effort > 0 and windows_left == 3
+        return Tuning(Plan(scans, ladder, effort, rescues), {}, untempered_time)
 
 
 def _noted(window: State, trace: State, labels: Tensor | None, moves: Moves) -> State:
