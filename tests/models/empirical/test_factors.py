@@ -16,17 +16,14 @@ def test_gaps_follow_the_conditional_gaussian():
     covariance = directions * (variances - noise) @ directions.T + noise * np.eye(12)
     to_scores = directions / variances**0.5
     gappy = torch.tensor(punctured(values[:5], 0.4))
-    pull = torch.ones(5, len(variances), dtype=torch.float64)
 
     completed, uncertainty = factors.complete(gappy), factors.score_covariance(gappy.isnan())
-    shift = factors.shift(gappy.isnan(), pull)
     for row, curve in enumerate(gappy.numpy()):
         gap = np.isnan(curve)
         gain = covariance[:, ~gap] @ np.linalg.inv(covariance[~gap][:, ~gap])
         left = covariance - gain @ covariance[~gap]
         np.testing.assert_allclose(completed[row], offset + gain @ (curve - offset)[~gap])
         np.testing.assert_allclose(uncertainty[row], to_scores.T @ left @ to_scores, atol=1e-12)
-        np.testing.assert_allclose(shift[row, gap], (left @ to_scores).sum(1)[gap])
 
 
 def test_observations_give_back_the_posteriors_that_they_were_made_from():

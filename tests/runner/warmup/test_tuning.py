@@ -55,6 +55,7 @@ def test_chains_that_differ_only_in_their_partitions_count_as_slow():
 def test_stuck_chains_search_early_and_are_tempered_late():
     plans = [replanned(Plan(64), STUCK, left) for left in (3, 2, 0)]
     assert [(plan.search_effort, len(plan.ladder)) for plan in plans] == [(4, 1), (0, 4), (0, 1)]
+    assert [replanned(Plan(64), STUCK, left).rescues for left in (4, 3, 2)] == [False, True, False]
     assert replanned(Plan(8), autoregression(20), 3).search_effort == 1
     assert plans[1].scans * 4 <= LIMITS.passes
 
@@ -102,16 +103,30 @@ def test_a_run_cut_anywhere_in_a_tuned_warm_up_is_the_unbroken_one(
     assert cut.posterior().draws["labels"].shape == (2, 8, 12)
 
 
-def test_a_search_finds_the_clusters_that_a_chain_has_missed():
-    classes = torch.arange(600) % 3
-    values = torch.randn(600, 2, generator=random.seeded(0)) + 4 * torch.eye(3)[classes, :2]
-    run = intake.prepare(tfc.Curves(values.repeat(1, 3)), MODEL, RunSettings(device="cpu"))
+THREE_CLASSES = torch.arange(600) % 3
+
+
+def fused_chains(labels):
+    """The fused sampler of three plain classes, and a state with these labels (chain, 600)."""
+    points = torch.randn(600, 2, generator=random.seeded(0)) + 4 * torch.eye(3)[THREE_CLASSES, :2]
+    run = intake.prepare(tfc.Curves(points.repeat(1, 3)), MODEL, RunSettings(device="cpu"))
     sampler = run.model.bind(run.curves, run.calibration, CPU, torch.float32)
-    fused, generator = run.model.fuse(sampler), random.seeded(0)
-    state = sampler.init(torch.zeros(8, 600, dtype=torch.long), generator)
+    return run.model.fuse(sampler), sampler.init(labels, random.seeded(0))
+
+
+def test_a_search_finds_the_clusters_that_a_chain_has_missed():
+    (fused, state), generator = fused_chains(torch.zeros(8, 600).long()), random.seeded(0)
     for _ in range(20):
         state = fused.search(state, generator)
-    assert adjusted_rand(classes, state["labels"]).min() > 0.75
+    assert adjusted_rand(THREE_CLASSES, state["labels"]).min() > 0.75
+
+
+@pytest.mark.parametrize(("found", "afterwards"), [(1, 1), (2, 4)])
+def test_chains_are_rescued_only_to_a_mode_that_two_have_found(found, afterwards, monkeypatch):
+    monkeypatch.setattr("torchfclust.models.mixture.fused._RESCUE_SCANS", 2)
+    fused, state = fused_chains(THREE_CLASSES * (torch.arange(4) < found)[:, None])
+    labels = fused.rescue(state, random.seeded(0))["labels"]
+    assert (adjusted_rand(THREE_CLASSES, labels) > 0.75).sum() == afterwards
 
 
 @pytest.mark.parametrize("name", ["canadian_precipitation", "growth", "ucr_ecg200", "ucr_plane"])
