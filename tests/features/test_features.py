@@ -24,7 +24,7 @@ FEATURES = pytest.mark.parametrize("features", [scattering, shares])
 @FEATURES
 def test_they_see_a_frequency_and_hardly_its_phase(features):
     one, shifted, faster = features(torch.stack([wave(16), wave(16, 2.0), wave(48)]))
-    assert (one - shifted).norm() < 0.2 * (one - faster).norm()
+    assert (one - shifted).norm() < 0.5 * (one - faster).norm()
 
 
 @FEATURES

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from torchfclust.api.own_grids import choose_for_own_grids, has_own_grids
-from torchfclust.data import Data
-from torchfclust.data.convert import tabulated_if_dense
+from torchfclust.data import Curves, Data
+from torchfclust.data.convert import tabulated_if_dense, used_columns
 from torchfclust.data.standardize import Units
 from torchfclust.data.tiles import has_gap, map_tiles, row_tiles
 from torchfclust.interface import Model
@@ -38,7 +38,7 @@ def choose_model(curves: Data) -> tuple[Model, str]:
     curves = tabulated_if_dense(curves)
     if has_own_grids(curves):
         return choose_for_own_grids(curves)
-    preliminary = preliminary_fit(curves.values)
+    preliminary = preliminary_fit(_without_empty_columns(curves))
     # The wavelet mixture evens out the ties and the rare steps of discrete values by itself.
     if width := dither_width(preliminary.values):
         preliminary = preliminary_fit(dithered(preliminary.values, width))
@@ -61,6 +61,12 @@ def choose_model(curves: Data) -> tuple[Model, str]:
         if lead(preliminary) > NEEDED_LEAD:
             return SubspaceMixture(), f"{white} at first sight, but there are patterns in it."
     return WaveletMixture(), f"Curves of one group differ by white noise alone: {measured}"
+
+
+def _without_empty_columns(curves: Curves) -> Tensor:
+    """The values, as the long form of the same table has them."""
+    is_used = used_columns(curves)
+    return curves.values if is_used.all() else curves.values[:, is_used]
 
 
 def _residuals(values: Tensor, labels: Tensor) -> Tensor:

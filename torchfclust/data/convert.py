@@ -67,6 +67,14 @@ def as_profiles(data: Data) -> Profiles:
     return Profiles(rows, data.grid.repeat(len(data)), data.values.flatten())
 
 
+def used_columns(curves: Curves) -> Tensor:
+    """(m,) whether any curve has a value at each point."""
+    is_used = torch.full_like(curves.grid, not curves.n_missing, dtype=torch.bool)
+    for tile in row_tiles(curves.values) if curves.n_missing else ():
+        is_used |= ~tile.isnan().all(0)
+    return is_used
+
+
 def is_mostly_empty(data: Data) -> bool:
     """Of the (curve, x) table, without the empty rows and columns that a long table lacks."""
     if isinstance(data, Profiles):
@@ -74,10 +82,7 @@ def is_mostly_empty(data: Data) -> bool:
         grid, point = data.x[seen].unique(return_inverse=True)
         filled, columns = len((data.curve[seen] * len(grid) + point).unique()), len(grid)
     else:
-        is_used = torch.zeros_like(data.grid, dtype=torch.bool)
-        for tile in row_tiles(data.values):
-            is_used |= ~tile.isnan().all(0)
-        filled, columns = data.values.numel() - data.n_missing, int(is_used.sum())
+        filled, columns = data.values.numel() - data.n_missing, int(used_columns(data).sum())
     return filled < _LEAST_FILLED * (len(data) - len(data.empty_ids)) * columns
 
 

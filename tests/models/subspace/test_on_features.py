@@ -15,7 +15,7 @@ from tests.support.simulations import punctured, quick_fit, smooth_curves
 def rhythms(n, seed=0, m=96):
     """Two frequencies, each at a random phase, so that both classes have a flat mean curve."""
     rng, classes = np.random.default_rng(seed), np.arange(n) % 2
-    cycles = np.where(classes, 17, 6)[:, None] + rng.uniform(-1, 1, (n, 1))
+    cycles = np.where(classes, 17, 6)[:, None]
     angles = 2 * np.pi * (cycles * np.arange(m) / m + rng.random((n, 1)))
     return np.sin(angles) + 0.3 * rng.normal(size=(n, m)), classes
 

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
-import torch
+from sklearn.metrics import adjusted_rand_score
 
 import torchfclust as tfc
 from tests.models.wavelet.planted import SHAPES, in_white_noise, on_a_lattice
 from tests.support.marks import long_case
 from tests.support.simulations import punctured, quick_fit
+from torchfclust.runner import intake
+from torchfclust.runner.settings import RunSettings
 
 
 def inside(truth, lower, upper):
@@ -61,19 +63,19 @@ def test_a_few_far_curves_among_many_call_for_double_precision(seeds):
         rng = np.random.default_rng(seed)
         values = rng.normal(size=(12_000, 16))
         values[rng.choice(12_000, 6, replace=False)] += 1e4
-        settings = {"chains": 1, "warmup": 0, "draws": 1, "engine": "tensor"}
-        posterior = quick_fit(values, tfc.WaveletMixture(), **settings)
-        assert posterior.draws["concentration"].dtype == torch.float64
+        settings = RunSettings(chains=1, device="cpu")
+        run = intake.prepare(tfc.Curves(values), tfc.WaveletMixture(), settings)
+        assert run.settings.dtype == "float64"
 
 
 @pytest.mark.parametrize(("levels", "m", "share"), [(2, 64, 0.01), (5, 32, 0.05)])
 def test_ties_in_discrete_curves_make_no_clusters(levels, m, share):
     values, labels = on_a_lattice(levels, m, share, seed=0)
-    assert quick_fit(values, tfc.WaveletMixture()).labels.tolist() == labels.tolist()
+    assert adjusted_rand_score(labels, quick_fit(values, tfc.WaveletMixture()).labels) == 1
 
 
-def test_each_curve_has_its_clusters_noise_variance():
-    spread = np.repeat([0.1, 0.4], 30)
+def test_each_cluster_has_its_noise_variance():
+    spread = np.repeat([0.1, 0.4], [35, 25])
     values = 10 * spread[:, None] + spread[:, None] * np.random.default_rng(0).normal(size=(60, 64))
-    found = quick_fit(values, tfc.WaveletMixture()).estimates["curve_noise_variance"]
-    assert found.numpy() == pytest.approx(spread**2, rel=0.15)
+    found = quick_fit(values, tfc.WaveletMixture()).estimates["noise_variance"]
+    assert found.numpy() == pytest.approx([0.01, 0.16], rel=0.15)

@@ -38,7 +38,7 @@ class Groups:
         ) @ points - self._means.T * self.sizes @ self._means
         self.covariance = scatter / max(len(points) - len(self), 1)
         values, axes = np.linalg.eigh(self.covariance)
-        values = values.clip(min=_JITTER**4)
+        values = values.clip(min=_JITTER**2)
         self.covariance, self._log_volume = axes * values @ axes.T, np.log(values).sum()
         self._whiten = np.linalg.inv(np.linalg.cholesky(self.covariance)).T
 

@@ -42,13 +42,10 @@ class PreliminaryFit:
     def groups(self) -> Groups:
         return groups_of(self.factors, self.complete)
 
-    def surrogates(self, labels: Tensor, rows: Tensor, generator: torch.Generator) -> Tensor:
-        """For these rows of `complete`, Gaussian curves with their group's mean and covariance."""
-        members = (labels[rows, None] == labels).double()
-        sizes = members.sum(1, keepdim=True)
-        noise = members * random.normal(members.shape, members, generator)
-        noise -= members * noise.sum(1, keepdim=True) / sizes
-        return (members / sizes + noise / (sizes - 1).clamp(min=1).sqrt()) @ self.complete
+    @property
+    def telling_rank(self) -> int:
+        """How many scores tell the groups apart, or else the fewest that are used."""
+        return min(max(self.groups.telling_rank(), FEWEST_SCORES), len(self.factors.variances))
 
     @property
     def is_gaussian(self) -> bool:

@@ -63,7 +63,7 @@ def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Ten
     groups, available = preliminary.groups, len(preliminary.factors.variances)
     if (model.rank or 0) > available:
         raise InputError(f"rank is {model.rank}, but the curves vary in {available} directions")
-    wanted = max(0 if is_cloud else groups.telling_rank(), FEWEST_SCORES)
+    wanted = FEWEST_SCORES if is_cloud else preliminary.telling_rank
     rank = model.rank or min(wanted, available, _room(model))
     entries = Projection.calibrate(preliminary, rank, model.wavelet, model.energy_rank)
     if not model.rank and (excess := rank + entries["energy_weights"].shape[1] - _room(model)) > 0:

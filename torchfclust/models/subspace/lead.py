@@ -12,13 +12,13 @@ from torch import Tensor
 from torchfclust import random
 from torchfclust.data.standardize import some_rows
 from torchfclust.interface import estimated_once, estimating_device
-from torchfclust.models.empirical.groups import find_groups
+from torchfclust.models.empirical.groups import Groups, find_groups
 from torchfclust.models.empirical.preliminary import PreliminaryFit
 from torchfclust.models.subspace.feature_scores import FeatureScores
-from torchfclust.models.subspace.projection import for_features
+from torchfclust.models.subspace.projection import DEFAULT_WAVELET, Projection, for_features
 
 # One class that is skewed or heavy-tailed stays below this lead.
-NEEDED_LEAD = 0.12
+NEEDED_LEAD = 0.15
 _MOST_CURVES, _SURROGATES, _NEIGHBOR = 200, 2, 3
 
 
@@ -42,10 +42,34 @@ def lead(preliminary: PreliminaryFit) -> float:
         fitted, scores = FeatureScores.fit(curves, "joined", preliminary.rank, estimating_device())
         return _entropies(scores, fitted.entries["feature_variances"])
 
-    labels = preliminary.groups.labels * preliminary.groups.fits
-    simulated = [preliminary.surrogates(labels, rows, generator) for _ in range(_SURROGATES)]
+    groups, curves = _plain_groups(preliminary), preliminary.complete[rows]
+    labels = groups.labels[rows] * groups.fits
+    simulated = [_rotated(curves, labels, generator) for _ in range(_SURROGATES)]
     expected = torch.stack([entropies(each) for each in simulated]).mean(0)
-    return float((expected - entropies(preliminary.complete[rows])).max())
+    return float((expected - entropies(curves)).max())
+
+
+def _plain_groups(preliminary: PreliminaryFit) -> Groups:
+    """The groups that the values show by themselves, in their shapes or in their energy."""
+    rank = preliminary.telling_rank
+    entries = Projection.calibrate(preliminary, rank, DEFAULT_WAVELET, None)
+    if not (preliminary.groups.is_gaussian and entries["energy_weights"].shape[1]):
+        return preliminary.groups
+    sample = Projection(entries, DEFAULT_WAVELET).points(preliminary.values)
+    return find_groups(sample, torch.ones(sample.shape[1]))
+
+
+def _rotated(curves: Tensor, labels: Tensor, generator: torch.Generator) -> Tensor:
+    """Curves (n, m) mixed by a random rotation that keeps each group's mean and covariance.
+
+    Gaussian groups are as likely to have given these as the curves themselves (Langsrud 2005).
+    """
+    together = (labels[:, None] == labels).double()
+    averaging = together / together.sum(1)
+    centering = torch.eye(len(labels)) - averaging
+    noise = together * random.normal(together.shape, together, generator)
+    left, _, right = torch.linalg.svd(averaging + centering @ noise @ centering)
+    return left @ right @ curves
 
 
 def _entropies(scores: Tensor, variances: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from torchfclust.models.subspace.feature_scores import FeatureScores
 from torchfclust.models.subspace.observations import Observations
 from torchfclust.models.subspace.own_features import OWN, OwnFeatures
 
+DEFAULT_WAVELET = "sym8"
 _SURROGATES = 1000
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 
@@ -171,10 +172,7 @@ class FeatureProjection(Projection):
 
     def _doubt(self, missing: Tensor) -> Tensor:
         """(n, 1) the variance of the scores' errors, which is taken from the share missing."""
-        return missing.double().mean(1, keepdim=True) ** _DOUBT_POWER
-
-
-_DOUBT_POWER = 2
+        return missing.double().mean(1, keepdim=True) ** 2
 
 
 def projection_of(

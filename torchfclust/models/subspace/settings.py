@@ -13,6 +13,7 @@ from torchfclust.errors import InputError
 from torchfclust.models.mixture.model import MixtureModel
 from torchfclust.models.subspace.feature_scores import BLOCKS
 from torchfclust.models.subspace.own_features import OwnFeatures
+from torchfclust.models.subspace.projection import DEFAULT_WAVELET
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +22,7 @@ class SubspaceSettings(MixtureModel[Curves]):
     rank: int | None = None
     energy_rank: int | None = None
     amplitude_power: float | None = None
-    wavelet: str = "sym8"
+    wavelet: str = DEFAULT_WAVELET
     mean_precision: float | None = None
     degrees: float | None = None
     scale: float | None = None

@@ -26,7 +26,7 @@ def on_own_grid(table: Tabulated, values: Tensor) -> Tensor:
 
 
 def spline_estimates(table: Tabulated, denoised: Tensor, labels: Tensor) -> dict[str, Tensor]:
-    """Those of `SplineMixture`, for curves (n, m) that are linear splines through the columns."""
+    """Those of the spline model, for curves (n, m) that are linear splines through the columns."""
     departures = denoised - _cluster_means(denoised, labels)[labels]
     return {"knots": table.grid.clone(), "spread": departures.square_().mean(0).sqrt()}
 
@@ -100,7 +100,7 @@ def _is_beyond(grid: Tensor, x: Tensor) -> Tensor:
     if is_beyond.any():
         notify(
             f"the fitted x run from {grid[0]:g} to {grid[-1]:g}, so points beyond are ignored and "
-            "results there are NaN; SplineMixture extrapolates"
+            "results there are NaN; the spline model extrapolates"
         )
     return is_beyond
 
