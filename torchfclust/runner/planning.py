@@ -11,7 +11,7 @@ from torchfclust.runner.settings import RunSettings
 # Costs are in the units of `Model.scan_cost`. Above this one, matrix products beat loops.
 _MOST_FUSED_COST = 3e7
 # These bound the work in a sweep, so that Ctrl-C is soon answered.
-_MOST_COST_OF_A_CHAIN, _MOST_COST_OF_A_SWEEP = 5e7, 2e9
+_MOST_COST_OF_A_CHAIN, _MOST_COST_OF_A_SWEEP = 1.2e8, 2e9
 # A sweep of all the chains that takes no longer than keeping its draw.
 _SLIGHT_COST = 5e6
 _DRAWS_THAT_REPAY_COMPILING = 25_000

@@ -17,7 +17,7 @@ from sklearn.mixture import BayesianGaussianMixture
 
 import torchfclust as tfc
 from scripts.benchmark.page import print_header, print_row
-from scripts.benchmark.real.sets import LABELLED_SETS, say_skipped
+from scripts.benchmark.real.sets import LABELLED_SETS, classes_of, say_skipped
 
 SEEDS = (0, 1, 2)
 SCORED = ("torchfclust", "k-means", "Ward", "BGM")
@@ -37,7 +37,7 @@ def rivals(values: np.ndarray, k: int, seed: int) -> dict[str, np.ndarray]:
 
 def score(folder: Path, name: str, **settings: object) -> dict[str, object]:
     curves = tfc.read_curves(folder / f"{name}.csv")
-    classes = pd.read_csv(folder / f"{name}.meta.csv")["label"]
+    classes = pd.Series(classes_of(folder / f"{name}.csv"))
     posteriors, found = [], []
     for seed in SEEDS:
         posteriors.append(tfc.fit(curves, seed=seed, progress=False, **settings))

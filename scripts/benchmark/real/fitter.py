@@ -35,6 +35,7 @@ def answer(path: str, model: str | None, settings: dict[str, Any]) -> dict[str, 
         "scans": sampling.scans if sampling else 1,
         "ladder": tuple(sampling.ladder) if sampling else (1.0,),
         "similarity": posterior.similarity().numpy(),
+        "labels": posterior.labels.numpy(),
         "last_labels": posterior.draws["labels"][:, -1].long().numpy(),
     }
 

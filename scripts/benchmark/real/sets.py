@@ -4,6 +4,9 @@ import os
 from argparse import ArgumentParser
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 DATA_SETTING = "TORCHFCLUST_DATA"
 LABELLED_SETS = (
     "canadian_temperature",
@@ -29,6 +32,13 @@ def find_sets(folder: Path) -> dict[str, Path]:
     """Those of the labelled CSV sets that are there, and then ucr/*.npz."""
     paths = [*(folder / f"{name}.csv" for name in LABELLED_SETS), *sorted(folder.glob("ucr/*.npz"))]
     return {path.stem: path for path in paths if path.is_file()}
+
+
+def classes_of(path: Path) -> np.ndarray:
+    """(n,) the published classes of a set's curves."""
+    if path.suffix == ".npz":
+        return np.load(path)["labels"]
+    return pd.read_csv(path.with_suffix(".meta.csv"))["label"].to_numpy()
 
 
 def say_skipped(name: str, folder: Path | None) -> None:

@@ -5,7 +5,6 @@ that no two curves share a position. Prints a Markdown table.
 """
 
 from argparse import Namespace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,18 +12,11 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchfclust as tfc
 from scripts.benchmark.page import print_header, print_row
-from scripts.benchmark.real.sets import LABELLED_SETS, say_skipped
+from scripts.benchmark.real.sets import LABELLED_SETS, classes_of, say_skipped
 
 SETS = (*LABELLED_SETS, "BME", "FaceFour", "Meat")
 POINTS = (8, 25, 50)
 _MOST_CURVES = 100
-
-
-def labelled(path: Path) -> tuple[tfc.Curves, np.ndarray]:
-    if path.suffix == ".npz":
-        with np.load(path) as arrays:
-            return tfc.Curves(arrays["values"]), arrays["labels"]
-    return tfc.read_curves(path), pd.read_csv(path.with_suffix(".meta.csv"))["label"].to_numpy()
 
 
 def thinned(curves: tfc.Curves, points: int) -> tuple[tfc.Profiles, np.ndarray]:
@@ -53,14 +45,18 @@ def run(options: Namespace) -> None:
     for points in POINTS:
         scores = []
         for name in names[:1] if options.quick else names:
-            curves, classes = labelled(options.there[name])
+            path = options.there[name]
+            is_table, classes = path.suffix == ".csv", classes_of(path)
+            curves = tfc.read_curves(path) if is_table else tfc.Curves(np.load(path)["values"])
             if len(curves.grid) < points:
                 continue
             profiles, rows = thinned(curves, points)
             fits = (
                 tfc.fit(profiles, tfc.SplineMixture(), progress=False, **settings),
                 tfc.fit(profiles, tfc.NestedMixture(), progress=False, **settings),
-                tfc.fit(binned(profiles, points), tfc.SubspaceMixture(), progress=False, **settings),
+                tfc.fit(
+                    binned(profiles, points), tfc.SubspaceMixture(), progress=False, **settings
+                ),
             )
             scores.append([adjusted_rand_score(classes[rows], fit.labels) for fit in fits])
             print_row(points, name, *scores[-1])

@@ -19,6 +19,7 @@ class Fit(NamedTuple):
         effective, rhat: the worst among the quantities that the diagnostics judge.
         clusters: their mean number.
         similarity: (n, n) the probability that two curves share a cluster.
+        labels: (n,) the point estimate.
         last_labels: (chain, n)
     """
 
@@ -31,6 +32,7 @@ class Fit(NamedTuple):
     scans: int
     ladder: tuple[float, ...]
     similarity: NDArray
+    labels: NDArray
     last_labels: NDArray
 
     @property

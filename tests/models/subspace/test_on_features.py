@@ -52,7 +52,7 @@ def test_built_in_features_are_saved_with_the_run(tmp_path):
 
 
 def test_a_users_function_is_not_saved_and_is_asked_for_again(tmp_path):
-    posterior = fitted(lambda values: spectrum(values), run_dir=tmp_path)  # noqa: PLW0108
+    posterior = fitted(lambda values: spectrum(values), run_dir=tmp_path)
     assert pickle.loads(pickle.dumps(posterior.model)).features == "own"
     for saved in (tfc.load(tmp_path), tfc.resume(tmp_path, draws=45, progress=False)):
         assert torch.equal(saved.labels, posterior.labels)

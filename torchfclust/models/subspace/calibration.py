@@ -17,7 +17,7 @@ from torchfclust.models.empirical.preliminary import (
 from torchfclust.models.subspace.feature_scores import FeatureScores
 from torchfclust.models.subspace.lead import NEEDED_LEAD, lead
 from torchfclust.models.subspace.own_features import OWN, OwnFeatures
-from torchfclust.models.subspace.prior import MEAN_PRECISION, WIDENING, ClusterPrior
+from torchfclust.models.subspace.prior import MEAN_PRECISION, ClusterPrior
 from torchfclust.models.subspace.projection import FeatureProjection, Projection
 from torchfclust.models.subspace.settings import SubspaceSettings
 
@@ -78,7 +78,7 @@ def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Ten
     if is_gaussian:
         prior = ClusterPrior.of_gaussian(groups)
     else:
-        prior = ClusterPrior.widened(groups, len(values), WIDENING if is_cloud else None)
+        prior = ClusterPrior.widened(groups, len(values), as_wide_as_all=is_cloud)
     return _Scores(entries, projection.points(values), prior)
 
 

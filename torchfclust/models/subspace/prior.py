@@ -15,7 +15,7 @@ from torchfclust.models.empirical.groups import Groups
 
 MEAN_PRECISION = 0.4
 # The widening is this for so many curves or fewer, and grows as the square root of their number.
-WIDENING, _CURVES = 1.5, 150
+_WIDENING, _CURVES = 1.5, 150
 # The covariance of Gaussian groups weighs as much as this many curves for each score.
 _WEIGHT_IF_GAUSSIAN = 4
 
@@ -40,13 +40,13 @@ class ClusterPrior(NamedTuple):
         return cls(MEAN_PRECISION * variance, weight + d + 1, weight * covariance)
 
     @classmethod
-    def widened(cls, groups: Groups, n: int, sphere: float | None = None) -> "ClusterPrior":
+    def widened(cls, groups: Groups, n: int, *, as_wide_as_all: bool = False) -> "ClusterPrior":
         """For n curves: halfway from the groups' covariance to that of a sphere, and then wider.
 
-        The sphere has the groups' volume, unless its variance is given.
+        The sphere has the volume of a group, or else of all the curves.
         """
         covariance, d = torch.from_numpy(groups.covariance), len(groups.covariance)
         variance = float((covariance.logdet() / d).exp())
-        rounder = (covariance + (sphere or variance) * torch.eye(d)) / 2
-        widening = WIDENING * max(n / _CURVES, 1) ** 0.5
+        rounder = (covariance + (1 if as_wide_as_all else variance) * torch.eye(d)) / 2
+        widening = _WIDENING * max(n / _CURVES, 1) ** 0.5
         return cls(MEAN_PRECISION * variance, 2 * d + 2, (d + 1) * widening * rounder)

@@ -20,7 +20,8 @@ def dither_width(sample: Tensor) -> float:
     steps = neighbor_differences(units.standardize(sample)).abs() * (2**0.5 * units.scale)
     is_step = steps > 0
     is_tied = (steps == 0).sum(1, keepdim=True) > is_step.sum(1, keepdim=True)
-    if not is_tied.any():
+    # If every curve has a copy, the steps are between groups, and there is no noise to break up.
+    if not is_tied.any() or sample.nan_to_num().unique(dim=0, return_counts=True)[1].min() > 1:
         return 0.0
     # The other pairs' steps bound it, or one copy with a wild value would set it for all.
     return float(torch.minimum(steps[is_step & is_tied].median(), steps[is_step].median()))

@@ -22,9 +22,9 @@ from torchfclust.runner.engines import Engine, Limits, Plan
 # As shares of warm-up. The first window is burn-in, and is not measured.
 _WINDOW_ENDS = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 _SHORTEST_WARMUP, _FEWEST_DRAWS, _MOST_DRAWS = 100, 10, 300
-# Autocorrelation times, in sweeps. At the first, the default 700 draws of 8 chains are worth 900
+# Autocorrelation times, in sweeps. At the first, the default 700 draws of 8 chains are worth 600
 # independent ones. At the second they are too few to pass the diagnostics.
-_WANTED_TIME, _HOPELESS_TIME = 6, 64
+_WANTED_TIME, _HOPELESS_TIME = 9, 64
 _MOST_GROWTH = 6
 # Chains whose autocorrelation time is more scans than this may be stuck in a poor mode.
 _SCANS_OF_A_STUCK_CHAIN = 60
