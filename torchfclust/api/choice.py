@@ -38,6 +38,7 @@ def choose_model(curves: Data) -> tuple[Model, str]:
     curves = tabulated_if_dense(curves)
     if has_own_grids(curves):
         return choose_for_own_grids(curves)
+    assert isinstance(curves, Curves)
     preliminary = preliminary_fit(_without_empty_columns(curves))
     # The wavelet mixture evens out the ties and the rare steps of discrete values by itself.
     if width := dither_width(preliminary.values):

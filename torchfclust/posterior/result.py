@@ -2,7 +2,6 @@
 
 import copy
 import textwrap
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -143,8 +142,9 @@ class Posterior:
         partition, m = self._or_own(labels), len(self._fitted.grid)
         level = fraction("level", level)
         found = bands.cluster_curves(partition, self._samples, self._sampler, m, level)
-        parts = {name: part for name, part in vars(found).items() if name != "level"}
-        return replace(found, **{name: self._on_own_grid(part) for name, part in parts.items()})
+        parts = ((name, part) for name, part in vars(found).items() if name != "level")
+        on_grid = {name: self._on_own_grid(part) for name, part in parts}
+        return bands.ClusterCurves(level=level, **on_grid)
 
     def denoised(self) -> Tensor:
         """(n, m) each curve without its noise; the model's page in docs/ says how."""

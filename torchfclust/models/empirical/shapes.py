@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-# The grids over which a lognormal's shift, in standard deviations, and Student's degrees are fitted.
+# The values tried for a lognormal's shift, in standard deviations, and for Student's degrees.
 _SHIFTS = 3.0 ** np.arange(-3, 3)
 _DEGREES = 2.0 ** np.arange(1, 6)
 

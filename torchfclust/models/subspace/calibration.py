@@ -54,8 +54,8 @@ def calibrate(model: SubspaceSettings, values: Tensor) -> Calibration:
 
 
 def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Tensor) -> _Scores:
-    """Groups that are neither Gaussian nor clear may be slices of one skewed cloud. They then decide
-    little: the curves' sizes are evened out, there are few scores, and clusters are wide."""
+    """Groups that are neither Gaussian nor clear may be slices of one skewed cloud. They then
+    decide little: the curves' sizes are evened out, there are few scores, and clusters are wide."""
     is_gaussian = preliminary.is_gaussian
     is_cloud = not (is_gaussian or preliminary.groups.are_clear)
     if model.amplitude_power is None and is_cloud:

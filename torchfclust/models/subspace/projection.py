@@ -45,7 +45,7 @@ class Projection:
     def calibrate(
         cls, preliminary: PreliminaryFit, rank: int, wavelet: str, energy_rank: int | None
     ) -> Calibration:
-        """With the preliminary fit's first `rank` scores. Runs of earlier releases have other `axes`."""
+        """With the first `rank` scores as `axes`. Runs of earlier releases have other axes."""
         axes = torch.eye(len(preliminary.factors.variances), dtype=torch.float64)[:, :rank]
         shapes = preliminary.amplitude._asdict() | preliminary.factors._asdict() | {"axes": axes}
         projection = cls(shapes, wavelet)

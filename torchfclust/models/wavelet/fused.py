@@ -52,7 +52,7 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
             most = int(np.diff(gaps.starts).max(initial=0))
             return colored.ColoredNoise(
                 prior,
-                self._noise_shape,
+                float(self._noise_shape),
                 self._rates,
                 gaps,
                 predictive=np.zeros((slots, 3, m)),
@@ -66,7 +66,7 @@ class FusedWavelet(FusedMixture[WaveletSampler]):
         own = np.ones(1), memory_of_values()
         return white.WhiteNoise(
             prior,
-            white.Noise(self._noise_shape, rate, is_shared, self._is_known, *own),
+            white.Noise(float(self._noise_shape), rate, is_shared, self._is_known, *own),
             gaps,
             active=np.zeros(m + 1, dtype=np.int64),
             predictive=np.zeros((slots, m, 3)),

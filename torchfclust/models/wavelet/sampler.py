@@ -270,8 +270,8 @@ class WaveletSampler(MixtureSampler):
     def draw_missing(self, states: list[State], new: Data | None, generator: Generator) -> Tensor:
         if new is None:
             if self.model.standardize:
-                redrawn = (self.with_center_drawn(state, generator) for state in states)
-                states = [self.draw_labels_and_missing_points(s, generator) for s in redrawn]
+                moved = (self.with_center_drawn(state, generator) for state in states)
+                states = [self.draw_labels_and_missing_points(s, generator) for s in moved]
             return self._units_at(self.missing).restore(torch.cat([s["imputed"] for s in states]))
         curves, drawn = NewCurves(self.basis, as_curves(new).values, self._prepare), []
         for state, probabilities in zip(states, self.predict(states, new), strict=True):
