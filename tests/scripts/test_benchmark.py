@@ -111,7 +111,8 @@ def test_verdicts(judge, ours, peer, words):
 
 def fit(seconds=1.0, converged=True, effective=400.0, shift=0.0):
     similarity = np.eye(3) + shift * (1 - np.eye(3))
-    return versions.Fit("", seconds, converged, effective, 1, 1, 1, (1.0,), similarity, None)
+    measures = seconds, converged, effective, 1, 1, 1, (1.0,)
+    return versions.Fit("", *measures, similarity, None, None)
 
 
 def test_the_counts_and_ratios_of_real_sets():
@@ -132,8 +133,9 @@ def test_the_counts_and_ratios_of_real_sets():
 @pytest.fixture
 def data(tmp_path):
     (tmp_path / "ucr").mkdir()
-    values = np.asarray(three_waves()[0])
-    np.savez(tmp_path / "ucr" / "Plane.npz", values=values)
+    values, classes = three_waves()
+    np.savez(tmp_path / "ucr" / "Plane.npz", values=values, labels=classes)
+    np.savetxt(tmp_path / "growth.meta.csv", classes, "%d", header="label", comments="")
     np.savetxt(tmp_path / "growth.csv", values, delimiter=",")
     return tmp_path
 
@@ -150,7 +152,7 @@ def fit(curves, model, *, progress, device, warmup, draws, seed=0, chains=8, ini
     ones = torch.ones(2, 2, 2)
     return Bag(
         diagnostics=checks, model=model, traces={"n_clusters": ones}, draws={"labels": ones},
-        similarity=lambda: ones,
+        similarity=lambda: ones, labels=torch.zeros(30),
     )
 """
 
@@ -164,6 +166,7 @@ def test_real_sets_are_fitted_by_us_and_by_the_release(data):
     rows = [line.split(" | ") for line in lines if line.startswith(("| growth", "| Plane"))]
     assert [row[0] for row in rows] == ["| growth", "| Plane", "| Plane", "| Plane"]
     assert ["777" in row for row in rows] == [True, True, False, True]
+    assert next(line for line in lines if line.startswith("| UCR |")).endswith("| 0.000 |")
     assert not any("Plane" in line and "not measured" in line for line in lines)
 
 

@@ -67,7 +67,7 @@ def gap_bands(values, labels):
 @pytest.mark.parametrize("size", [2, 5, 30])
 def test_each_cluster_is_covered_whatever_its_size_and_spread(size, noise):
     credible, predictive = [], []
-    for seed in range(40):
+    for seed in range(100):
         values, labels, means = planted(3 * size + 3, 3, noise, seed, m=32, spread=[0.1, 0.3, 0.9])
         of_mean, of_curve = cluster_bands(values[3:], labels[3:])
         credible.append(inside(means, *of_mean))

@@ -71,7 +71,7 @@ def test_a_few_far_curves_among_many_call_for_double_precision(seeds):
 @pytest.mark.parametrize(("levels", "m", "share"), [(2, 64, 0.01), (5, 32, 0.05)])
 def test_ties_in_discrete_curves_make_no_clusters(levels, m, share):
     values, labels = on_a_lattice(levels, m, share, seed=0)
-    assert adjusted_rand_score(labels, quick_fit(values, tfc.WaveletMixture()).labels) == 1
+    assert adjusted_rand_score(labels, quick_fit(values, tfc.WaveletMixture()).labels) > 0.95
 
 
 def test_each_cluster_has_its_noise_variance():

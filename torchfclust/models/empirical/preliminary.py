@@ -43,11 +43,6 @@ class PreliminaryFit:
         return groups_of(self.factors, self.complete)
 
     @property
-    def telling_rank(self) -> int:
-        """How many scores tell the groups apart, or else the fewest that are used."""
-        return min(max(self.groups.telling_rank(), FEWEST_SCORES), len(self.factors.variances))
-
-    @property
     def is_gaussian(self) -> bool:
         """Whether the groups are, both in the scores and beyond them."""
         return self.groups.is_gaussian and self.kurtosis <= HEAVIEST_TAILS

@@ -63,7 +63,7 @@ def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Ten
     groups, available = preliminary.groups, len(preliminary.factors.variances)
     if (model.rank or 0) > available:
         raise InputError(f"rank is {model.rank}, but the curves vary in {available} directions")
-    wanted = FEWEST_SCORES if is_cloud else preliminary.telling_rank
+    wanted = max(0 if is_cloud else groups.telling_rank(), FEWEST_SCORES)
     rank = model.rank or min(wanted, available, _room(model))
     entries = Projection.calibrate(preliminary, rank, model.wavelet, model.energy_rank)
     if not model.rank and (excess := rank + entries["energy_weights"].shape[1] - _room(model)) > 0:
@@ -75,7 +75,7 @@ def _of_values(model: SubspaceSettings, preliminary: PreliminaryFit, values: Ten
     if sample.shape[1] > rank and is_gaussian:  # texture may show groups that the shapes did not
         groups = find_groups(sample, torch.ones(sample.shape[1]))
         is_gaussian = groups.is_gaussian
-    if is_gaussian:
+    if is_gaussian and len(sample) - len(groups) > sample.shape[1]:  # or W is singular
         prior = ClusterPrior.of_gaussian(groups)
     else:
         prior = ClusterPrior.widened(groups, len(values), as_wide_as_all=is_cloud)

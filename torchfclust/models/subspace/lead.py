@@ -13,7 +13,7 @@ from torchfclust import random
 from torchfclust.data.standardize import some_rows
 from torchfclust.interface import estimated_once, estimating_device
 from torchfclust.models.empirical.groups import Groups, find_groups
-from torchfclust.models.empirical.preliminary import PreliminaryFit
+from torchfclust.models.empirical.preliminary import FEWEST_SCORES, PreliminaryFit
 from torchfclust.models.subspace.feature_scores import FeatureScores
 from torchfclust.models.subspace.projection import DEFAULT_WAVELET, Projection, for_features
 
@@ -51,12 +51,15 @@ def lead(preliminary: PreliminaryFit) -> float:
 
 def _plain_groups(preliminary: PreliminaryFit) -> Groups:
     """The groups that the values show by themselves, in their shapes or in their energy."""
-    rank = preliminary.telling_rank
+    if preliminary.groups.fits and len(preliminary.groups) > 1:
+        return preliminary.groups
+    rank = min(FEWEST_SCORES, len(preliminary.factors.variances))
     entries = Projection.calibrate(preliminary, rank, DEFAULT_WAVELET, None)
-    if not (preliminary.groups.is_gaussian and entries["energy_weights"].shape[1]):
+    if not entries["energy_weights"].shape[1]:
         return preliminary.groups
     sample = Projection(entries, DEFAULT_WAVELET).points(preliminary.values)
-    return find_groups(sample, torch.ones(sample.shape[1]))
+    by_energy = find_groups(sample, torch.ones(sample.shape[1]))
+    return by_energy if by_energy.are_clear else preliminary.groups
 
 
 def _rotated(curves: Tensor, labels: Tensor, generator: torch.Generator) -> Tensor:

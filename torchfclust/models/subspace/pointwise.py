@@ -16,7 +16,7 @@ from torchfclust.interface import State
 from torchfclust.kernels.allocation.slots import indicator, pick, slot_counts
 
 # A variance is shrunk towards a pooled one, whose weight is this many curves.
-POOLED_CURVES = 2.0
+POOLED_CURVES = 2.5
 # Averages over the partition read this many batches of this many draws.
 BATCHES, BATCH_DRAWS = 8, 8
 # The variance of a mean that was not observed, over the variance of the curves.
