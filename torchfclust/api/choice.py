@@ -43,7 +43,9 @@ def choose_model(curves: Data) -> tuple[Model, str]:
     # The wavelet mixture evens out the ties and the rare steps of discrete values by itself.
     if width := dither_width(preliminary.values):
         preliminary = preliminary_fit(dithered(preliminary.values, width))
-    residuals = _residuals(preliminary.values, preliminary.groups.labels)
+    # Slices of one cloud would take its main directions out of the residuals.
+    groups = preliminary.groups
+    residuals = _residuals(preliminary.values, groups.labels * groups.are_clear)
     color = _color(residuals)
     measured = (
         f"their main direction has {color:.1f} times the variance that white noise would give it, "

@@ -57,7 +57,7 @@ class Groups:
     @property
     def are_clear(self) -> bool:
         """Whether they gain more than slices of one cloud do: a nat for each point."""
-        return self.score - self.joined().score > len(self.points)
+        return bool(self.score - self.joined().score > len(self.points))
 
     @property
     def fits(self) -> bool:
