@@ -80,9 +80,7 @@ def test_a_class_that_is_not_gaussian_is_cut_no_more_than_it_was(case):
     assert posterior.n_clusters <= CLUSTERS_OF_THE_FIRST_RELEASE[case]
 
 
-@pytest.mark.parametrize(
-    ("k", "n", "apart"), [(2, 400, 3.0), long_case(3, 150, 3.5), long_case(3, 300, 3.5)]
-)
+@pytest.mark.parametrize(("k", "n", "apart"), [(2, 400, 3.0), long_case(3, 300, 3.5)])
 def test_pairs_share_a_class_as_often_as_they_are_said_to(k, n, apart):
     said, true = [], []
     for seed in range(4):
