@@ -54,7 +54,10 @@ def test_positions_that_differ_by_rounding_share_a_knot():
     x = np.tile([0, 0.1, 0.2, 0.3, 0, 0.1, 0.2, 0.1 + 0.2], 10)
     y = np.random.default_rng(0).normal(size=80)
     posterior = quick_fit(
-        tfc.Profiles(np.arange(80) // 4, x, y, grid=[0.15, 0.25]), warmup=5, draws=5
+        tfc.Profiles(np.arange(80) // 4, x, y, grid=[0.15, 0.25]),
+        tfc.SplineMixture(),
+        warmup=5,
+        draws=5,
     )
     assert posterior.model.knots == 4
     assert posterior.cluster_curves().mean.abs().max() < 3
